@@ -1,0 +1,47 @@
+"""The fast calls that a model may offer a controller, beyond `Forecaster`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccast.forecaster import Forecast
+from ccast.rows import Array
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """The rollouts of N plans in plant units, with the plans on the innermost axis."""
+
+    x: NDArray[np.float32]  # (H, p, N)
+    regime: NDArray[np.int32]  # (H, N)
+    doubt: Array  # (regimes, p) the variance per tick that comes from having seen little of a regime
+
+
+@runtime_checkable
+class Plannable(Protocol):
+    """`sig` is as in `forecast`. None of these calls changes the model, and they do not check the plans."""
+
+    def simulate(self, u: NDArray[np.float32], sig: Any = None) -> Batch:
+        """Roll out C-contiguous plans u (H, m, N), each switching regime by itself. Releases the GIL."""
+
+    def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
+        """The forecast under u (H, m) and d mean / d u, (H·p, H·m), along that forecast's regime sequence."""
+
+    def excitation(self) -> Array:
+        """(m,) for each input, its clearest step response in standard errors. Below about 3 the sign is a guess."""
+
+
+@runtime_checkable
+class Trainable(Protocol):
+    """A model whose slow training can be moved out of `update` and onto a worker."""
+
+    trains_inline: bool  # if False, `update` never trains and the owner calls `take_lesson`
+
+    def take_lesson(self) -> Callable[[], Any] | None:
+        """If training is due, a picklable job that shares nothing with the model."""
+
+    def adopt(self, result: Any) -> None:
+        """Install what the job returned, catching up with the rows that arrived meanwhile."""
