@@ -1,0 +1,21 @@
+"""The `ccast` command. Each subcommand is one function in one module, which imports nothing heavy at the top."""
+
+import sys
+
+import typer
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.callback()
+def about() -> None:
+    """Learn a machine from its data, control it with MPC, and see whether that beats PID."""
+
+
+def main() -> None:
+    """Run the command line. Bad input exits with code 2 and a failed file operation with 1, each with one line."""
+    try:
+        app(prog_name="ccast")
+    except (ValueError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, ValueError) else 1)
