@@ -1,0 +1,1 @@
+"""The built-in plants, and adapters for plants of your own."""
