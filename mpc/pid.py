@@ -1,0 +1,191 @@
+"""PID as a plant engineer runs it: one loop per input, behind the same `step` as MPC."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ccast.rows import Array, Codes, numbers
+from ccast.storage import State
+from mpc import signals
+from mpc.action import Action
+from mpc.problem import Problem
+
+FILTER_RATIO = 10.0  # the derivative's filter has the time constant td / FILTER_RATIO
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Gains:
+    """u = kp · (weight · setpoint − x + ∫ error dt / ti − td · dx/dt), with one entry per input.
+
+    kp: input units per output unit, negative where raising the input lowers the output.
+    ti, td: seconds, like `Problem.dt`. An infinite ti means no integral action.
+    weight: the share of a setpoint change that the proportional term sees.
+    pairing: the output that each input controls, or -1 to hold that input. By default input j controls output j.
+    """
+
+    kp: Array
+    ti: Array
+    td: Array
+    weight: Array
+    pairing: Codes
+
+    def __init__(self, kp: Any, ti: Any = math.inf, td: Any = 0.0, *, weight: Any = 1.0, pairing: Any = None) -> None:
+        m = numbers("kp", kp).size
+        pairing = range(m) if pairing is None else pairing
+        for name, value in {"kp": kp, "ti": ti, "td": td, "weight": weight, "pairing": pairing}.items():
+            vector = numbers(name, value)
+            if vector.shape not in ((), (m,)):
+                raise ValueError(f"{name} has shape {vector.shape}; pass one value, or one for each of {m} inputs")
+            if name != "ti" and not np.isfinite(vector).all():
+                raise ValueError(f"{name} is {vector.tolist()}; each value must be finite")
+            vars(self)[name] = np.full(m, vector)
+        if not ((self.ti > 0).all() and (self.td >= 0).all() and (self.weight >= 0).all()):
+            raise ValueError(f"ti must be above 0, and td and weight 0 or more; got {ti}, {td} and {weight}")
+        if (self.pairing % 1).any() or (self.pairing < -1).any():
+            raise ValueError(f"pairing is {pairing}; give each input the index of an output, or -1")
+        vars(self)["pairing"] = self.pairing.astype(np.int64)
+
+    def replace(self, **changes: Any) -> "Gains":
+        return replace(self, **changes)
+
+    def state(self) -> State:
+        """The gains as plain lists: `Gains(**gains.state())` is the same."""
+        return {name: value.tolist() for name, value in vars(self).items()}
+
+
+@dataclass(slots=True)
+class _Loop:
+    """One loop's memory. Its output is kp · error + reset + derivative."""
+
+    reset: float
+    derivative: float = 0.0
+    x: float = math.nan  # the last reading
+    setpoint: float = math.nan
+    error: float = 0.0
+    silence: int = 0  # ticks since the last reading
+
+
+class PID:
+    """Decentralised PID. Time is `problem.dt` per call, never the wall clock.
+
+    The integral is an automatic reset that follows the input really applied, so no limit or stuck actuator winds
+    it up. Without a reading a loop stops integrating, and the next reading counts for the time that has passed,
+    up to ti. An output with a NaN setpoint is steered back inside its limits.
+
+    schedule: gains by the signal's label; other labels use `gains`. A change of gains is bumpless.
+    u0: the input in force before the first tick; mid-range by default.
+    """
+
+    def __init__(
+        self, problem: Problem, gains: Gains, *, schedule: Mapping[Any, Gains] | None = None, u0: Any = None
+    ) -> None:
+        self.problem, self.gains, self.schedule = problem, gains, dict(schedule or {})
+        self._rows = {label: _rows(problem, each) for label, each in [(None, gains), *self.schedule.items()]}
+        self._limit, self._label = signals.Limiter(problem), None
+        self._bands = list(zip(problem.x_min.tolist(), problem.x_max.tolist(), strict=True))
+        self._spans = problem.u_range.tolist()
+        self._u = signals.starting_input(problem, u0)
+        self._loops = [_Loop(u) for u in self._u]
+
+    @property
+    def u(self) -> Array:
+        """The last action, or the starting input."""
+        return np.array(self._u)
+
+    def step(self, x: Any, setpoint: Any, sig: Any = None, *, applied: Any = None, measured: Any = None) -> Action:
+        """As `Controller.step`. Of a schedule only the first row counts, and `measured` is not used."""
+        x, setpoint = self._read(x, setpoint)
+        at = self._u
+        if applied is not None:
+            at = signals.filled(signals.reading("applied", applied, self.problem.inputs), at)
+        if self.schedule:
+            self._select(sig)
+        loops = zip(self._loops, self._rows[self._label], at, self._spans, strict=True)
+        wanted = [u if row[0] < 0 else self._advance(loop, row, x, setpoint, u, span) for loop, row, u, span in loops]
+        self._u = self._limit(wanted, self._u, at)
+        return Action(np.array(self._u), "pid")
+
+    def track(self, u: Any, x: Any, setpoint: Any, sig: Any = None) -> None:
+        """Prepare a bumpless take-over: carry on as if this PID had just answered `x` and `setpoint` with `u`."""
+        x, setpoint = self._read(x, setpoint)
+        self._u = signals.starting_input(self.problem, u)
+        self._select(sig)
+        self._loops = [_Loop(value) for value in self._u]
+        for loop, (i, kp, *_) in zip(self._loops, self._rows[self._label], strict=True):
+            if i >= 0 and not math.isnan(x[i]):
+                loop.x, loop.setpoint, loop.error = x[i], setpoint[i], self._error(i, x[i], setpoint[i])
+                loop.reset -= kp * loop.error
+
+    def _read(self, x: Any, setpoint: Any) -> tuple[list[float], list[float]]:
+        p = self.problem.outputs
+        return signals.reading("x", x, p), signals.setpoints(setpoint, p)[0].tolist()
+
+    def _error(self, i: int, x: float, setpoint: float) -> float:
+        low, high = self._bands[i]
+        return (min(max(x, low), high) if math.isnan(setpoint) else setpoint) - x
+
+    def _advance(self, loop: _Loop, row: tuple, x: list[float], setpoint: list[float], u: float, span: float) -> float:
+        i, kp, ti, td, weight = row
+        fresh, elapsed = not math.isnan(x[i]), loop.silence + 1
+        loop.silence = 0 if fresh else elapsed
+        if math.isnan(loop.x):
+            if not fresh:
+                return u
+            loop.x, loop.setpoint, loop.reset = x[i], x[i], u  # as in manual mode, where the setpoint follows x
+        now = x[i] if fresh else loop.x
+        shortfall = u - (kp * loop.error + loop.reset + loop.derivative)
+        loop.reset += shortfall / max(ti, 1.0)
+        if not math.isnan(change := setpoint[i] - loop.setpoint):
+            loop.reset -= kp * (1 - weight) * change
+        lag = td / FILTER_RATIO
+        derivative = (lag * loop.derivative - kp * td * (now - loop.x) / elapsed) / (lag + 1)
+        loop.derivative = min(max(derivative, -span), span)
+        loop.x, loop.setpoint, loop.error = now, setpoint[i], self._error(i, now, setpoint[i])
+        if fresh:
+            gain = kp * loop.error * min(elapsed, max(ti, 1.0)) / ti
+            loop.reset += min(max(gain, -span), span)
+        return kp * loop.error + loop.reset + loop.derivative
+
+    def _select(self, sig: Any) -> None:
+        """Switch to the label's gains, moving the difference in the proportional term into the reset."""
+        names = signals.labels(sig)
+        if not names or not isinstance(names[0], str | int | float):
+            return
+        label = names[0] if names[0] in self._rows else None
+        if label != self._label:
+            for j, (old, new) in enumerate(zip(self._rows[self._label], self._rows[label], strict=True)):
+                if old[0] == new[0]:
+                    self._loops[j].reset += (old[1] - new[1]) * self._loops[j].error
+                else:
+                    self._loops[j] = _Loop(self._u[j])
+            self._label = label
+
+    def state(self) -> State:
+        """Gains and memory as plain data."""
+        return {
+            "gains": self.gains.state(),
+            "schedule": [[label, gains.state()] for label, gains in self.schedule.items()],
+            "label": self._label,
+            "u": list(self._u),
+            "loops": [[getattr(loop, name) for name in _Loop.__slots__] for loop in self._loops],
+        }
+
+    @classmethod
+    def from_state(cls, problem: Problem, state: State) -> "PID":
+        schedule = {label: Gains(**gains) for label, gains in state["schedule"]}
+        pid = cls(problem, Gains(**state["gains"]), schedule=schedule, u0=state["u"])
+        pid._label, pid._loops = state["label"], [_Loop(*loop) for loop in state["loops"]]
+        return pid
+
+
+def _rows(problem: Problem, gains: Gains) -> list[tuple[int, float, float, float, float]]:
+    """Each loop's output, kp, ti and td in ticks, and weight."""
+    if len(gains.kp) != problem.inputs:
+        raise ValueError(f"the gains are for {len(gains.kp)} inputs and the problem has {problem.inputs}")
+    if gains.pairing.max() >= problem.outputs:
+        raise ValueError(f"pairing is {gains.pairing.tolist()} for {problem.outputs} outputs; use -1 to hold an input")
+    columns = (gains.pairing, gains.kp, gains.ti / problem.dt, gains.td / problem.dt, gains.weight)
+    return list(zip(*(column.tolist() for column in columns), strict=True))

@@ -1,0 +1,164 @@
+"""What the user wants from a controller, and the one cost that serves MPC, PID tuning and reports."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from ccast.rows import MAX_MAGNITUDE, Array, numbers
+from ccast.storage import State
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """The cost of each tick, by name."""
+
+    tracking: Array  # Σ ((x − setpoint) / x_scale)²
+    movement: Array  # move_weight · Σ (Δu / (u_max − u_min))²
+    limits: Array  # limit_weight · Σ (excess of x over its limits / x_scale)²
+
+    @property
+    def total(self) -> Array:
+        return self.tracking + self.movement + self.limits
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Problem:
+    """Limits and weights, in plant units. Once built, every limit is a read-only array, infinite where absent.
+
+    dt: seconds per tick.
+    u_min, u_max (m,): hard limits on the inputs. du_max (m,): hard limit on their change per tick.
+    x_scale (p,): the error in each output that costs 1. A NaN setpoint leaves an output with only its limits.
+    x_min, x_max (p,): soft limits on the outputs, priced by `limit_weight`. None or NaN stands for no limit.
+    confidence: the probability with which MPC should hold those limits; None holds them for the mean forecast.
+    horizon: ticks that MPC looks ahead; None takes it from the model's step responses.
+    disturbances: how many of the model's inputs, after the m manipulated ones, are measured and not chosen.
+    """
+
+    dt: float
+    u_min: Array
+    u_max: Array
+    x_scale: Array
+    move_weight: float
+    horizon: int | None
+    du_max: Array
+    x_min: Array
+    x_max: Array
+    limit_weight: float
+    confidence: float | None
+    disturbances: int
+
+    def __init__(
+        self,
+        dt: float,
+        u_min: Any,
+        u_max: Any,
+        x_scale: Any,
+        move_weight: float = 1.0,
+        *,
+        horizon: int | None = None,
+        du_max: Any = None,
+        x_min: Any = None,
+        x_max: Any = None,
+        limit_weight: float = 100.0,
+        confidence: float | None = None,
+        disturbances: int = 0,
+    ) -> None:
+        u_min, x_scale = _finite("u_min", u_min), _finite("x_scale", x_scale)
+        m, p = len(u_min), len(x_scale)
+        vars(self).update(
+            dt=amount("dt", dt, positive=True),
+            u_min=u_min,
+            u_max=_finite("u_max", u_max),
+            x_scale=x_scale,
+            move_weight=amount("move_weight", move_weight),
+            horizon=None if horizon is None else count("horizon", horizon),
+            du_max=_limit("du_max", du_max, m, math.inf),
+            x_min=_limit("x_min", x_min, p, -math.inf),
+            x_max=_limit("x_max", x_max, p, math.inf),
+            limit_weight=amount("limit_weight", limit_weight, positive=True),
+            confidence=None if confidence is None else amount("confidence", confidence),
+            disturbances=count("disturbances", disturbances, least=0),
+        )
+        if len(self.u_max) != m:
+            raise ValueError(f"u_min has {m} values and u_max has {len(self.u_max)}; give both one per input")
+        for low, high in (("u_min", "u_max"), ("x_min", "x_max")):
+            for i, (a, b) in enumerate(zip(getattr(self, low), getattr(self, high), strict=True)):
+                if a >= b:
+                    raise ValueError(f"limits are crossed: {low}[{i}] = {a:g} must be below {high}[{i}] = {b:g}")
+        for name in ("x_scale", "du_max"):
+            if (getattr(self, name) <= 0).any():
+                raise ValueError(f"{name} is {getattr(self, name).tolist()}; each value must be above zero")
+        if self.confidence is not None and not 0.5 <= self.confidence < 1:
+            raise ValueError(f"confidence is {confidence!r}; it is a probability from 0.5 to below 1, such as 0.95")
+
+    @property
+    def inputs(self) -> int:
+        return len(self.u_min)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.x_scale)
+
+    @property
+    def u_range(self) -> Array:
+        return self.u_max - self.u_min
+
+    def terms(self, x: Any, setpoint: Any, du: Any) -> Terms:
+        """Each tick's cost from x (..., p), its setpoint and the moves du (..., m). NaN in x or setpoint costs 0."""
+        x, du = numbers("x", x), numbers("du", du)
+        if x.shape[-1:] != (self.outputs,) or du.shape[-1:] != (self.inputs,):
+            raise ValueError(f"x and du are {x.shape} and {du.shape}; pass (..., {self.outputs}), (..., {self.inputs})")
+        excess = x - np.clip(x, self.x_min, self.x_max)
+        return Terms(
+            np.nansum(((x - numbers("setpoint", setpoint)) / self.x_scale) ** 2, axis=-1),
+            self.move_weight * np.sum((du / self.u_range) ** 2, axis=-1),
+            self.limit_weight * np.nansum((excess / self.x_scale) ** 2, axis=-1),
+        )
+
+    def cost(self, x: Any, setpoint: Any, du: Any) -> Array:
+        """The sum of `terms`, one value per tick."""
+        return self.terms(x, setpoint, du).total
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some settings changed."""
+        return replace(self, **changes)
+
+    def state(self) -> State:
+        """The settings as plain data: `Problem(**problem.state())` is the same problem."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+def amount(name: str, value: Any, *, positive: bool = False) -> float:
+    """Check one finite number that is not negative."""
+    number = numbers(name, value)
+    if number.shape != () or not 0 <= number <= MAX_MAGNITUDE or (positive and number == 0):
+        raise ValueError(f"{name} is {value!r}; it must be one finite number, {'above 0' if positive else '0 or more'}")
+    return float(number)
+
+
+def count(name: str, value: Any, *, least: int = 1) -> int:
+    """Check one whole number."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} is {value!r}; it must be a whole number, at least {least}")
+    return int(value)
+
+
+def _finite(name: str, value: Any) -> Array:
+    vector = np.atleast_1d(numbers(name, value))
+    if vector.ndim != 1 or not vector.size:
+        raise ValueError(f"{name} has shape {vector.shape}; pass a flat list with one value per channel")
+    if not (np.abs(vector) <= MAX_MAGNITUDE).all():
+        raise ValueError(f"{name} is {vector.tolist()}; each value must be finite, not NaN or infinite")
+    vector.flags.writeable = False
+    return vector
+
+
+def _limit(name: str, value: Any, size: int, absent: float) -> Array:
+    vector = numbers(name, value)
+    if vector.shape not in ((), (size,)):
+        raise ValueError(f"{name} has shape {vector.shape}; pass one value, or {size} with None for no limit")
+    vector = np.where(np.isnan(vector), np.full(size, absent), vector)
+    vector.flags.writeable = False
+    return vector
