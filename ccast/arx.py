@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ccast.forecaster import Forecast, Model
-from ccast.lags import BOUND, Scale, carry_forward, lag_table, one_hot, pushed
+from ccast.lags import BOUND, Scale, carry_forward, lag_table, one_hot, pushed, whole
 from ccast.rows import Array, Codes, Run
 from ccast.storage import State
 
@@ -30,11 +30,9 @@ class ARX(Model):
     """
 
     def __init__(self, *, order: int | None = None, memory: float = 500.0) -> None:
-        if order is not None and (not isinstance(order, int | np.integer) or order < 1):
-            raise ValueError(f"order is {order!r}; pass a whole number of lags, at least 1, or None to choose it")
         if not memory >= 2:
             raise ValueError(f"memory is {memory!r}; pass a number of rows, at least 2, or math.inf to forget nothing")
-        self._given_order, self._memory = order, float(memory)
+        self._given_order, self._memory = None if order is None else whole("order", order, 1, 400), float(memory)
 
     @property
     def order(self) -> int:

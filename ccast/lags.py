@@ -54,3 +54,11 @@ def pushed(history: Array, row: Array, fresh: bool = False) -> Array:
 def one_hot(label: Codes | int, count: int) -> Array:
     """(..., count) indicators of the first `count` labels; any other label gives zeros."""
     return (np.asarray(label)[..., None] == np.arange(count)).astype(np.float64)
+
+
+def whole(name: str, value: Any, least: int, most: int = 10**9) -> int:
+    """A model's setting as an int, or an error that names it."""
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        span = f"at least {least}" if most == 10**9 else f"from {least} to {most}"
+        raise ValueError(f"{name} is {value!r}; it must be a whole number, {span}")
+    return int(value)
