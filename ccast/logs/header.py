@@ -1,0 +1,137 @@
+"""Find, in the first rows of a sheet or file, where the data begin and what the columns are called."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+
+from ccast.logs.spelling import is_absent, is_value, tidy
+from ccast.logs.text import Row
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[°%/µμ].*|-|units?|deg ?[cf]?|[kmun]?(s|v|a|w|g|m|l|n|nm|pa|hz|j|wh)|"
+    r"c|f|k|h|sec|min|m?bar[ga]?|psi[ga]?|rpm|ppm|ph|rad|ohm|pct|percent|seconds|counts?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What a row of data looks like."""
+
+    width: int
+    numeric: tuple[int, ...]  # the columns that mostly hold numbers or times
+
+    def fits(self, cells: list[str]) -> bool:
+        """Whether a row has all its numeric cells and nothing beyond the last column."""
+        return len(cells) > self.numeric[-1] and not "".join(cells[self.width :]).strip()
+
+    def values(self, cells: list[str]) -> int:
+        return sum(is_value(cells[i]) for i in self.numeric if i < len(cells))
+
+    def words(self, cells: list[str]) -> int:
+        return sum(not (is_value(cells[i]) or is_absent(cells[i])) for i in self.numeric if i < len(cells))
+
+    def could_name(self, cells: list[str]) -> bool:
+        """Whether a row is text across most of the numeric columns."""
+        filled = sum(bool(cells[i].strip()) for i in self.numeric if i < len(cells))
+        return self.fits(cells) and 2 * filled > len(self.numeric) and self.words(cells) > self.values(cells)
+
+
+@dataclass(frozen=True)
+class Header:
+    shape: Shape
+    start: int  # the line of the first row of data
+    names: Row | None = None
+    units: Row | None = None
+    above: Row | None = None  # a second row of text, whose cells can also name a column
+
+
+def find_header(name: str, head: list[Row], line: int | None) -> Header:
+    """`line` is where the user says the names are: 0 for nowhere, None to work it out."""
+    rows = [row for row in head if "".join(row[1]).strip()]
+    below = [row for row in rows if row[0] > (line or 0) and not row[1][0].startswith("# ")]
+    shape = _shape(name, below)
+    if line:
+        names = next((row for row in rows if row[0] == line), None)
+        if names is None or len(names[1]) <= shape.numeric[-1]:
+            raise ValueError(f"{name}, line {line} does not name all {shape.width} columns; check the header line")
+        units = below[0] if _is_units(shape, below[0][1]) else None
+        return Header(replace(shape, width=max(shape.width, len(names[1]))), (units or names)[0] + 1, names, units)
+    first = _first_clean_row(name, rows, shape)
+    if line == 0:
+        return Header(shape, rows[first][0])
+    return _header_above(rows, first, shape)
+
+
+def _shape(name: str, rows: list[Row]) -> Shape:
+    sample = rows[:: len(rows) // 200 + 1]
+    valued = [cells for _, cells in sample if any(map(is_value, cells))]
+    if not valued:
+        raise ValueError(f"{name} has no rows of numbers near its top; a log is a table with one row per sample")
+    width = Counter(map(len, reversed(valued))).most_common(1)[0][0]
+    columns = zip(*(cells for cells in valued if len(cells) == width), strict=True)
+    tallies = [(sum(map(is_value, column)), sum(not is_absent(cell) for cell in column)) for column in columns]
+    numeric = [i for i, (values, filled) in enumerate(tallies) if values > filled / 2]
+    return Shape(width, tuple(numeric or [i for i, (values, _) in enumerate(tallies) if values]))
+
+
+def _first_clean_row(name: str, rows: list[Row], shape: Shape) -> int:
+    """The first row of values with no words among them. Settings such as `Rate,10` have the names soon after them."""
+    for i, (_, cells) in enumerate(rows):
+        if shape.fits(cells) and shape.values(cells) and not shape.words(cells):
+            named = any(shape.could_name(above) for _, above in rows[max(i - 2, 0) : i])
+            sparse = 2 * shape.values(cells) <= shape.width
+            soon = rows[i + 1 : min(i + 6, len(rows) - 2)]
+            if (named and not sparse) or not any(_names_data(shape, later) for _, later in soon):
+                return i
+    raise ValueError(f"{name}: no line holds just the numbers of a row; give the header line and the separator")
+
+
+def _names_data(shape: Shape, cells: list[str]) -> bool:
+    return shape.could_name(cells) and not shape.values(cells)
+
+
+def _header_above(rows: list[Row], first: int, shape: Shape) -> Header:
+    def widened(cells: list[str]) -> Shape:
+        return replace(shape, width=max(shape.width, len(cells)))
+
+    def names_at(i: int) -> list[str] | None:
+        cells = _uncommented(rows[i][1], shape) if i >= 0 else []
+        return cells if widened(cells).could_name(cells) else None
+
+    last = first - 1
+    while last >= 0 and shape.fits(rows[last][1]) and not _names_data(shape, rows[last][1]):
+        if _is_units(shape, rows[last][1]):
+            break
+        last -= 1  # a row of data with words in it, if names stand above it
+    units = rows[last] if last > 0 and names_at(last - 1) and _is_units(shape, rows[last][1]) else None
+    top = last - 1 if units else last
+    names = names_at(top)
+    if names and (len(names) == shape.width or not _is_prose(names, shape)):
+        above = (rows[top - 1][0], upper) if (upper := names_at(top - 1)) else None
+        return Header(widened(names), rows[last][0] + 1, (rows[top][0], names), units, above)
+    cells = rows[first - 1][1] if first else []
+    if shape.fits(cells) and all(cells[i].strip() for i in shape.numeric) and shape.words(cells):
+        return Header(shape, rows[first][0], rows[first - 1])  # some of the names are numbers
+    while first and shape.fits(rows[first - 1][1]) and not shape.words(rows[first - 1][1]):
+        first -= 1
+    return Header(shape, rows[first][0])
+
+
+def _uncommented(cells: list[str], shape: Shape) -> list[str]:
+    """Names as `numpy.savetxt` and MATLAB write them, after a comment sign."""
+    if cells and cells[0] in ("#", "%") and len(cells) == shape.width + 1:
+        return cells[1:]
+    return [cells[0].removeprefix("# "), *cells[1:]] if cells else cells
+
+
+def _is_prose(cells: list[str], shape: Shape) -> bool:
+    """More words than columns is a title, or names that were cut at their own spaces: either would mislabel."""
+    return sum(bool(cell.strip()) for cell in cells[shape.width :]) > 0 and not any(
+        re.search(r"comment|note|remark|event", cell, re.IGNORECASE) for cell in cells[shape.width :]
+    )
+
+
+def _is_units(shape: Shape, cells: list[str]) -> bool:
+    filled = [tidy(cell) for cell in cells if cell.strip()]
+    return 2 * shape.values(cells) < len(filled) <= 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled)

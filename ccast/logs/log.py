@@ -1,0 +1,44 @@
+"""A log in the form that models take."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from ccast.rows import Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Log:
+    """Evenly spaced ticks, run after run. Row t: the `u` and `sig` in force in an interval, the `x` at its end."""
+
+    x: Array  # (T, p) NaN where there is no reading
+    u: Array  # (T, m) without gaps; m can be 0
+    sig: np.ndarray | None = None  # (T,) labels or (T, q) numbers
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
+    signals: tuple[str, ...] = ()
+    starts: tuple[int, ...] = (0,)  # the first tick of each run
+    dt: float | None = None  # seconds per tick, if known
+    name: str = "log"
+    rows: int = 0  # the data rows in the files, before any was merged or left out
+    notes: tuple[str, ...] = ()  # what the reader did
+    shifted: bool = False  # whether the inputs were moved one row later
+    caution: str | None = None  # set when the inputs may have been computed from the same row's outputs
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def runs(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise((*self.starts, len(self)))]
+
+    def by_run(self) -> tuple[list[Array], list[Array], list[np.ndarray] | None]:
+        """x, u and sig as lists of separate runs, for `model.fit(*log.by_run())`."""
+        sig = None if self.sig is None else [self.sig[run] for run in self.runs]
+        return [self.x[run] for run in self.runs], [self.u[run] for run in self.runs], sig
+
+    def head(self, ticks: int) -> "Log":
+        """The first ticks, sharing memory with this log."""
+        sig, starts = None if self.sig is None else self.sig[:ticks], tuple(t for t in self.starts if t < ticks)
+        return replace(self, x=self.x[:ticks], u=self.u[:ticks], sig=sig, starts=starts)

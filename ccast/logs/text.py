@@ -1,0 +1,141 @@
+"""From the bytes of a text file to rows of cells: the encoding and the separator."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+
+from ccast.logs import spelling
+
+Row = tuple[int, list[str]]
+"""A line number, from 1, and the cells on that line."""
+
+CODE_PAGES = ["cp1252", "cp932", "gbk", "cp949", "cp950", "cp1250", "cp1251", "cp1253", "cp1254"]
+SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+HEAD = 1000  # lines that the separator and the header are judged on
+MAX_LINE = 2**20
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_SPACED = re.compile(rf'"([^"]*)"|({spelling.DATE} {spelling.CLOCK}(?!\S)|[^\s(\[]\S*(?: [(\[][^)\]]*[)\]])?|\S+)')
+_MORE_THAN_NUMBERS = re.compile(r'[:"(\[]')
+
+
+def text_rows(
+    name: str, data: bytes, wanted: Sequence[str], encoding: str | None, separator: str | None, notes: list[str]
+) -> Iterator[Row]:
+    """The rows of a text file. The `wanted` column names help to tell its code page."""
+    if encoding is None:
+        encoding = _encoding(name, data, wanted, notes)
+    else:
+        try:
+            data.decode(encoding)
+        except (LookupError, UnicodeError) as error:
+            raise ValueError(f"{name} cannot be read as {encoding} ({error}); give another encoding") from None
+
+    def lines() -> Iterator[str]:
+        stream = io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace")
+        while line := stream.readline(MAX_LINE):
+            if len(line) == MAX_LINE:
+                raise ValueError(f"{name} has a line of over {MAX_LINE:,} characters; a log has one row per line")
+            yield line.replace("\0", "").replace("\ufeff", "")
+
+    if separator is None:
+        separator = _separator(name, list(islice(lines(), HEAD)))
+        if separator != ",":
+            notes.append(f"Columns are separated by {SEPARATORS[separator]}.")
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator, separator)
+    if len(separator) != 1:
+        raise ValueError(f"the separator is {separator!r}; give one character, 'tab' or 'space'")
+    return _split(name, lines(), separator)
+
+
+def _encoding(name: str, data: bytes, wanted: Sequence[str], notes: list[str]) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    for zeros, other, encoding in (head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be"):
+        if zeros.count(0) > 0.5 * len(zeros) and other.count(0) < 0.1 * len(other):
+            return encoding
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > 0.02 * len(head):
+        raise ValueError(f"{name} is not a text table, an xlsx workbook or Parquet; unpack it or export it as CSV")
+    if data.isascii():
+        return "utf-8"
+    foreign = b"\n".join(islice((line for line in io.BytesIO(data) if not line.isascii()), HEAD))[:MAX_LINE]
+    as_utf8 = foreign.decode("utf-8", "replace")
+    broken = as_utf8.count("\ufffd")
+    if 4 * broken < sum(letter > "\x7f" for letter in as_utf8) or not broken:
+        if broken:
+            notes.append(f"Replaced {spelling.count(broken, 'byte')} that UTF-8 does not allow.")
+        return "utf-8"
+    encoding = _code_page(name, foreign, wanted)
+    notes.append(f"Read as {encoding}, which is a guess: if names or labels look wrong, give the encoding.")
+    return encoding
+
+
+def _code_page(name: str, foreign: bytes, wanted: Sequence[str]) -> str:
+    """The code page under which the wanted names appear, or else the likeliest. Numbers read the same in all."""
+    from charset_normalizer import from_bytes
+
+    readings = {page: text for page in CODE_PAGES if "\ufffd" not in (text := foreign.decode(page, "replace"))}
+    if not readings:
+        raise ValueError(f"{name} is in neither UTF-8 nor a Windows code page; give its encoding or save it as UTF-8")
+    names = [spelling.key(column) for column in wanted if not column.isascii()]
+    pages = [page for page, text in readings.items() if all(column in spelling.key(text) for column in names)]
+    pages = pages or list(readings)
+    if "cp1252" in pages and not re.search(rb"[\x80-\xff]{3}|[\x81-\x90]", foreign):
+        return "cp1252"  # lone accents and degree signs are too little for statistics
+    best = from_bytes(foreign, cp_isolation=pages).best()
+    return best.encoding if best else pages[0]
+
+
+def _separator(name: str, head: list[str]) -> str:
+    """The first separator that cuts most lines with digits into several cells, one of them a value."""
+    if declared := re.fullmatch(r'"?sep=([\t;|,])"?\s*', "".join(head[:1])):
+        return declared[1]
+    sample = [line for line in head if re.search(r"\d", line) and not line.startswith("#")][-100:]
+    for separator in SEPARATORS:
+        rows = [cells for line in sample for _, cells in _split(name, [line], separator)]
+        cut = [cells for cells in rows if len(cells) > 1 and any(map(spelling.is_value, cells))]
+        padding = sum(cells[0].endswith((",", ";")) for cells in cut)  # as in "1,<tab>2"
+        if len(cut) - padding > len(rows) / 2:
+            return separator
+    return ","
+
+
+def _split(name: str, lines: Iterable[str], separator: str) -> Iterator[Row]:
+    if separator == " ":
+        yield from _split_at_spaces(lines)
+        return
+    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
+    unclosed = "{}, line {}: a quotation mark is opened and not closed; remove it"
+    try:
+        for cells in reader:
+            if reader.line_num > line + 1 and any(_swallows_rows(cell, separator, len(cells)) for cell in cells):
+                raise ValueError(unclosed.format(name, line + 1))
+            yield line + 1, cells
+            line = reader.line_num
+    except csv.Error:
+        raise ValueError(unclosed.format(name, line + 1)) from None
+
+
+def _swallows_rows(cell: str, separator: str, width: int) -> bool:
+    later = (line.split(separator) for line in cell.split("\n")[1:])
+    return any(len(cells) >= width and any(map(spelling.is_value, cells)) for cells in later)
+
+
+def _split_at_spaces(lines: Iterable[str]) -> Iterator[Row]:
+    """Quoted text, a date with its time, and a name with its unit each stay one cell."""
+    for number, line in enumerate(lines, 1):
+        if _MORE_THAN_NUMBERS.search(line):
+            yield number, [quoted or bare for quoted, bare in _SPACED.findall(line)]
+        else:
+            yield number, line.split()

@@ -1,0 +1,83 @@
+"""The options that choose and read a log, declared once for every command that takes one."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from ccast.logs import Log
+
+
+def _role(flag: str, text: str) -> Any:
+    return typer.Option(
+        flag, metavar="COL", help=text, show_default=False, rich_help_panel="Columns (name, or number from 1)"
+    )
+
+
+def _form(text: str, *flags: str, metavar: str | None = None) -> Any:
+    panel = "Reading the log (each is worked out from the file if left out)"
+    return typer.Option(*flags, metavar=metavar, help=text, show_default=False, rich_help_panel=panel)
+
+
+def _read(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="LOG...", help="CSV, TSV, text, xlsx or Parquet; one per run.")
+    ],
+    outputs: Annotated[list[str] | None, _role("--output", "A measured value. Repeat for several.")] = None,
+    inputs: Annotated[list[str] | None, _role("--input", "A manipulated value. Repeat for several.")] = None,
+    signal: Annotated[list[str] | None, _role("--signal", "The operation signal: recipe step, mode, task.")] = None,
+    time: Annotated[str | None, _form("The time column, or 'none' for one tick per row.", metavar="COL")] = None,
+    time_unit: Annotated[str | None, _form("ns, us, ms, s, min, h or d.", metavar="UNIT")] = None,
+    dt: Annotated[float | None, _form("Seconds per tick; a log with times is resampled.", metavar="SECONDS")] = None,
+    run: Annotated[str | None, _form("A column that changes with each run.", metavar="COL")] = None,
+    shift: Annotated[
+        bool | None, _form("Whether inputs were computed from the same row's outputs.", "--shift/--no-shift")
+    ] = None,
+    encoding: Annotated[str | None, _form("Such as cp1252 or shift_jis.", metavar="NAME")] = None,
+    separator: Annotated[str | None, _form("One character, 'tab' or 'space'.", metavar="CHAR")] = None,
+    decimal: Annotated[str | None, _form("The decimal mark, '.' or ','.", metavar="CHAR")] = None,
+    date_format: Annotated[str | None, _form("Such as '%d/%m/%Y %H:%M'.", metavar="FORMAT")] = None,
+    header_line: Annotated[int | None, _form("The line of the names; 0 for none.", metavar="N")] = None,
+    sheet: Annotated[str | None, _form("The sheet of a workbook.", metavar="NAME")] = None,
+) -> "Log":
+    options = dict(locals())
+    from ccast.logs import read_log, read_table
+    from ccast.logs.spelling import count
+
+    if not outputs:
+        table = read_table(files[0], encoding=encoding, separator=separator, header_line=header_line, sheet=sheet)
+        raise ValueError(f"name at least one --output. The columns of {table.name} are {table.listing()}")
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the caution is printed below
+        log = read_log(options.pop("files"), **options)
+    ticks = count(len(log), "tick") + (f" of {log.dt:g} s" if log.dt else "")
+    lines = [f"{log.name}: {count(log.rows, 'row')}, as {ticks} in {count(len(log.starts), 'run')}."]
+    lines += [f"  {note}" for note in log.notes] + [f"warning: {log.caution}"] * bool(log.caution)
+    typer.echo(printable("\n".join(lines)), err=True)
+    return log
+
+
+def printable(text: str) -> str:
+    """Text from a log, without the control characters that a terminal would act on."""
+    return "".join(letter if letter.isprintable() or letter.isspace() else "\ufffd" for letter in text)
+
+
+def reads_log(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's first parameter, a `Log`, by the options that read one. What was done goes to stderr."""
+    shared = inspect.signature(_read).parameters
+    parameters = [*shared.values(), *list(inspect.signature(command).parameters.values())[1:]]
+
+    @functools.wraps(command)
+    def read_and_run(**options: Any) -> None:
+        log = _read(**{name: options.pop(name) for name in shared})
+        command(log, **options)
+
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    read_and_run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    read_and_run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    del read_and_run.__wrapped__
+    return read_and_run
