@@ -1,0 +1,248 @@
+"""What `rbf` and `bayes` share: a one-step network on the recent past, iterated into paths and batched rollouts."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from ccast.forecaster import Forecast, Model
+from ccast.lags import Scale, one_hot, pushed, whole
+from ccast.regressors import EDGES, Table, featurise, tabulate
+from ccast.rows import Array, Codes, Run
+from ccast.storage import State
+
+if TYPE_CHECKING:
+    import torch
+
+Step = Callable[[Any], Any]
+"""From N readouts (p + d, N), the linear prediction above the embedding, to the next scaled outputs (p, N)."""
+
+MAX_ROWS = 8000  # of a longer log, the end is fitted
+MAX_LABELS = 8
+REPLAYED, LEADS = 1000, 24  # the rows and leads on which the spread is checked
+
+
+def iterate(xp: Any, past: Any, feedback: Any, drives: Iterable[Any], step: Step, bounds: Any) -> Any:
+    """Feed N predictions back, in NumPy or torch (`xp`): (H, p, N) from the past outputs (lags · p, N), newest first.
+
+    A drive is what the inputs and the signal add to one tick's readouts.
+    """
+    path = []
+    for drive in drives:
+        path.append(step(feedback @ past + drive).clip(bounds[0], bounds[1]))
+        past = xp.concatenate([path[-1], past[: -len(path[-1])]])
+    return xp.stack(path)
+
+
+class NARX(Model):
+    """A nonlinear autoregression with inputs. A subclass trains the network, and gives its mean and a random step."""
+
+    _SAVED: ClassVar[tuple[str, ...]] = (
+        *("dimension", "online", "seed", "lags", "_labels", "_sparse", "_basis", "_linear", "_embedding", "_range"),
+        *("_x", "_v", "_cloud", "_seen", "_age", "_unbroken", "_ticks", "_refit_at", "_calibration"),
+    )
+
+    def __init__(self, dimension: int | None, online: bool, seed: int) -> None:
+        if dimension is not None:
+            whole("dimension", dimension, 1, EDGES[-1])
+        whole("seed", seed, 0, 2**63)
+        self.dimension, self.online, self.seed = dimension, online, seed
+
+    @abstractmethod
+    def _train(self, table: Table, rng: np.random.Generator) -> None: ...
+
+    @abstractmethod
+    def _mean_step(self, xp: Any) -> Step: ...
+
+    @abstractmethod
+    def _sample_step(self) -> tuple[Step, Array]:
+        """The step of S paths, and the standard deviation (p, S) of the noise to add to it."""
+
+    def _learn(self, features: Array, x: Array) -> None:
+        """Adapt to one scaled row; by default, not at all."""
+
+    def paths(self, u: Any = None, sig: Any = None, *, horizon: int | None = None) -> Array:
+        """Whole paths (S, H, p) drawn from the predictive distribution, for the arguments of `forecast`."""
+        u = self.layout.future_inputs(u, sig, horizon)
+        drives = self._drives(self._exogenous(u, *self.layout.future_signal(sig, len(u))))
+        return self._x_scale.undo(self._sample(drives).transpose(2, 0, 1))
+
+    def _fit(self, runs: list[Run]) -> None:
+        self._labels = min(len(self.layout.codes), MAX_LABELS) if len(self.layout.codes) > 1 else 0
+        log, room = [], MAX_ROWS
+        for run in reversed(runs):
+            if room > 0:
+                log.insert(0, np.column_stack([run.x, run.u, run.level, run.label])[-room:])
+                room -= len(run.x)
+        runs = [self._as_run(rows) for rows in log]
+        raw = [np.hstack([run.u, run.level, one_hot(run.label, self._labels)]) for run in runs]
+        self._x_scale, self._v_scale = Scale.of([run.x for run in runs]), Scale.of(raw)
+        xs, vs = [self._x_scale.apply(run.x) for run in runs], [self._v_scale.apply(v) for v in raw]
+        table = tabulate(xs, vs, self.layout.inputs, self.dimension)
+        self.lags, self._sparse = table.dimension, table.sparse
+        self._basis, self._linear, self._embedding = table.basis, table.linear, table.embedding
+        self._range = np.array([bound(np.concatenate(xs), axis=0) for bound in (np.nanmin, np.nanmax)])
+        self._train(table, np.random.default_rng(self.seed))
+
+        self._ticks = sum(map(len, log))
+        self._calibration = _calibration(self._replay(xs, vs))
+        self._refit_at = 2 * self._ticks if self.online and 2 * self._ticks <= MAX_ROWS else 0
+        self._log = [list(rows) for rows in log] if self._refit_at else []
+
+    def _replay(self, xs: list[Array], vs: list[Array]) -> Array:
+        """Stream the end of the log. Returns the errors (starts, LEADS, p) of forecasts on the way, in deviations."""
+        skip, spacing = self._ticks - REPLAYED, max(7, min(self._ticks, REPLAYED) // 80)
+        errors = [np.full((LEADS, self.layout.outputs), np.nan)]
+        for x, v in zip(xs, vs, strict=True):
+            self._forget()
+            for t in range(max(skip, 0), len(x)):
+                if self._age >= len(self._x) and t % spacing == 0:
+                    mean, std = self._predict(self._drives(v[t : t + LEADS]))
+                    errors.append(errors[0].copy())
+                    errors[-1][: len(mean)] = np.abs(mean - x[t : t + LEADS]) / std
+                self._advance(x[t], v[t])
+            skip -= len(x)
+        return np.array(errors)
+
+    def _as_run(self, rows: Array) -> Run:
+        x, u, level, label = np.split(rows, [self.layout.outputs, self.layout.outputs + self.layout.inputs, -1], axis=1)
+        return Run(x, u, label[:, 0].astype(np.int64), level)
+
+    def _restart(self) -> None:
+        self._forget()
+        if self._log and self._log[-1]:
+            self._log.append([])
+
+    def _forget(self) -> None:
+        """Until an output is measured, it may be anywhere that it was in the log."""
+        reach, columns, _ = self._basis.shape
+        p = self.layout.outputs
+        self._x, self._v = np.zeros((reach, p)), np.zeros((reach, columns - p))
+        self._cloud = np.repeat(self._noise(1, 1), reach, axis=0)  # (W, p, S) the past as each sampled path has it
+        self._seen, self._age, self._unbroken = np.zeros(p, bool), 0, 0
+
+    def _update(self, x: Array, u: Array, label: int, level: Array) -> None:
+        scaled, v = self._x_scale.apply(x).clip(*self._bounds(3)), self._exogenous(u, label, level)
+        self._range = np.array([np.fmin(self._range[0], scaled), np.fmax(self._range[1], scaled)])
+        settled = self._age >= len(self._x) and self._seen.all() and (self._sparse or self._unbroken >= self.lags)
+        if self.online and settled:
+            self._learn(featurise(np.hstack([self._x, pushed(self._v, v)]), self._basis), scaled)
+        self._ticks += 1
+        self._advance(scaled, v)
+        if self._log:
+            self._log[-1].append(np.hstack([self._x_scale.undo(scaled), u, level, label]))
+            if self._ticks >= self._refit_at:
+                self._fit([self._as_run(np.array(rows)) for rows in self._log])
+
+    def _advance(self, x: Array, v: Array) -> None:
+        """Push one scaled row. A gap takes the prediction, and in each sampled path a draw."""
+        known = np.isfinite(x)
+        cloud = np.broadcast_to(x[:, None], self._cloud.shape[1:])
+        if not known.all():
+            drives = self._drives(v[None])
+            cloud = np.where(known[:, None], cloud, self._sample(drives, stream=2 + self._ticks + self._age)[0])
+            x = np.where(known, x, self._nominal(drives)[0])
+        self._x, self._cloud, self._v = (
+            pushed(self._x, x),
+            pushed(self._cloud, cloud),
+            pushed(self._v, v, not self._age),
+        )
+        first = known & ~self._seen
+        if first.any():
+            self._x[:, first], self._cloud[:, first] = x[first], cloud[first]
+        self._seen, self._age, self._unbroken = (
+            self._seen | known,
+            self._age + 1,
+            (self._unbroken + 1) * bool(known.all()),
+        )
+
+    def _exogenous(self, u: Array, label: Codes | int, level: Array) -> Array:
+        return self._v_scale.apply(np.concatenate([u, level, one_hot(label, self._labels)], axis=-1))
+
+    def _bounds(self, spans: float) -> Array:
+        """(2, p) this many spans beyond all that has been measured: a diverging path or a wild reading stops there."""
+        return self._range + np.outer([-spans, spans], np.maximum(self._range[1] - self._range[0], 1.0))
+
+    def _kernel(self, columns: slice) -> Array:
+        """(lags, columns, p + d) the readouts' weights on those columns of the window, as far back as they reach."""
+        basis = self._basis[:, columns]
+        return basis[: max(1, basis.any(axis=(1, 2)).sum())] @ np.hstack([self._linear, self._embedding])
+
+    def _drives(self, v: Array) -> Array:
+        """(H, p + d, 1) what the scaled inputs and signal v (H, ·), and those before them, add to the readouts."""
+        kernel = self._kernel(slice(self.layout.outputs, None))
+        rows = np.vstack([v[::-1], self._v])[np.arange(len(v))[::-1, None] + np.arange(len(kernel))]
+        return (np.tensordot(rows, kernel, 2) + np.append(self._linear[-1], self._embedding[-1]))[..., None]
+
+    def _iterate(self, xp: Any, past: Array, drives: Iterable[Any], step: Step) -> Any:
+        kernel = self._kernel(slice(self.layout.outputs))
+        past, feedback = past[: len(kernel)].reshape(-1, past.shape[2]), kernel.reshape(-1, kernel.shape[2]).T
+        bounds = self._bounds(3 if self.layout.inputs else 0.5)[..., None]  # an input can drive the plant somewhere new
+        return iterate(xp, xp.asarray(past.copy()), xp.asarray(feedback), drives, step, xp.asarray(bounds))
+
+    def _nominal(self, drives: Array) -> Array:
+        return self._iterate(np, self._x[..., None], drives, self._mean_step(np))[..., 0]
+
+    def _noise(self, ticks: int, stream: int) -> Array:
+        """(ticks, p, S) seeded normal draws, with exactly zero mean and unit variance at each tick."""
+        noise = np.random.default_rng([self.seed, stream]).standard_normal((ticks, *self._sample_step()[1].shape))
+        noise -= noise.mean(axis=2, keepdims=True)
+        return noise / noise.std(axis=2, keepdims=True)
+
+    def _sample(self, drives: Array, stream: int = 0) -> Array:
+        step, spread = self._sample_step()
+        noise = iter(spread * self._noise(len(drives), stream))
+        return self._iterate(np, self._cloud, drives, lambda readouts: step(readouts) + next(noise))
+
+    def _predict(self, drives: Array) -> tuple[Array, Array]:
+        """The paths' mean and spread. With inputs the mean is the noise-free path, which is quick to roll out."""
+        paths = self._sample(drives)
+        mean = self._nominal(drives) if self.layout.inputs else paths.mean(axis=2)
+        return mean, np.sqrt(((paths - mean[..., None]) ** 2).mean(axis=2) + 1e-16)
+
+    def _forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
+        mean, std = self._predict(self._drives(self._exogenous(u, label, level)))
+        std *= self._calibration.take(np.arange(len(u)), axis=0, mode="clip") * self._x_scale.spread
+        return Forecast(self._x_scale.undo(mean), std, np.zeros(len(u), np.int64))
+
+    def _rollout(self, u: "torch.Tensor", label: Codes, level: Array) -> "torch.Tensor":
+        import torch
+
+        (plans, horizon, m), p = u.shape, self.layout.outputs
+        if not m:
+            return super()._rollout(u, label, level)
+        centre, spread = self._v_scale.centre[:m], self._v_scale.spread[:m]
+        fixed = torch.asarray(self._drives(self._exogenous(np.tile(centre, (horizon, 1)), label, level)))
+        moves = ((u - torch.asarray(centre)) / torch.asarray(spread)).flip(1).reshape(plans, -1).T.contiguous()
+        kernel = torch.asarray(self._kernel(slice(p, p + m))).flatten(0, 1).T
+        recent = (moves[(horizon - 1 - h) * m :][: kernel.shape[1]] for h in range(horizon))
+        drives = (torch.addmm(base, kernel[:, : len(rows)], rows) for base, rows in zip(fixed, recent, strict=True))
+        past = np.broadcast_to(self._x[..., None], (*self._x.shape, plans))
+        path = self._iterate(torch, past, drives, self._mean_step(torch)).permute(2, 0, 1)
+        return path * torch.asarray(self._x_scale.spread) + torch.asarray(self._x_scale.centre)
+
+    def _state(self) -> State:
+        scales = [vars(self._x_scale), vars(self._v_scale)]
+        log = [np.array(rows) for rows in self._log]
+        return {name: getattr(self, name) for name in self._SAVED} | {"scales": scales, "log": log}
+
+    def _restore(self, state: State) -> None:
+        vars(self).update({name: state[name] for name in self._SAVED})
+        self._x_scale, self._v_scale = (Scale(**scale) for scale in state["scales"])
+        self._log = [list(rows) for rows in state["log"]]
+
+
+def _calibration(errors: Array) -> Array:
+    """(LEADS, p) factors that bring the 90% band to the errors of the replay, pooled over neighbouring leads.
+
+    The paths feed all noise back as if it had moved the plant, which overstates the spread where it is the sensor's.
+    The replayed rows were trained on and flatter the model, so the band is narrowed only with a margin.
+    """
+    factors = np.ones(errors.shape[1:])
+    for lead, output in np.ndindex(factors.shape):
+        near = errors[:, (lead + 1) // 2 : 2 * lead + 1, output]
+        if lead and np.isfinite(near).any(axis=1).sum() >= 20:
+            measured = np.nanquantile(near, 0.9) / 1.645
+            factors[lead, output] = np.clip(min(1.15 * measured, max(measured, 1.0)), 0.3, 3.0)
+    return factors

@@ -1,0 +1,177 @@
+"""Gaussian basis functions beside a linear autoregression: equation (8) of Miyano et al."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ccast.lags import whole
+from ccast.narx import NARX, Step
+from ccast.regressors import Table
+from ccast.rows import Array
+
+__all__ = ["RBF"]
+
+PATHS = 128
+ROUNDS, DESCENT_STEPS = 6, 25
+MEMORY = 1000  # about how many ticks the online weights remember, in the directions that the stream excites
+
+
+def gaussians(xp: Any, centres: Array, precisions: Array) -> Step:
+    """e (d, N) to exp(−Σ precision · (e − centre)²), (M, N), for centres and precisions (M, d)."""
+    square, cross = xp.asarray(precisions), xp.asarray(2 * precisions * centres)
+    constant = xp.asarray((precisions * centres**2).sum(axis=1, keepdims=True))
+    return lambda e: xp.exp((cross @ e - square @ (e * e) - constant).clip(-50, 0))
+
+
+class RBF(NARX):
+    """x(t) = Σ c·exp(−β|e − θ|²) + a·past + b, with e the delay vector and the inputs.
+
+    `units` is the number of Gaussians per output: by default up to 32, as the log's length allows, and none for an
+    output whose held-back rows they do not improve. `units=0` is the linear part alone. `dimension` is D, by default
+    from Sugihara-May prediction. With `online`, every row adapts a, b and c, and the whole network is fitted again
+    each time the rows have doubled, up to 8,000.
+    """
+
+    _SAVED = (*NARX._SAVED, "units", "centres", "precisions", "_heights", "_variance", "_covariance", "_resting")
+
+    def __init__(
+        self, *, units: int | None = None, dimension: int | None = None, online: bool = True, seed: int = 0
+    ) -> None:
+        super().__init__(dimension, online, seed)
+        if units is not None:
+            whole("units", units, 0, 1000)
+        self.units = units
+
+    def _train(self, table: Table, rng: np.random.Generator) -> None:
+        features, e = table.features, table.features @ table.embedding
+        known = np.isfinite(table.target).T
+        nets = [_place(features[k], e[k], x[k], self.units, rng) for x, k in zip(table.target.T, known, strict=True)]
+        self.centres, self.precisions = (np.vstack(part) for part in zip(*nets, strict=True))
+        owner = np.repeat(np.arange(len(nets)), [len(centres) for centres, _ in nets])
+        terms = np.hstack([features, gaussians(np, self.centres, self.precisions)(e.T).T])
+
+        p, size = len(nets), terms.shape[1]
+        weights, self._variance = np.zeros((size, p)), np.ones(p)
+        self._covariance, self._resting = np.zeros((2, p, size, size))
+        for j, k in enumerate(known):
+            own = np.append(np.ones(features.shape[1], bool), owner == j)
+            weights[own, j], self._variance[j], inverse = _ridge(terms[k][:, own], table.target[k, j])
+            rows, used = k.sum(), own.sum() + nets[j][0].size
+            self._variance[j] *= (rows + used) / max(rows - used, rows / 4)  # the final prediction error
+            self._covariance[j][np.ix_(own, own)] = inverse
+            self._resting[j] = self._covariance[j] * max(1.0, rows / 100)
+        self._linear, self._heights = np.vsplit(weights, [features.shape[1]])
+
+    def _learn(self, features: Array, x: Array) -> None:
+        """Recursive least squares whose covariance relaxes toward a fixed one, so a long hold cannot wind it up."""
+        e = (features @ self._embedding)[:, None]
+        terms = np.append(features, gaussians(np, self.centres, self.precisions)(e))
+        weights, known = np.vstack([self._linear, self._heights]), np.isfinite(x)
+        error, gain = np.where(known, x - terms @ weights, 0.0), self._covariance @ terms
+        doubt = 1 + gain @ terms
+        surprise = error**2 / (self._variance * doubt)
+        step = known / (doubt * np.maximum(1.0, surprise / 16))  # an error beyond four deviations counts for less
+        self._linear, self._heights = np.vsplit(weights + (gain * (step * error)[:, None]).T, [len(features)])
+        self._covariance = self._covariance - gain[:, :, None] * gain[:, None, :] * step[:, None, None]
+        self._covariance += (self._resting - self._covariance) * (100 / MEMORY**2)
+        self._variance = self._variance * (1 + known * (np.minimum(surprise, 50) - 1) / 200) + 1e-16
+
+    def _mean_step(self, xp: Any) -> Step:
+        p, heights, units = (
+            self.layout.outputs,
+            xp.asarray(self._heights.T),
+            gaussians(xp, self.centres, self.precisions),
+        )
+        if not len(self.centres):
+            return lambda readouts: readouts[:p]
+        return lambda readouts: readouts[:p] + heights @ units(readouts[p:])
+
+    def _sample_step(self) -> tuple[Step, Array]:
+        return self._mean_step(np), np.tile(np.sqrt(self._variance)[:, None], PATHS)
+
+
+def _ridge(terms: Array, x: Array) -> tuple[Array, float, Array]:
+    """Least squares with a weak prior in proportion to the noise: weights, mean squared error, inverse Gram matrix."""
+    values, vectors = np.linalg.eigh(terms.T @ terms)
+    noise = 0.01
+    for _ in range(3):
+        inverse = vectors / (np.abs(values) + noise / 4 + 1e-10 * len(x)) @ vectors.T
+        weights = inverse @ (terms.T @ x)
+        noise = float(np.mean((x - terms @ weights) ** 2)) + 1e-16
+    return weights, noise, inverse
+
+
+def _place(features: Array, e: Array, x: Array, units: int | None, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Centres and precisions for one output, by gradient descent until the last fifth of the rows stops improving."""
+    (rows, d), split = e.shape, len(e) * 4 // 5
+    count = min(32, split // (5 * (d + 2))) if units is None else min(units, split // 2)
+
+    def held_back(net: tuple[Array, Array]) -> float:
+        terms = np.hstack([features, gaussians(np, *net)(e.T).T])
+        return float(np.mean((x[split:] - terms[split:] @ _ridge(terms[:split], x[:split])[0]) ** 2))
+
+    best = (np.empty((0, d)), np.empty((0, d)))
+    linear = held_back(best)
+    if not count or linear < 1e-12:
+        return best
+    # Unless a number was asked for, the Gaussians must beat the linear part by more than chance would.
+    least = linear * (1 - 2 / np.sqrt(rows)) if units is None else np.inf
+    descent = _Descent(features[:split], e[:split], x[:split], count)
+    parameters, failures = descent.start(rng), 0
+    for _ in range(ROUNDS):
+        parameters = descent.run(parameters)
+        net = descent.unpack(parameters)
+        if (error := held_back(net)) < least:
+            best, least = net, error
+        elif (failures := failures + 1) == 2:
+            break
+    return best
+
+
+class _Descent:
+    """L-BFGS on the autoregression's residual, over the centres θ, a width β per unit and a scale per coordinate.
+
+    The heights c and the linear part are solved for at each step (variable projection).
+    """
+
+    def __init__(self, features: Array, e: Array, x: Array, count: int) -> None:
+        left, singular, _ = np.linalg.svd(features, full_matrices=False)
+        self.span = left[:, singular > 1e-7 * singular[0]]
+        self.e, self.count, self.residual = e, count, x - self.span @ (self.span.T @ x)
+        self.noise = float(np.mean(self.residual**2)) + 1e-16
+
+    def start(self, rng: np.random.Generator) -> Array:
+        """Centres spread over the data as in k-means++, each wide enough to overlap its neighbours."""
+        chosen, squared = [], np.full(len(self.e), 1e6)
+        for _ in range(self.count):
+            chosen.append(self.e[rng.choice(len(squared), p=squared / squared.sum())])
+            squared = np.minimum(squared, ((self.e - chosen[-1]) ** 2).sum(axis=1) + 1e-9)
+        width = -np.log(4 * squared.mean() + 0.1 * self.e.shape[1])
+        return np.concatenate([np.ravel(chosen), np.full(self.count, width), np.zeros(self.e.shape[1])])
+
+    def unpack(self, parameters: Array) -> tuple[Array, Array]:
+        centres, widths, scales = np.split(parameters, [self.count * self.e.shape[1], -self.e.shape[1]])
+        return centres.reshape(self.count, -1), np.exp((widths[:, None] + scales).clip(-30, 10))
+
+    def solve(self, parameters: Array) -> tuple[Array, Array, Array]:
+        """The Gaussians' values (M, n), their heights and the error that is left."""
+        values = gaussians(np, *self.unpack(parameters))(self.e.T)
+        novel = values - (values @ self.span) @ self.span.T
+        ridge = (self.noise / 4 + 1e-10 * len(self.e)) * np.eye(self.count)
+        heights = np.linalg.solve(novel @ novel.T + ridge, novel @ self.residual)
+        return values, heights, self.residual - heights @ novel
+
+    def loss(self, parameters: Array) -> tuple[float, Array]:
+        centres, precisions = self.unpack(parameters)
+        values, heights, error = self.solve(parameters)
+        total = error @ error + (self.noise / 4 + 1e-10 * len(error)) * heights @ heights + 1e-16
+        pull = values * error * (2 * heights / total)[:, None]  # d loss / d (the exponent's size)
+        mass, first = pull.sum(axis=1, keepdims=True), pull @ self.e
+        by_precision = precisions * (pull @ self.e**2 - 2 * centres * first + centres**2 * mass)
+        by_centre = 2 * precisions * (centres * mass - first)
+        return np.log(total), np.concatenate([by_centre.ravel(), by_precision.sum(axis=1), by_precision.sum(axis=0)])
+
+    def run(self, parameters: Array) -> Array:
+        self.noise = float(np.mean(self.solve(parameters)[2] ** 2)) + 1e-16
+        return minimize(self.loss, parameters, jac=True, method="L-BFGS-B", options={"maxiter": DESCENT_STEPS}).x
