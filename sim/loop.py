@@ -1,0 +1,132 @@
+"""The one closed loop, and the rig that gives every controller the same plant, noise and start."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ccast.rows import Array
+from mpc import PID, Action, Controller, Gains
+from mpc.signals import Limiter
+from sim.records import Log, Run
+from sim.scenario import Program, Scenario, per_channel
+
+PREVIEW = 200  # ticks of the program that a controller is shown
+
+
+class Rig:
+    """A scenario's plant with its sensors, commissioned and then settled at the first phase.
+
+    `log` holds the rows so far. With `commission=False` the test steps are left out and only the settling is run.
+    Two rigs with the same seed are the same in everything.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int = 0, *, commission: bool = True) -> None:
+        self.scenario, self.seed, self.plant = scenario, seed, scenario.plant(seed)
+        problem, test = scenario.problem, scenario.commissioning
+        self._noise, self._gaps, steps = map(np.random.default_rng, np.random.SeedSequence([seed, 1]).spawn(3))
+        self._due = np.zeros(problem.outputs, int)
+        self.reading, self.u = np.full(problem.outputs, np.nan), scenario.rest.copy()
+
+        programs = [Program.of([replace(scenario.phases[0], ticks=test.settle, load=0.0)], problem)]
+        if commission and test.ticks > test.settle:
+            programs.insert(0, scenario.test_program())
+        operator = _Operator(scenario, test.ticks - test.settle if commission else 0, steps)
+        runs = [closed_loop(self, operator, program) for program in programs]
+        self.log = Log(
+            np.concatenate([run.reading for run in runs]),
+            np.concatenate([np.hstack([run.u, each.measured]) for run, each in zip(runs, programs, strict=True)]),
+            None if programs[0].signal is None else _signal_array([s for each in programs for s in each.signal or ()]),
+        )
+
+    def sensor_errors(self, ticks: int) -> Array:
+        """(ticks, p) what the sensors will add to the outputs: noise, or NaN on a tick with no reading."""
+        scenario = self.scenario
+        errors = scenario.noise * self._noise.standard_normal((ticks, len(scenario.noise)))
+        for i in np.flatnonzero(scenario.gap_max > 1):
+            gaps = self._gaps.integers(scenario.gap_min[i], scenario.gap_max[i], ticks, endpoint=True)
+            times = self._due[i] + np.concatenate([[0], np.cumsum(gaps)])
+            errors[~np.isin(np.arange(ticks), times), i] = np.nan
+            self._due[i] = times[times >= ticks][0] - ticks
+        return errors
+
+    def totals(self) -> dict[str, float]:
+        return dict(self.plant.totals()) if hasattr(self.plant, "totals") else {}
+
+    def __enter__(self) -> "Rig":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if hasattr(self.plant, "close"):
+            self.plant.close()
+
+
+def closed_loop(rig: Rig, controller: Controller, program: Program | None = None) -> Run:
+    """Run the controller through the scenario's program, going on from where the rig stands."""
+    scenario, problem = rig.scenario, rig.scenario.problem
+    program = scenario.program() if program is None else program
+    ticks, ahead, signal = len(program), PREVIEW if scenario.preview else 1, program.signal
+    if isinstance(controller, PID | _Operator):
+        ahead = 1  # they would not look further, and tuning runs them for a million ticks
+    x, errors, seconds = np.empty((ticks, problem.outputs)), rig.sensor_errors(ticks), np.empty(ticks)
+    actions, start, before = [], rig.u, rig.totals()
+    for t in range(ticks):
+        coming = slice(t, t + ahead)
+        extra = {"measured": program.measured[coming]} if problem.disturbances else {}
+        began = time.perf_counter()
+        action = controller.step(rig.reading, program.setpoint[coming], signal and signal[coming], **extra)
+        seconds[t] = time.perf_counter() - began
+        actions.append(action)
+        felt = action.u + program.load[t]
+        outputs = rig.plant.step(np.append(felt, program.measured[t]) if extra else felt, signal and signal[t])
+        if np.size(outputs) != problem.outputs:
+            raise ValueError(f"the plant returned {outputs!r}; x_scale says that it has {problem.outputs} outputs")
+        x[t] = outputs
+        rig.reading, rig.u = x[t] + errors[t], action.u
+
+    u, blank = np.array([action.u for action in actions], float), np.full(problem.outputs, np.nan)
+    du = np.diff(u, axis=0, prepend=start[None])
+    if not ((problem.u_min <= u) & (u <= problem.u_max) & (abs(du) <= problem.du_max + 1e-9 * problem.u_range)).all():
+        raise ValueError(f"the {type(controller).__name__} broke the input or rate limits; start it from rig.u")
+    with np.errstate(over="ignore", invalid="ignore"):
+        cost = np.where(np.isfinite(x).all(axis=1), problem.cost(x, program.setpoint, du), np.inf)
+    return Run(
+        seed=rig.seed,
+        x=x,
+        reading=x + errors,
+        setpoint=program.setpoint,
+        u=u,
+        du=du,
+        signal=signal,
+        cost=cost,
+        source=[action.source for action in actions],
+        status=[action.status for action in actions],
+        detail=[action.detail for action in actions],
+        regime=np.array([action.regime for action in actions]),
+        expected=np.array([blank if action.expected is None else action.expected for action in actions]),
+        spread=np.array([blank if action.spread is None else action.spread for action in actions]),
+        seconds=seconds,
+        totals={name: value - before.get(name, 0.0) for name, value in rig.totals().items()},
+    )
+
+
+class _Operator:
+    """Commissions the plant: the cautious loop if there is one, plus a random step sequence on each input."""
+
+    def __init__(self, scenario: Scenario, ticks: int, rng: np.random.Generator) -> None:
+        problem, test, m = scenario.problem, scenario.commissioning, scenario.problem.inputs
+        self._pid = PID(problem, test.loop or Gains(np.zeros(m), pairing=-1), u0=scenario.rest)
+        self._limit, self._u = Limiter(problem), scenario.rest.tolist()
+        holds = per_channel("hold", test.hold, m).astype(int)
+        steps = [np.repeat(rng.uniform(-1, 1, ticks), rng.integers(2, hold + 1, ticks))[:ticks] for hold in holds]
+        self._steps = iter(np.transpose(steps) * test.size * problem.u_range)
+
+    def step(self, x: Any, setpoint: Any, sig: Any = None, **_: Any) -> Action:
+        wanted = self._pid.step(x, setpoint).u + next(self._steps, 0.0)
+        self._u = self._limit(wanted.tolist(), self._u, self._u)
+        return Action(np.array(self._u), "pid")
+
+
+def _signal_array(signal: list[Any]) -> Array:
+    return np.array(signal, dtype=float if np.ndim(signal[0]) else object)
