@@ -34,6 +34,12 @@ class Scale:
         return values * self.spread + self.centre
 
 
+def latest(tables: Sequence[Array], rows: int) -> list[Array]:
+    """The last `rows` rows of some runs, still as separate runs."""
+    after = np.cumsum([0, *map(len, tables[:0:-1])])[::-1]
+    return [table[later - rows :] for table, later in zip(tables, after, strict=True) if later < rows]
+
+
 def carry_forward(table: Array, start: Any = 0.0) -> Array:
     """Fill each gap of a (T, n) table with the last value before it, and a leading gap with `start`."""
     padded = np.vstack([np.broadcast_to(start, table.shape[1:]), table])
@@ -59,6 +65,6 @@ def one_hot(label: Codes | int, count: int) -> Array:
 def whole(name: str, value: Any, least: int, most: int = 10**9) -> int:
     """A model's setting as an int, or an error that names it."""
     if not isinstance(value, int | np.integer) or not least <= value <= most:
-        span = f"at least {least}" if most == 10**9 else f"from {least} to {most}"
+        span = f"at least {least}" if most >= 10**9 else f"from {least} to {most}"
         raise ValueError(f"{name} is {value!r}; it must be a whole number, {span}")
     return int(value)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ccast.forecaster import Forecast, Model
 from ccast.kalman import System
-from ccast.lags import Scale
+from ccast.lags import Scale, latest
 from ccast.rows import Array, Codes, Run, numbers, refuse_infinite
 from ccast.storage import State
 
@@ -87,10 +87,7 @@ class StateSpaceModel(Model):
         return Decomposition(means[0], stds[0], parts, part_stds)
 
     def _fit(self, runs: list[Run]) -> None:
-        tables: list[Array] = []
-        for run in reversed(runs):
-            if (room := self._ROWS - sum(map(len, tables))) > 0:
-                tables.insert(0, run.x[-room:])
+        tables = latest([run.x for run in runs], self._ROWS)
         counts = np.isfinite(np.concatenate(tables)).sum(axis=0)
         if counts.min() < _MIN_MEASUREMENTS:
             raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ccast.kalman import System, companion, summed
-from ccast.lags import lag_table, one_hot, whole
+from ccast.lags import carry_forward, lag_table, one_hot, whole
 from ccast.rows import Array
 from ccast.statespace import FLOOR, StateSpaceModel
 
@@ -77,11 +77,12 @@ class Structural(StateSpaceModel):
 
 
 def _find_period(y: Array) -> int:
-    """The period whose means best explain, by BIC, what the last two values leave over. 1 stands for no season."""
-    past = lag_table(y[:, None], 2, 1)[:, :, 0]
-    rows = np.flatnonzero(np.isfinite(past.sum(axis=1) + y))[2:]
+    """The period whose means best explain, by BIC, what the recent values and a slope leave over; 1 for none."""
+    lags = lag_table(carry_forward(y[:, None]), 8, 1)[:, :, 0]
+    past = np.column_stack([lags[:, :2], lags.mean(axis=1), np.linspace(0, 1, len(y))])
+    rows = np.flatnonzero(~np.isnan(y))[2:]
     scores = {}
-    for period in range(1, min(len(rows) // 4, _MAX_FOUND_PERIOD) + 1):
+    for period in range(1, min(len(rows) // 5, _MAX_FOUND_PERIOD) + 1):
         table = np.hstack([past[rows], one_hot(rows % period, period)])
         residual = y[rows] - table @ np.linalg.lstsq(table, y[rows])[0]
         scores[period] = len(rows) * np.log(np.mean(residual**2) + FLOOR) + period * np.log(len(rows))
