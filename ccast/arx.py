@@ -29,7 +29,7 @@ class ARX(Model):
     longer than it ever did in training, only c goes on adapting, so that a hold cannot wear the gains away.
     """
 
-    def __init__(self, *, order: int | None = None, memory: float = 500.0) -> None:
+    def __init__(self, *, order: int | None = None, memory: float = 2000.0) -> None:
         if not memory >= 2:
             raise ValueError(f"memory is {memory!r}; pass a number of rows, at least 2, or math.inf to forget nothing")
         self._given_order, self._memory = None if order is None else whole("order", order, 1, 400), float(memory)
@@ -134,10 +134,11 @@ class ARX(Model):
         kept = np.sqrt(1 - known / _NOISE_MEMORY)
         self._noise = self._noise * np.outer(kept, kept) + np.outer(surprise, surprise) / _NOISE_MEMORY
         if self._still > self._patience:
-            self._weights[:, -1] += error / self._memory
+            self._weights[:, -1] += error / _NOISE_MEMORY
             return
         self._weights += direction * (error / (1 + doubt))[:, None]
-        gained = known * (1 - (1 + 1 / doubt) / self._memory)  # negative where forgetting outweighs the new row
+        forgetting = min(len(row) / self._memory, 0.5)  # a row covers one of len(row) directions
+        gained = known * (1 - (1 + 1 / doubt) * forgetting)  # negative where forgetting outweighs the new row
         self._covariance -= direction[:, :, None] * direction[:, None] * (gained / (1 + gained * doubt))[:, None, None]
 
     def _forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
