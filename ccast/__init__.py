@@ -6,10 +6,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ccast.catalogue import make_model
     from ccast.forecaster import Forecast, Forecaster, Model
+    from ccast.logs import read_log
+    from ccast.model import CCast
 
-__all__ = ["Forecast", "Forecaster", "Model", "make_model"]
+__all__ = ["CCast", "Forecast", "Forecaster", "Model", "make_model", "read_log"]
 
-_HOMES = {"Forecast": "forecaster", "Forecaster": "forecaster", "Model": "forecaster", "make_model": "catalogue"}
+_HOMES = {
+    "Forecast": "forecaster",
+    "Forecaster": "forecaster",
+    "Model": "forecaster",
+    "make_model": "catalogue",
+    "read_log": "logs",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -57,7 +57,7 @@ def _table(name: str, value: Any, rows: int | None = None) -> Array:
     return table
 
 
-def _held(name: str, table: Array) -> Array:
+def held(name: str, table: Array) -> Array:
     """Fill each gap with the value before it, and a leading gap with the first value."""
     known = ~np.isnan(table)
     if not known.any(axis=0).all():
@@ -118,14 +118,14 @@ class Layout:
         if x.size == 0:
             raise ValueError(f"x has shape {x.shape}; it needs rows and at least one column")
         rows = len(x)
-        u = np.empty((rows, 0)) if u is None else _held("u", _table("u", u, rows))
+        u = np.empty((rows, 0)) if u is None else held("u", _table("u", u, rows))
         label, level, sig = np.full(rows, NO_LABEL), np.empty((rows, 0)), _plain(sig)
         if sig is not None and not isinstance(sig, list | tuple):
             raise ValueError(f"sig is the single value {sig!r}; pass one label per row, or None")
         if sig is not None and len(sig) != rows:
             raise ValueError(f"sig has {len(sig)} rows and x has {rows}; row t of each must describe the same tick")
         if sig is not None and isinstance(_plain(sig[0]), list | tuple):
-            level = _held("sig", _table("sig", sig, rows))
+            level = held("sig", _table("sig", sig, rows))
         elif sig is not None:
             self.labelled, code = True, NO_LABEL
             for t, name in enumerate(sig):

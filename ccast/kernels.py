@@ -1,0 +1,326 @@
+"""The compiled arithmetic of one tick and of one forecast.
+
+Kernels that call each other share this file, because numba's cache does not see changes in other files.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from ccast.rows import Array, Codes
+from ccast.tables import (
+    AGE,
+    CODE,
+    IDLE,
+    LABEL,
+    LEAF,
+    NOISE_FLOOR,
+    RECENT,
+    REGIME,
+    START,
+    TICKS,
+    Lags,
+    Readouts,
+    Stream,
+    Switcher,
+    Tables,
+)
+
+kernel = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+DAMPING = 0.9  # of the disturbance's slope, per tick
+LIMIT = 1e9  # forecasts of an unstable regime stop here, in units of the output's scale
+WILD, ABSURD = 8.0, 20.0  # a reading is doubted beyond so many noise deviations, or so many output scales
+CAP = 16.0  # no row counts for more than this squared error, in noise variances
+USUAL = 2.5  # squared errors up to this add no surprise
+LEAD = 16.0  # log-likelihood by which a known regime must lead to take over
+MOVE = 0.1  # a change of this many scales is an input move
+
+
+@kernel
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total
+
+
+@kernel
+def advance(lags: Lags, s: Array, v: Array, now: int) -> None:
+    """One tick of the latent state. Row `now` of v is this tick's channels, and later rows are older."""
+    for k in range(len(lags.decay)):
+        s[k] = lags.decay[k] * s[k] + lags.drive[k] * v[now + lags.delay[k], lags.channel[k]]
+
+
+@kernel
+def switch(switcher: Switcher, regime: int, cell: int, v: Array, label: int, age: int) -> tuple[int, int]:
+    """C-SWITCHER: the regime and cell of a tick with channels v, coming from `regime` and `cell`."""
+    node = 0
+    while switcher.test[node] != LEAF:
+        test, level = switcher.test[node], switcher.level[node]
+        if test == LABEL:
+            left = label >= 0 and switcher.alias[label] == level
+        else:
+            left = (age if test == AGE else v[test]) <= level
+        node = switcher.left[node] + (0 if left else 1)
+    if node != cell:
+        return switcher.holder[node], node
+    for g in range(len(switcher.guard)):
+        guard = switcher.guard[g]
+        if guard[0] == regime and guard[3] * (v[guard[2]] - switcher.guard_level[g]) > 0:
+            return guard[1], node
+    return regime, node
+
+
+@kernel
+def least_squares_step(
+    weights: Array, cov: Array, cov_s: Array, spread: float, error: float, noise: float, forgetting: float
+) -> None:
+    """Recursive least squares that forgets only along the new row (Kulhavý), so that it cannot wind up."""
+    if spread <= 1e-12 * noise:
+        return
+    after = 1 / ((1 - forgetting) / spread + 1 / noise)
+    step, change = after / (noise * spread) * error, (after - spread) / spread**2
+    for j in range(len(weights)):
+        weights[j] += step * cov_s[j]
+        for k in range(len(weights)):
+            cov[j, k] += change * (cov_s[j] * cov_s[k])
+
+
+@kernel
+def disturbance_step(out: Any, error: float, noise: float, rest: float) -> None:
+    """Kalman update of a level and its slope, which opens up when errors keep one sign."""
+    z = min(max(error / math.sqrt(rest + out.var_offset), -4.0), 4.0)
+    out.above, out.below = max(out.above + z - 0.5, 0.0), max(out.below - z - 0.5, 0.0)
+    out.var_offset += out.drift**2 / (1 - out.drift) * noise
+    if max(out.above, out.below) > out.alertness:
+        out.var_offset += error**2
+        out.var_slope += (error / 3) ** 2
+        out.above, out.below = out.above / 2, out.below / 2
+    total = rest + out.var_offset
+    out.offset += out.var_offset / total * error
+    out.slope += out.var_cross / total * error
+    out.var_slope -= out.var_cross**2 / total
+    out.var_cross *= rest / total
+    out.var_offset *= rest / total
+    out.settled += 0.01 * (out.offset - out.settled)
+
+
+@kernel
+def amend(lags: Lags, stream: Stream, i: int, change: float, whole: bool) -> None:
+    """Add `change` to output i's last fed-back value, or to its whole history."""
+    for row in range(len(stream.past) if whole else 1):
+        stream.past[row, i] += change
+    for k in range(len(lags.decay)):
+        if lags.channel[k] == i and (whole or lags.delay[k] == 0):
+            stream.s[k] += change * (lags.gain[k] if whole else lags.drive[k])
+
+
+@kernel
+def enter(tables: Tables, values: Array, forced: int) -> None:
+    """Move the latent state, the disturbance and the regime on to a stored row. Its x only serves to start a run."""
+    lags, _, switcher, stream = tables
+    clock, past, p, label = stream.clock[0], stream.past, len(stream.output), int(values[CODE])
+    for row in range(len(past) - 1, 0, -1):
+        for j in range(past.shape[1]):
+            past[row, j] = past[row - 1, j]
+    moved = label != clock.label
+    for j in range(past.shape[1]):
+        if j < p and (not clock.fresh or math.isnan(values[j])):
+            past[0, j] = stream.output[j].feed
+        else:
+            past[0, j] = min(max((values[j] - lags.centre[j]) / lags.scale[j], -LIMIT), LIMIT)
+        if j >= p and abs(past[0, j] - stream.anchor[j]) > MOVE:
+            moved, stream.anchor[j] = True, past[0, j]
+    if clock.fresh:
+        for row in range(1, len(past)):
+            for j in range(past.shape[1]):
+                past[row, j] = past[0, j]
+        for k in range(len(lags.gain)):
+            stream.s[k] = lags.gain[k] * past[0, lags.channel[k]]
+    advance(lags, stream.s, past, 0)
+    for i in range(p):
+        out = stream.output[i]
+        out.slope *= DAMPING
+        out.offset += out.slope
+        out.var_slope *= DAMPING**2
+        out.var_offset += 2 * DAMPING * out.var_cross + out.var_slope
+        out.var_cross = DAMPING * out.var_cross + out.var_slope
+    clock.age = clock.age + 1 if label == clock.label and label >= 0 and not clock.fresh else 0
+    regime, cell = switch(switcher, clock.regime, clock.cell, past[0], label, clock.age)
+    regime = switcher.holder[cell] = regime if forced < 0 else forced
+    if regime != clock.regime:
+        moved, clock.dwell = True, 0
+        stream.lead[:] = 0.0
+    clock.regime, clock.cell, clock.label = regime, cell, label
+    clock.tick, clock.dwell, clock.quiet = clock.tick + 1, clock.dwell + 1, 0 if moved else clock.quiet + 1
+
+
+@kernel
+def misfit(readouts: Readouts, stream: Stream, regime: int, x: Array) -> float:
+    """A regime's negative log-likelihood of the scaled row x, capped so that no row decides alone."""
+    total = 0.0
+    for i in range(len(x)):
+        if not math.isnan(x[i]):
+            error = x[i] - dot(readouts.weights[regime, i], stream.s) - stream.output[i].settled
+            variance = readouts.noise[regime, i] + readouts.doubt[regime, i]
+            usual = readouts.noise[stream.clock[0].regime, i]
+            total += 0.5 * min(error**2 / variance + math.log(variance / usual), CAP)
+    return total
+
+
+@kernel
+def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
+    """Take one stored row: filter, update the current regime, and return whether another regime is called for.
+
+    `forced` is the row's regime where that is known in hindsight, and −1 otherwise.
+    """
+    lags, readouts, switcher, stream = tables
+    clock, s, x = stream.clock[0], stream.s, row[: len(stream.output)]
+    clock.fresh = row[START] > 0
+    enter(tables, row, forced)
+    regime, seen, cov_s, surprise = clock.regime, stream.recent_x[clock.tick % RECENT], np.empty(len(s)), -1.0
+    learn = learn and clock.quiet <= clock.patience
+    for i in range(len(x)):
+        out, weights, noise = stream.output[i], readouts.weights[regime, i], readouts.noise[regime, i]
+        estimate = min(max(dot(weights, s) + out.offset, -LIMIT), LIMIT)
+        measured, seen[i] = min(max((x[i] - lags.centre[i]) / lags.scale[i], -LIMIT), LIMIT), np.nan
+        if math.isnan(x[i]) or clock.fresh:
+            out.feed = estimate if math.isnan(x[i]) else measured
+            out.gap, out.suspect = out.gap + 1 if math.isnan(x[i]) else 0, 0.0
+            continue
+        for j in range(len(s)):
+            cov_s[j] = dot(readouts.cov[regime, i, j], s)
+        spread, error = max(dot(cov_s, s), 0.0), measured - estimate
+        fed_back = len(lags.channel) > 0 and (lags.channel == i).any()
+        stale = out.gap - out.rejected if fed_back else 0
+        total = (noise + spread + out.var_offset) * (1 + stale)
+        allowed = 8 if abs(error) > ABSURD else 1
+        if error**2 > WILD**2 * total and out.rejected < allowed:
+            out.feed, out.suspect, out.rejected, out.gap = estimate, error, out.rejected + 1, out.gap + 1
+            continue
+        if out.rejected == 1 and error * out.suspect > 0 and error**2 > CAP * total:  # it was no outlier after all
+            amend(lags, stream, i, out.suspect, False)
+            error = measured - dot(weights, s) - out.offset
+        if error**2 <= WILD**2 * total:
+            out.rejected = 0
+        elif out.rejected:
+            out.rejected = 9  # believe every reading until one fits again
+        out.feed, out.suspect, out.gap, seen[i] = measured, 0.0, 0, measured
+        if stale > 1:  # the error has built up over the gap: re-anchor the history, and learn only the load
+            amend(lags, stream, i, error * stale / (stale + 1), True)
+            disturbance_step(out, error / (1 + stale), noise, noise + spread)
+            continue
+        squared = error**2 / total
+        surprise = max(surprise, min(squared, CAP))
+        if learn:
+            robust = noise + 4 * out.var_offset + total * max(squared - CAP, 0.0) / CAP
+            least_squares_step(weights, readouts.cov[regime, i], cov_s, spread, error, robust, out.forgetting)
+            readouts.doubt[regime, i] += 0.1 * (spread - readouts.doubt[regime, i])
+            pace = max(1 / (readouts.rows[regime] + 10), 0.005)
+            readouts.noise[regime, i] = max(noise * (1 + pace * (min(squared, CAP) - 1)), NOISE_FLOOR)
+        disturbance_step(out, error, noise, noise + spread)
+    for k in range(len(s)):
+        stream.recent_s[clock.tick % RECENT, k] = s[k]
+    readouts.rows[regime] += learn
+    readouts.used[regime], clock.fresh = clock.tick, 0
+    if surprise >= 0:  # the worst of p outputs is larger by chance
+        clock.surprise = max(clock.surprise + surprise - USUAL - 1.5 * math.log(len(x)), 0.0)
+    clock.onset = clock.onset + 1 if clock.surprise > 0 else 0
+    alarm, own = clock.surprise > clock.threshold, misfit(readouts, stream, regime, seen)
+    for other in range(len(stream.lead)):
+        if other != regime and switcher.member[clock.cell, other]:
+            stream.lead[other] = max(stream.lead[other] + own - misfit(readouts, stream, other, seen) - 0.25, 0.0)
+            alarm = alarm or stream.lead[other] > LEAD
+    return alarm
+
+
+@kernel
+def generate(tables: Tables, u: Array, label: Codes, level: Array) -> tuple[Array, Array, Codes]:
+    """C-GENERATOR: the mean (H, p), spread (H, p) and regimes (H,) of the next H ticks, in plant units."""
+    lags, readouts, switcher, stream = tables
+    (horizon, m), p, clock = u.shape, len(stream.output), stream.clock[0]
+    mean, std, regimes = np.empty((horizon, p)), np.zeros((horizon, p)), np.empty(horizon, np.int64)
+    s, v = stream.s.copy(), np.empty((horizon + 1 + len(stream.past), len(lags.scale)))
+    for row in range(len(stream.past)):
+        for j in range(v.shape[1]):
+            v[horizon + 1 + row, j] = stream.past[row, j]
+    for i in range(p):
+        v[horizon, i] = stream.output[i].feed
+    regime, cell, code, age, ramp = clock.regime, clock.cell, clock.label, clock.age, 0.0
+    for h in range(horizon):
+        now = horizon - h
+        for j in range(p, v.shape[1]):
+            v[now, j] = ((u[h, j - p] if j < p + m else level[h, j - p - m]) - lags.centre[j]) / lags.scale[j]
+        known = label[h] if label[h] >= 0 and switcher.alias[label[h]] >= 0 else code
+        age, code = age + 1 if known == code and code >= 0 else 0, known
+        regime, cell = switch(switcher, regime, cell, v[now], code, age)
+        advance(lags, s, v, now)
+        regimes[h], ramp = regime, DAMPING * (ramp + 1)
+        for i in range(p):
+            out = stream.output[i]
+            v[now - 1, i] = min(max(dot(readouts.weights[regime, i], s) + out.offset + ramp * out.slope, -LIMIT), LIMIT)
+            mean[h, i] = lags.centre[i] + lags.scale[i] * v[now - 1, i]
+    # Noise spreads through the feedback by its impulse response, and an error in a regime by its step response.
+    for source in range(p):
+        out = stream.output[source]
+        s[:], v[:] = 0.0, 0.0
+        v[horizon - 1, source] = 1.0
+        for h in range(1, horizon):
+            advance(lags, s, v, horizon - h)
+            for i in range(p):
+                v[horizon - h - 1, i] = min(max(dot(readouts.weights[regimes[h], i], s), -LIMIT), LIMIT)
+        for i in range(p):
+            step = 0.0
+            for lag in range(horizon):
+                response = v[horizon - 1 - lag, i]
+                step += response
+                if response != 0.0 or out.drift > 0:
+                    for h in range(lag, horizon):
+                        std[h, i] += (response + out.drift * (step - response)) ** 2 * readouts.noise[
+                            regimes[h - lag], source
+                        ]
+                std[lag, i] += step**2 * (
+                    readouts.doubt[regimes[lag], source] + out.var_offset + lag**2 * out.var_slope
+                )
+    for h in range(horizon):
+        for i in range(p):
+            band = stream.output[i].band ** min(h / 4, 1.0)
+            std[h, i] = band * lags.scale[i] * math.sqrt(std[h, i])
+    return mean, std, regimes
+
+
+@kernel
+def take(tables: Tables, row: Array, x: Array, u: Array, label: int, level: Array) -> tuple[bool, bool]:
+    """Store a new row in `row` and `tick` it. Returns the alarm, and whether the row was idle."""
+    clock, p, m = tables.stream.clock[0], len(x), len(u)
+    for j in range(len(row) + CODE):
+        row[j] = x[j] if j < p else u[j - p] if j < p + m else level[j - p - m]
+    row[CODE], row[START] = label, clock.fresh
+    alarm = tick(tables, row, np.int64(-1), np.bool_(True))
+    row[TICKS], row[IDLE], row[REGIME] = clock.age, clock.quiet > clock.patience, clock.regime
+    return alarm, clock.quiet > clock.patience
+
+
+@kernel
+def replay(
+    tables: Tables, rows: Array, learn: bool, plans: tuple[Array, Codes, Array], ahead: int
+) -> tuple[Array, Array, float]:
+    """Tick through stored rows under their own regimes, forecasting each `ahead` rows before it comes.
+
+    `plans` is the rows' u, labels and numeric signal. Returns those forecasts' means and spreads, NaN where none was
+    made, and the highest surprise.
+    """
+    (u, label, level), p, peak = plans, len(tables.stream.output), 0.0
+    mean, std = np.full((len(rows), p), np.nan), np.full((len(rows), p), np.nan)
+    for t in range(len(rows)):
+        end = t + ahead
+        if ahead and end <= len(rows):
+            means, stds, _ = generate(tables, u[t:end], label[t:end], level[t:end])
+            for i in range(p):
+                mean[end - 1, i], std[end - 1, i] = means[-1, i], stds[-1, i]
+        tick(tables, rows[t], np.int64(rows[t, REGIME]), learn)
+        peak = max(peak, tables.stream.clock[0].surprise)
+    return mean, std, peak

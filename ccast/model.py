@@ -1,0 +1,148 @@
+"""C-CAST: a forecaster that finds a machine's regimes, and the transitions between them, in its data stream."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccast import batch_kernels, kernels, regression, storage, summary
+from ccast.estimator import Estimator
+from ccast.forecaster import Forecast, Model
+from ccast.lags import whole
+from ccast.planning import Batch
+from ccast.review import Settings, review
+from ccast.rows import Array, Codes, Run
+from ccast.tables import CODE, START, Tables
+from ccast.window import CAPACITY, NEWEST, tabulate
+
+if TYPE_CHECKING:
+    import torch
+
+    from ccast.regime import Regime
+
+
+class CCast(Model):
+    """Learns a machine from its rows and forecasts it. Scaling, order, dead times and thresholds come from the data.
+
+    `adjoint=False` stops at least squares. `transitions=False` follows changes of regime but never predicts one.
+    `max_regimes` bounds the regimes; when they are used up, the one that has gone longest unused is retired.
+    """
+
+    def __init__(self, *, adjoint: bool = True, transitions: bool = True, max_regimes: int = 32) -> None:
+        self._settings = Settings(bool(adjoint), bool(transitions), whole("max_regimes", max_regimes, 1, 128))
+        self.trains_inline = True
+        self._missed: int | None = None  # rows since the lesson that is out was taken
+
+    @property
+    def regimes(self) -> "list[Regime]":
+        """Copies of the regimes found so far, as torch modules. `Forecast.regime` indexes this list."""
+        if not self.fitted:
+            return []
+        from ccast.regime import Latent, Regime
+
+        latent = Latent(self._tables.lags)
+        return [Regime(latent, weights, self.layout.inputs) for weights in self._tables.readouts.weights]
+
+    def summary(
+        self, *, outputs: Sequence[str] | None = None, inputs: Sequence[str] | None = None, dt: float = 1.0
+    ) -> summary.Summary:
+        """What was learned, in plant units and with times in the unit of `dt`. Print it to read it."""
+        return summary.summarise(self._tables, self._estimator.window.rows, self.layout, outputs, inputs, dt)
+
+    def simulate(self, u: NDArray[np.float32], sig: Any = None) -> Batch:
+        """See `planning.Plannable`."""
+        tables = self._tables
+        _check_plans(u, 3, self.layout.inputs)
+        x, regime = batch_kernels.simulate(tables, u, *self.layout.future_signal(sig, len(u)))
+        return Batch(x, regime, tables.readouts.doubt * tables.lags.scale[: x.shape[1]] ** 2)
+
+    def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
+        """See `planning.Plannable`."""
+        tables = self._tables
+        _check_plans(u, 2, self.layout.inputs)
+        forecast = self._forecast(u, *self.layout.future_signal(sig, len(u)))
+        return forecast, batch_kernels.response(tables.lags, tables.readouts.weights, forecast.regime, u.shape[1])
+
+    def excitation(self) -> Array:
+        """See `planning.Plannable`."""
+        return regression.excitation(self._tables.lags, self._tables.readouts, self.layout.inputs)
+
+    def take_lesson(self) -> Callable[[], Any] | None:
+        """See `planning.Trainable`."""
+        estimator = self._estimator
+        if not estimator.review_due():
+            return None
+        estimator.unreviewed, estimator.newest, self._missed = 0, -1, 0
+        return functools.partial(review, estimator.window.rows.copy(), self.layout.outputs, self._settings)
+
+    def adopt(self, result: Any) -> None:
+        """See `planning.Trainable`. A result that comes too late to catch up is dropped."""
+        missed, self._missed, old = self._missed, None, self._estimator
+        if missed is not None and missed <= NEWEST:
+            self._estimator = Estimator(*result, self._settings)
+            self._catch_up(old.window.rows[old.window.count - missed :])
+            self._tables.stream.clock["fresh"] = old.tables.stream.clock["fresh"]
+
+    @property
+    def _tables(self) -> Tables:
+        return self.layout and self._estimator.tables
+
+    def _fit(self, runs: list[Run]) -> None:
+        rows, done = tabulate(runs), CAPACITY
+        self._review(rows[:done])
+        while done < len(rows):  # a long log is streamed, with a review at each doubling and one at its end
+            self._catch_up(rows[done : 2 * done])
+            self._review(self._estimator.window.rows)
+            done *= 2
+
+    def _review(self, rows: Array) -> None:
+        self._estimator = Estimator(*review(rows, self.layout.outputs, self._settings), self._settings)
+        self._missed = None
+
+    def _catch_up(self, rows: Array) -> None:
+        p, m = self.layout.outputs, self.layout.inputs
+        for row in rows:
+            if row[START]:
+                self._restart()
+            self._estimator.update(row[:p], row[p : p + m], int(row[CODE]), row[p + m : CODE])
+
+    def _update(self, x: Array, u: Array, label: int, level: Array) -> None:
+        """One tick of the paper's Algorithm 1. The forecast is made when it is asked for."""
+        estimator = self._estimator
+        estimator.update(x, u, label, level)
+        if self._missed is not None:
+            self._missed += 1
+        if self.trains_inline and estimator.review_due():
+            self._review(estimator.window.rows)
+
+    def _forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
+        return Forecast(*kernels.generate(self._estimator.tables, u, label, level))
+
+    def _rollout(self, u: "torch.Tensor", label: Codes, level: Array) -> "torch.Tensor":
+        from ccast.generator import rollout
+
+        return rollout(self._tables, u, label, level)
+
+    def _restart(self) -> None:
+        self._tables.stream.clock["fresh"] = 1
+
+    def _state(self) -> storage.State:
+        estimator = self._estimator
+        counts = {name: getattr(estimator, name) for name in ("reviewed", "unreviewed", "newest")}
+        rows, tables = estimator.window.rows, estimator.tables.state()
+        return {"settings": asdict(self._settings), "tables": tables, "rows": rows, "counts": counts}
+
+    def _restore(self, state: storage.State) -> None:
+        self._settings = Settings(**state["settings"])
+        self._estimator = Estimator(Tables.from_state(state["tables"]), state["rows"], self._settings)
+        for name in ("reviewed", "unreviewed", "newest"):
+            setattr(self._estimator, name, int(state["counts"][name]))
+
+
+def _check_plans(u: NDArray[Any], dimensions: int, inputs: int) -> None:
+    """The kernels do not check bounds."""
+    if u.ndim != dimensions or u.shape[1] != inputs or not len(u):
+        raise ValueError(f"u has shape {u.shape}; it needs {dimensions} axes: ticks first, then the {inputs} inputs")

@@ -1,0 +1,116 @@
+"""The slow half of learning: from a window of rows to the latent states, regimes and transitions that explain it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccast import calibration, order, partition, regression
+from ccast.regression import Fit
+from ccast.rows import Array, Codes
+from ccast.segmentation import WORTH, Segmenter, deviance
+from ccast.switcher import learn_guard
+from ccast.tables import LABEL, LEAF, REGIME, Lags, Stream, Switcher, Tables
+from ccast.threads import one_thread
+from ccast.window import Samples
+
+HIDDEN = 8  # regimes that may share one cell
+
+
+@dataclass(frozen=True)
+class Settings:
+    adjoint: bool
+    transitions: bool
+    max_regimes: int
+
+
+def review(rows: Array, outputs: int, settings: Settings) -> tuple[Tables, Array]:
+    """Learn from stored rows. Returns the tables as they stand after the last row, and the rows with their regimes."""
+    with one_thread():
+        samples, hint = Samples.of(rows, outputs), rows[:, REGIME].astype(np.int64)
+        lags = order.choose(samples, 0 * hint)
+        samples = _prepared(samples, lags)
+        switcher, cell, regime = _regimes(samples, lags, hint, settings)
+        count = int(regime.max()) + 1
+        if count > 1:
+            lags = order.choose(samples, regime)
+        if settings.adjoint:
+            from ccast.training import train
+
+            lags, readouts = train(samples, lags, regime, count)
+        else:
+            readouts = regression.readouts(lags, samples.states(lags), samples.x, samples.weight, regime, count)
+        switcher = _transitions(switcher, samples, cell, regime, settings.transitions)
+        rows = np.column_stack([rows[:, :REGIME], regime])
+        tables = Tables(lags, readouts, switcher, Stream.empty(lags, outputs, count))
+        calibration.calibrate(tables, samples, rows)
+        return tables, rows
+
+
+def _prepared(samples: Samples, lags: Lags) -> Samples:
+    """Fill the gaps with estimates, and weigh each row by what it can be trusted to teach."""
+    ticks, fed = np.arange(len(samples.x)), np.isin(np.arange(samples.x.shape[1]), order.fed_back(samples))
+    run = np.cumsum(samples.start) - 1
+    since = ticks - np.flatnonzero(samples.start)[run]
+    settling = since < np.minimum(lags.delay.max(initial=0) + 4, np.bincount(run)[run] // 8)  # it may not start at rest
+    gap = ticks[:, None] - np.maximum.accumulate(np.where(samples.measured, ticks[:, None], -1), axis=0)
+    stale = np.max([np.roll(gap * fed, k, axis=0) * (ticks >= k)[:, None] for k in (1, 2)], axis=0)
+    samples = replace(samples, weight=samples.weight * ~settling[:, None] * (stale <= 3) / (1 + stale / 2))
+    if samples.measured.all():
+        return samples
+    for _ in range(3):
+        s = samples.states(lags)
+        estimate = s @ regression.pooled(lags, s, samples.x, samples.weight).weights.T
+        samples = replace(samples, x=np.where(samples.measured, samples.x, estimate.clip(-10, 10)))
+    for i in np.flatnonzero(~fed):  # with no feedback, errors last, and neighbouring readings repeat each other
+        error = (samples.x - estimate)[samples.weight[:, i] > 0, i]
+        likeness = np.clip(error[1:] @ error[:-1] / (error @ error + 1e-12), 0, 0.9)
+        samples.weight[:, i] *= (1 - likeness) / (1 + likeness)
+    return samples
+
+
+def _regimes(samples: Samples, lags: Lags, hint: Codes, settings: Settings) -> tuple[Switcher, Codes, Codes]:
+    """The tree, and each row's cell and regime. Regimes keep the order that they had in `hint`."""
+    s = samples.states(lags)
+    root = regression.pooled(lags, s, samples.x, samples.weight)
+    trees = [
+        partition.grow(samples, lags, s, root, max(settings.max_regimes * 3 // 4, 1) if settings.transitions else 1)
+    ]
+    if not np.isin(trees[0][0].test, (LEAF, LABEL)).all():  # a cut on a level may only echo a change in time
+        trees.append(partition.grow(samples, lags, s, root, settings.max_regimes, only_labels=True))
+    options = [
+        (*_split_cells(samples, lags, s, root, cell, hint, settings.max_regimes), tree, cell) for tree, cell in trees
+    ]
+    _, found, switcher, cell = min(options, key=lambda option: option[0])
+    places = [(np.bincount(hint[found == r]).argmax(), np.argmax(found == r), r) for r in range(found.max() + 1)]
+    return switcher, cell, np.argsort([r for *_, r in sorted(places)])[found]
+
+
+def _split_cells(
+    samples: Samples, lags: Lags, s: Array, root: Fit, cell: Codes, hint: Codes, most: int
+) -> tuple[float, Codes]:
+    """Look in each cell for regimes that nothing announces. Returns a score, lower being better, and the regimes."""
+    nodes, shape = np.unique(cell), s.T @ s / len(s)
+    regime, errors, price, spare = np.zeros_like(cell), np.zeros_like(samples.x), 0.0, most - len(nodes)
+    count = 0
+    for node in nodes:
+        rows = cell == node
+        segmenter = Segmenter(lags, root, shape, s[rows], samples.x[rows], samples.weight[rows])
+        found = segmenter.search(hint[rows], min(HIDDEN, spare + 1))
+        regime[rows], errors[rows] = count + found.mode, found.errors
+        count, spare = count + len(found.fits), spare + 1 - len(found.fits)
+        price += found.price() + partition.PRICE + WORTH * rows.sum() * np.log(len(found.fits))
+    return deviance(errors, samples.weight) + price, regime
+
+
+def _transitions(switcher: Switcher, samples: Samples, cell: Codes, regime: Codes, guards: bool) -> Switcher:
+    """Give each cell its regimes, and look for what announces each change inside a cell."""
+    member = np.zeros((len(switcher.test), regime.max() + 1), bool)
+    member[cell, regime], switcher.holder[:] = True, 0
+    switcher.holder[cell] = regime
+    seen = np.unique(samples.label[samples.label >= 0])
+    switcher.alias[seen] = seen
+    switcher, v = switcher._replace(member=member), samples.v
+    inside = (cell[1:] == cell[:-1]) & (regime[1:] != regime[:-1]) & ~samples.start[1:] & guards
+    for source, target in np.unique(np.column_stack([regime[:-1], regime[1:]])[inside], axis=0):
+        switcher = learn_guard(switcher, v, regime, source, target)
+    return switcher

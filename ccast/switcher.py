@@ -1,0 +1,69 @@
+"""C-SWITCHER's bookkeeping: recording transitions. `kernels.switch` follows them."""
+
+import numpy as np
+
+from ccast.rows import Array, Codes
+from ccast.tables import LABEL, LEAF, Switcher
+
+MAX_NODES, MAX_GUARDS = 255, 32
+SLACK = 3  # rows by which the moment of a change may be misjudged
+
+
+def give_cell(switcher: Switcher, label: int, regime: int) -> tuple[Switcher, int]:
+    """Lead `label` to `regime`, ahead of every other test. Returns how far the old nodes moved down."""
+    if len(switcher.test) + 2 > MAX_NODES:
+        return switcher, 0
+    member = np.zeros((2, switcher.member.shape[1]), bool)
+    member[1, regime], switcher.alias[label] = True, label
+    return switcher._replace(
+        test=np.r_[LABEL, LEAF, switcher.test],
+        level=np.r_[label, 0.0, switcher.level],
+        left=np.r_[1, 0, switcher.left + 2],
+        holder=np.r_[0, regime, switcher.holder],
+        member=np.r_[member, switcher.member],
+    ), 2
+
+
+def has_cell(switcher: Switcher, label: int) -> bool:
+    """Whether the tree already tells `label` from the others."""
+    return bool(((switcher.test == LABEL) & (switcher.level == label)).any())
+
+
+def without_guards(switcher: Switcher, drop: Array) -> Switcher:
+    return switcher._replace(guard=switcher.guard[~drop], guard_level=switcher.guard_level[~drop])
+
+
+def learn_guard(switcher: Switcher, v: Array, regime: Codes, source: int, target: int) -> Switcher:
+    """Record what tells of the change from `source` to `target`, if anything does.
+
+    v (T, c) and regime (T,) are past rows. A guard is a level of one channel that is crossed at most of these changes
+    and hardly ever otherwise. One change is enough, if the regime had never been that far before.
+    """
+    switcher = without_guards(switcher, (switcher.guard[:, 0] == source) & (switcher.guard[:, 1] == target))
+    after = np.r_[False, regime[:-1] == source]
+    exits = np.flatnonzero(after & (regime == target))
+    leaving = np.flatnonzero(after & (regime != source))
+    stay = after & (regime == source)
+    stay[np.maximum(leaving[:, None] - np.arange(1, SLACK + 1), 0)] = False
+    if not len(exits) or stay.sum() < 5 * len(exits):
+        return switcher
+    best, found = 0.0, None
+    for channel, side in np.ndindex(v.shape[1], 2):
+        sign = 2 * side - 1
+        values = sign * v[:, channel]
+        usual = values[stay].max()
+        crossing = np.median((values[exits] + values[exits - 1]) / 2)
+        lowest = (values[exits].min() + usual) / 2  # for a channel that jumps, halfway to its lowest jump
+        level = min(crossing, lowest) if np.median(values[exits - 1]) <= usual else crossing
+        level = max(level, lowest) if lowest > usual >= level else level
+        hits = np.count_nonzero(values[np.minimum(exits[:, None] + np.arange(2), len(v) - 1)].max(axis=1) > level)
+        beyond = stay & (values > level)
+        misses = np.count_nonzero(beyond & ~np.roll(beyond, 1)) + beyond.sum() / 10
+        margin = (level - values[stay].mean()) / (values[stay].std() + 1e-6)
+        score = hits - misses + 0.1 * np.tanh(margin / 5)
+        if hits >= 0.7 * len(exits) and misses <= 0.2 * hits and margin > 0 and score > best:
+            best, found = score, ([source, target, channel, sign], sign * level)
+    if found is None:
+        return switcher
+    guard, levels = np.r_[[found[0]], switcher.guard], np.r_[found[1], switcher.guard_level]
+    return switcher._replace(guard=guard[:MAX_GUARDS], guard_level=levels[:MAX_GUARDS])
