@@ -14,6 +14,9 @@ from mpc.pid import Gains
 from mpc.problem import Problem
 
 LENGTH = 200  # ticks of step response examined
+SHORTEST, LONGEST = 20, 100  # ticks of horizon; the dead time comes on top of the longest
+RISE = 40  # ticks; a slower open-loop rise does not lengthen the horizon by itself
+MODES = 8  # labels examined
 RUNAWAY = 1e4  # in x_scale per input range; an unstable response is cut off here
 
 
@@ -48,6 +51,38 @@ def _reach(steps: Array, share: float) -> Codes:
     """(p, m) the ticks that each response takes to reach a share of its peak."""
     size = np.abs(steps)
     return 1 + np.argmax(size >= share * size.max(axis=0), axis=0)
+
+
+def reaction(steps: Array, problem: Problem) -> Codes:
+    """(p,) the first tick, from 0, on which the inputs can move each output by a tenth of what they can in all."""
+    return _reach(np.abs(_scaled(steps, problem)).sum(axis=2), 0.1) - 1
+
+
+def horizon_for(model: Forecaster, problem: Problem, u0: Array) -> int:
+    """Ticks to look ahead: enough for the slowest of the modes that the model has met."""
+    labels = list(model.layout.codes)[:MODES] if hasattr(model, "layout") else []
+    return max(_horizon(step_responses(model, problem, label, u0=u0), problem) for label in labels or [None])
+
+
+def _horizon(steps: Array, problem: Problem) -> int:
+    """Cover the dead time and the open-loop rise, and the time that the best plan takes to settle a setpoint step."""
+    scaled = _scaled(steps, problem)
+    (ticks, p, m), peak = scaled.shape, np.abs(scaled).max(axis=0)
+    matters = peak > 0.2 * peak.max(axis=1, keepdims=True)
+    if not matters.any():
+        return SHORTEST
+    delay = _reach(scaled, 0.05)[matters].max()
+    rise = min(_reach(scaled, 0.8)[matters].max(), delay + RISE)
+    # The response to a unit move on each of some ticks, and the best such moves with no limits.
+    starts = np.unique(np.geomspace(1, ticks / 2, 16).astype(int)) - 1
+    lag = np.arange(ticks)[:, None] - starts
+    gain = (scaled[np.maximum(lag, 0)] * (lag >= 0)[:, :, None, None]).transpose(0, 2, 1, 3).reshape(ticks * p, -1)
+    effort = np.repeat(max(problem.move_weight, 1e-3) / np.diff(starts, prepend=-1), m)
+    moves = np.linalg.solve(gain.T @ gain + np.diag(effort), gain.T @ np.tile(np.eye(p), (ticks, 1)))
+    paths = (gain @ moves).reshape(ticks, p * p)[: max(ticks // 2, 1)]
+    settling = 1 + np.flatnonzero(np.r_[True, (np.abs(paths - paths[-1]) > 0.1).any(axis=1)])[-1]
+    slewing = min(0.5 * (problem.u_range / problem.du_max).max(), LONGEST)
+    return int(min(max(SHORTEST, min(max(rise, 1.5 * settling) + slewing, delay + LONGEST)), ticks))
 
 
 def suggest_gains(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ccast.lags import carry_forward
 from ccast.rows import MAX_MAGNITUDE, Array, numbers
 from mpc.problem import Problem
 
@@ -61,6 +62,68 @@ def labels(sig: Any) -> list[Any]:
     if isinstance(sig, list | tuple):
         return list(sig)
     return [] if sig is None else [sig]
+
+
+class Signal:
+    """The operation signal over the coming ticks, checked against the model. A gap repeats the value before it.
+
+    now: the coming tick's label or (q,) numbers, or None if there has been no signal.
+    """
+
+    __slots__ = ("_rows", "now")
+
+    def __init__(self, sig: Any, last: Any, model: Any) -> None:
+        self._rows: Any = None
+        self.now = last
+        if sig is None:
+            return
+        layout, rows = getattr(model, "layout", None), [sig] if type(sig) is str else labels(sig)
+        if not rows:
+            raise ValueError("sig is empty; pass the coming tick's signal, a schedule, or None")
+        if layout.levels if layout else np.ndim(rows[0]) > 0:
+            table = schedule("sig", rows, layout.levels if layout else np.size(rows[0]))
+            self._rows = _bridged(table, last if last is not None else layout.last_level if layout else 0.0)
+            self.now = self._rows[0]
+            return
+        if layout and not layout.labelled:
+            raise ValueError("this model was fitted without a signal; pass sig=None, or fit it again with one")
+        try:
+            distinct = set(rows)
+        except TypeError:
+            raise ValueError("sig holds rows of numbers, and this model takes one label per tick") from None
+        if not all(map(_is_label, distinct)):
+            plain = [row.item() if isinstance(row, np.generic) else row for row in rows]
+            rows = [last := row if _is_label(row) else last for row in plain]
+        self._rows, self.now = rows if len(distinct) > 1 else None, rows[0]
+
+    def ahead(self, ticks: int) -> Any:
+        """As a forecast over so many ticks takes it."""
+        rows = self._rows
+        if isinstance(rows, list):
+            return rows[:ticks] + rows[-1:] * (ticks - len(rows))
+        return self.now if rows is None else rows[np.minimum(np.arange(ticks), len(rows) - 1)]
+
+
+def _is_label(value: Any) -> bool:
+    return isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+
+
+def _bridged(table: Array, last: Any) -> Array:
+    """A schedule with each bad value replaced by the one before it."""
+    good = np.abs(table) <= MAX_MAGNITUDE
+    return table if good.all() else carry_forward(np.where(good, table, np.nan), last)
+
+
+_UNDISTURBED = np.empty((1, 0))
+
+
+def disturbances(value: Any, last: list[float]) -> Array:
+    """The schedule (n, d) of the measured disturbances. Without a good reading the last one holds."""
+    if not last:
+        if value is not None and np.size(value):
+            raise ValueError("measured was given and the problem has no disturbances; set Problem(disturbances=)")
+        return _UNDISTURBED
+    return np.array([last]) if value is None else _bridged(schedule("measured", value, len(last)), last)
 
 
 def starting_input(problem: Problem, u0: Any) -> list[float]:

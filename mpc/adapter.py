@@ -1,0 +1,87 @@
+"""Lets any `Forecaster` drive the optimizers, and removes its steady offset."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccast.forecaster import Forecast, Forecaster
+from ccast.planning import Batch
+from ccast.rows import Array
+from mpc.problem import Problem
+from mpc.responses import step_responses
+
+NUDGE = 0.02  # of an input's range, for finite differences
+QUICK, SLOW = 0.15, 0.01  # rates of the two averages of the revisions
+
+
+class Adapter:
+    """`Plannable`, by a model's batched `rollout` if it has one, or else by one `forecast` per plan.
+
+    Each row revises the forecast of every later tick. Under a load or a gain error the revisions keep one sign, so
+    their average is taken to go on, and summed over the horizon. In a steady state the sum telescopes and the corrected
+    forecast is the measured value, whatever the model. A model with `offset_free = True` is left uncorrected.
+    """
+
+    def __init__(self, model: Forecaster, problem: Problem, horizon: int) -> None:
+        self._model, self._problem = model, problem
+        self.revisions = np.zeros((3, horizon, problem.outputs))  # quick and slow averages, and the scatter
+
+    def update(self, x: Array, u: Array, sig: Any) -> None:
+        if getattr(self._model, "offset_free", False):
+            self._model.update(x, u, sig)
+            return
+        quick, slow, scatter = self.revisions
+        held = np.tile(u, (len(quick), 1))
+        before = self._model.forecast(held, sig).mean
+        self._model.update(x, u, sig)
+        after = np.vstack([x, self._model.forecast(held, sig).mean[:-1]])
+        surprise = np.where(np.isnan(after[:1]), before[:1], after[:1]), after[1:]
+        surprise = np.nan_to_num(np.vstack(surprise) - before - quick, posinf=0, neginf=0)
+        bound = 3 * np.sqrt(scatter) + 0.01 * self._problem.x_scale  # a spike must not pass for a load
+        surprise = surprise.clip(-bound, bound)
+        slow += SLOW * (quick + surprise - slow)
+        quick += QUICK * surprise
+        scatter += 0.05 * (surprise**2 - scatter)
+
+    def _correction(self, ticks: int) -> Array:
+        """(ticks, p). The quick average counts as far as it stands out of its own scatter."""
+        quick, slow, scatter = self.revisions[:, :ticks]
+        lead = quick - slow
+        return np.cumsum(slow + lead * lead**2 / (lead**2 + QUICK * scatter + 1e-300), axis=0)
+
+    def _rollout(self, plans: Array, sig: Any) -> Array:
+        if not hasattr(self._model, "rollout"):
+            return np.stack([self._model.forecast(plan, sig).mean for plan in plans])
+        import torch
+
+        with torch.no_grad():
+            return np.asarray(self._model.rollout(torch.from_numpy(plans), sig))
+
+    def forecast(self, u: Array, sig: Any = None) -> Forecast:
+        forecast = self._model.forecast(u, sig)
+        return Forecast(forecast.mean + self._correction(len(u)), np.asarray(forecast.std, float), forecast.regime)
+
+    def simulate(self, u: NDArray[np.float32], sig: Any = None) -> Batch:
+        x = self._rollout(u.transpose(2, 0, 1).astype(np.float64, order="C"), sig) + self._correction(len(u))
+        with np.errstate(over="ignore"):
+            x = x.transpose(1, 2, 0).astype(np.float32, order="C")
+        return Batch(x, np.zeros((len(u), u.shape[2]), np.int32), np.zeros((1, x.shape[1])))
+
+    def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
+        problem, (ticks, width) = self._problem, u.shape
+        chosen = np.arange(u.size).reshape(u.shape)[:, : problem.inputs].ravel()
+        upward = u[:, : problem.inputs] < problem.u_max - NUDGE * problem.u_range
+        nudges = (np.where(upward, NUDGE, -NUDGE) * problem.u_range).ravel()
+        plans = np.tile(u.ravel(), (1 + len(chosen), 1))
+        plans[1 + np.arange(len(chosen)), chosen] += nudges
+        x = self._rollout(plans.reshape(-1, ticks, width), sig).reshape(len(plans), -1)
+        jacobian = np.zeros((x.shape[1], u.size))
+        with np.errstate(invalid="ignore", over="ignore"):
+            jacobian[:, chosen] = (x[1:] - x[0]).T / nudges
+        return self.forecast(u, sig), jacobian
+
+    def excitation(self) -> Array:
+        """Such a model does not say how well it knows its gains, so only an input with no effect is unexcited."""
+        steps = np.abs(step_responses(self._model, self._problem)) * self._problem.u_range
+        return np.where((steps > 1e-6 * self._problem.x_scale[:, None]).any(axis=(0, 1)), np.inf, 0.0)

@@ -1,0 +1,264 @@
+"""The model-predictive controller: `step`, and the hand-overs between MPC and its fallback."""
+
+import copy
+import gc
+import math
+import time
+import warnings
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from ccast import catalogue, storage
+from ccast.forecaster import Forecaster, Model
+from ccast.rows import Array, numbers
+from mpc import signals
+from mpc.action import Action
+from mpc.fallback import Fallback
+from mpc.learning import Learner
+from mpc.optimizers import optimizer_factory
+from mpc.pid import PID
+from mpc.planner import Planner, Proposal, Request
+from mpc.problem import Problem, amount, count
+from mpc.realtime import Errand, Worker
+from mpc.rehearsal import rehearse
+
+PATIENCE = 0.8  # the share of the deadline spent waiting for a plan; the rest is for the fallback
+
+_LATE = Proposal("late", "no plan was ready by the deadline")
+_PROBING = ("learning", "unexcited", "mistrusted")
+
+
+class MPC:
+    """Controls a plant through a model that goes on learning, in place, from every tick.
+
+    model: any `Forecaster`. An unfitted one makes a cold start: the fallback acts until the model has earned trust.
+    optimizer: "sampling", "convex" or "qp".
+    moves: how many values of each input a plan chooses; it is linear between them.
+    samples, rounds, update, threads, cost: for "sampling"; see `mpc.optimizers.sampling.Sampling`.
+    extend: for "convex"; see `mpc.optimizers.convex.Convex`.
+    fallback: a `PID` (it is copied), "hold", or None for PI loops derived from the model.
+    probe: the test signal's size while the model is not trusted, as a share of each input's range.
+    u0: the input in force at the start; by default the model's last, or else mid-range.
+    deadline: seconds that `step` may take. This turns on real-time mode; call `close` or use `with` afterwards.
+    """
+
+    def __init__(
+        self,
+        model: Forecaster,
+        problem: Problem,
+        optimizer: str = "sampling",
+        *,
+        seed: int = 0,
+        moves: int = 10,
+        samples: int | None = None,
+        rounds: int | None = None,
+        update: str | None = None,
+        threads: int | None = None,
+        cost: Any = None,
+        extend: Any = None,
+        fallback: PID | str | None = None,
+        probe: Any = 0.05,
+        u0: Any = None,
+        deadline: float | None = None,
+    ) -> None:
+        options = {"samples": samples, "rounds": rounds, "update": update, "threads": threads}
+        settings = {"optimizer": optimizer, "seed": seed, "moves": moves, "probe": probe, "deadline": deadline}
+        self._assemble(model, problem, settings | options, cost, extend, fallback, u0)
+        if self._planner.learner.fitted:
+            self._planner.survey(np.concatenate([self._u, np.nan_to_num(self._measured)]))
+        if (unexcited := np.flatnonzero(self._planner.unexcited)).size:
+            warnings.warn(
+                f"the model's data do not show what input {', '.join(map(str, unexcited))} does, so even the sign of"
+                " its gain is a guess. MPC probes such an input before using it; a log with steps in it avoids that",
+                stacklevel=2,
+            )
+        self._go_live()
+
+    def _assemble(
+        self,
+        model: Forecaster,
+        problem: Problem,
+        settings: storage.State,
+        cost: Any,
+        extend: Any,
+        fallback: Any,
+        u0: Any,
+    ) -> None:
+        layout = _check(model, problem, fallback)
+        self.model, self.problem, m = model, problem, problem.inputs
+        probe, deadline = numbers("probe", settings["probe"]), settings["deadline"]
+        if probe.shape not in ((), (m,)) or not ((probe >= 0) & (probe <= 0.5)).all():
+            raise ValueError(f"probe is {probe.tolist()}; pass a share of the range from 0 to 0.5, or one per input")
+        self._deadline = None if deadline is None else amount("deadline", deadline, positive=True)
+        self._settings, self._hooks = settings | {"probe": probe}, {"cost": cost, "extend": extend}
+        options = {name: settings[name] for name in ("samples", "rounds", "update", "threads")} | self._hooks
+        seed, given = count("seed", settings["seed"], least=0), {k: v for k, v in options.items() if v is not None}
+        factory = optimizer_factory(settings["optimizer"], seed, given)
+        self._planner = Planner(Learner(model), problem, factory, count("moves", settings["moves"]))
+
+        pid = copy.deepcopy(fallback) if isinstance(fallback, PID) else None
+        if u0 is None:
+            u0 = layout.last_u[:m] if layout else pid and pid.u
+        self._u = signals.starting_input(problem, u0)  # the last action
+        self._measured = layout.last_u[m:].tolist() if layout else [math.nan] * problem.disturbances
+        self._fallback, self._derives = Fallback(problem, pid, probe * problem.u_range, seed, self._u), fallback is None
+        self._limit, self._range = signals.Limiter(problem), list(zip(problem.u_min, problem.u_max, strict=True))
+        self._sig: Any = None  # the signal of the tick that is running
+        self._started = False
+        self._errand: Errand | None = None
+
+    def _go_live(self) -> None:
+        """Enter real-time mode, with everything compiled and nothing left for the garbage collector to walk."""
+        if self._deadline is None:
+            return
+        rehearse(partial(MPC, **self._settings | self._hooks | {"deadline": None}), self.model, self.problem)
+        self._errand, self._worker = Errand(), Worker()
+        self._planner.learner.employ(self._worker)
+        gc.collect()
+        gc.freeze()
+
+    @property
+    def horizon(self) -> int | None:
+        """The ticks that MPC looks ahead; None until a cold start has a model."""
+        task = self._planner.task
+        return None if task is None else task.horizon
+
+    @property
+    def plan(self) -> Array | None:
+        """(H, m) the plan behind the last action; None if MPC did not act."""
+        task = self._planner.task
+        busy = self._errand is not None and not self._errand.idle(0)
+        return task.inputs[:, : self.problem.inputs].copy() if task and self._planner.planned and not busy else None
+
+    def step(self, x: Any, setpoint: Any, sig: Any = None, *, applied: Any = None, measured: Any = None) -> Action:
+        """As `Controller.step`. It raises only for a wrong shape or kind of argument, and then changes nothing."""
+        began, problem, planner = time.monotonic(), self.problem, self._planner
+        x, setpoint = signals.reading("x", x, problem.outputs), signals.setpoints(setpoint, problem.outputs)
+        signal = signals.Signal(sig, self._sig, self.model if planner.learner.fitted else None)
+        measured = signals.disturbances(measured, self._measured)
+        at = within = commanded = self._u
+        if applied is not None:
+            at = signals.filled(signals.reading("applied", applied, len(at)), at)
+        if applied is not None or not self._started:
+            within = [float(min(max(u, low), high)) for u, (low, high) in zip(at, self._range, strict=True)]
+
+        if self._started or _awaits_a_row(self.model, x):
+            planner.rows.append(((np.array(x), np.array(at + self._measured), self._sig), commanded))
+        self._started, self._sig, self._measured = True, signal.now, measured[0].tolist()
+        request = Request(within, setpoint, signal, measured)
+        if self._errand is None or self._deadline is None:
+            proposal = planner.think(request)
+        else:
+            proposal = self._errand.run(partial(planner.think, request), began + PATIENCE * self._deadline) or _LATE
+
+        if planner.gains is not None:
+            gains, planner.gains = planner.gains, None
+            if self._derives:
+                self._fallback.retune(gains)
+        if proposal.u is not None:
+            source, wanted = "mpc", self._fallback.shadow(proposal.u, x, setpoint, proposal.probed)
+        else:
+            slip = [now - asked for now, asked in zip(within, commanded, strict=True)]
+            wanted = self._fallback.step(x, setpoint, signal.now, slip, proposal.status in _PROBING)
+            source = "hold" if self._fallback.pid is None else "pid"
+        self._u = self._limit(wanted, commanded, at)
+        status, detail, _, _, regime, expected, spread = proposal
+        return Action(np.array(self._u), source, status, detail, regime, expected, spread)
+
+    def close(self) -> None:
+        """Leave real-time mode and stop its thread and process. Later steps run without a deadline."""
+        if self._errand is not None:
+            self._errand.close()
+            self._planner.learner.dismiss()
+            self._worker.close()
+            self._errand = None
+            gc.unfreeze()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the controller with its model, atomically. Loaded again, it goes on exactly as this one would."""
+        model: Any = self.model
+        name = catalogue.name_of(type(model))
+        if self._errand is not None:
+            self._errand.idle(None)
+        self._planner.catch_up()
+        state = {
+            "model": model.state() if model.fitted else {"model": name, "settings": _settings_of(model)},
+            "problem": self.problem.state(),
+            "settings": self._settings,
+            "hooks": [name for name, hook in self._hooks.items() if hook is not None],
+            "planner": self._planner.state(),
+            "fallback": self._fallback.state(),
+        }
+        storage.write(path, "controller", state | {name: getattr(self, f"_{name}") for name in _PLAIN})
+
+    @classmethod
+    def load(cls, path: storage.PathLike, *, cost: Any = None, extend: Any = None) -> Self:
+        """Open a saved controller. Functions are not saved, so pass its `cost` or `extend` again."""
+        state, controller = storage.read(path, "controller"), cls.__new__(cls)
+        try:
+            for name in state["hooks"]:
+                if {"cost": cost, "extend": extend}[name] is None:
+                    raise ValueError(f"{path} was saved with its own {name} function; pass it again as {name}=")
+            model = _model_from(state["model"])
+            controller._assemble(model, Problem(**state["problem"]), state["settings"], cost, extend, None, None)
+            controller._planner.restore(state["planner"])
+            controller._fallback.restore(state["fallback"])
+            vars(controller).update({f"_{name}": state[name] for name in _PLAIN})
+        except (KeyError, TypeError, IndexError) as error:
+            raise ValueError(f"{path} is damaged ({error!r}); save the controller again") from error
+        controller._go_live()
+        return controller
+
+
+_PLAIN = ("u", "measured", "sig", "started", "derives")
+
+
+def _settings_of(model: Model) -> storage.State:
+    """An unfitted model holds nothing but its settings."""
+    return dict(vars(model))
+
+
+def _model_from(state: storage.State) -> Model:
+    if "settings" not in state:
+        return Model.from_state(state)
+    model = catalogue.make_model(state["model"])
+    vars(model).update({name: value for name, value in state["settings"].items() if name in vars(model)})
+    return model
+
+
+def _awaits_a_row(model: Any, x: list[float]) -> bool:
+    """Whether the model was restarted, so that there is no last row to go on from."""
+    restarted = isinstance(model, Model) and model.fitted and np.isnan(model.layout.last_x).all()
+    return bool(restarted) and not np.isnan(x).all()
+
+
+def _check(model: Any, problem: Any, fallback: Any) -> Any:
+    """Refuse parts that do not fit together. Returns the model's layout, if it has one."""
+    if isinstance(model, type) or not isinstance(model, Forecaster):
+        raise TypeError(f"model is {model!r}; pass a forecaster with fit, update and forecast, such as CCast()")
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem is {problem!r}; pass a Problem")
+    if isinstance(fallback, PID):
+        if (fallback.problem.inputs, fallback.problem.outputs) != (problem.inputs, problem.outputs):
+            raise ValueError("the fallback PID has other inputs or outputs than the problem; build it on the same one")
+    elif fallback not in (None, "hold"):
+        raise ValueError(f"fallback is {fallback!r}; pass a PID, 'hold', or None to derive a PID from the model")
+    if not isinstance(model, Model) or not model.fitted:
+        return None
+    layout = model.layout
+    if layout.outputs != problem.outputs:
+        raise ValueError(f"the model has {layout.outputs} outputs and x_scale has {problem.outputs}; give one each")
+    if layout.inputs != problem.inputs + problem.disturbances:
+        raise ValueError(
+            f"the model has {layout.inputs} inputs, and the problem {problem.inputs} with {problem.disturbances}"
+            " measured disturbances; give each input limits, or count it in disturbances="
+        )
+    return layout

@@ -1,0 +1,80 @@
+"""The quadratic program in cvxpy, built once with parameters, and open to a user's own terms and constraints."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ccast.rows import Array
+from mpc.task import Task
+
+Extension = Callable[[Any, Any], tuple[Any, list[Any]]]
+
+
+class Convex:
+    """extend(x, u): from cvxpy expressions x (H, p) and u (H, m) in plant units, a cost term and constraints."""
+
+    def __init__(self, *, extend: Extension | None = None) -> None:
+        if extend is not None and not callable(extend):
+            raise ValueError(f"extend is {extend!r}; pass a function (x, u) -> (cost, constraints)")
+        self._extend = extend
+
+    def prepare(self, task: Task) -> None:
+        n, problem = len(task.stride), task.problem
+        self._bound: list[tuple[cp.Parameter, Callable[[], Array]]] = []
+        self._z = z = cp.Variable(n)
+        # With hessian = RᵀR the cost is |R·z + residual|², and only R's triangle needs to be a parameter.
+        self._triangle = np.triu_indices(n)
+        self._packed = cp.Parameter(len(self._triangle[0]) + n)
+        root = cp.vec_to_upper_tri(self._packed[:-n])
+        cost = cp.sum_squares(root @ z + self._packed[-n:])
+        constraints = [z >= self._parameter(lambda: task.low), z <= self._parameter(lambda: task.high)]
+        if (limited := np.isfinite(task.stride)).any():
+            strides = task.strides()[limited] @ z
+            constraints += [strides <= task.stride[limited], strides >= -task.stride[limited]]
+        for side, limit, course in ((-1, problem.x_min, task.floor), (1, problem.x_max, task.ceiling)):
+            if (rows := np.tile(np.isfinite(limit), task.horizon)).any():
+                cost += problem.limit_weight * cp.sum_squares(cp.pos(side * self._beyond(task, course, rows)))
+        if self._extend is not None:
+            term, more = self._extension(self._extend, task)
+            cost, constraints = cost + term, constraints + more
+        self._problem = cp.Problem(cp.Minimize(cost), constraints)
+        if not self._problem.is_dcp():
+            raise ValueError(
+                "the terms from extend are not convex by cvxpy's rules; use the sampling optimizer's cost="
+            )
+
+    def _parameter(self, value: Callable[[], Array]) -> cp.Parameter:
+        self._bound.append((parameter := cp.Parameter(value().shape), value))
+        return parameter
+
+    def _beyond(self, task: Task, limit: Array, rows: Array) -> Any:
+        gain = self._parameter(lambda: task.gain[rows])
+        return gain @ self._z + self._parameter(lambda: (task.free - limit)[rows])
+
+    def _extension(self, extend: Extension, task: Task) -> tuple[Any, list[Any]]:
+        problem, ticks = task.problem, task.horizon
+        scale, span = np.tile(problem.x_scale, ticks), np.tile(problem.u_range, ticks)
+        x = self._parameter(lambda: scale[:, None] * task.gain) @ self._z
+        x += self._parameter(lambda: np.tile(task.origin, ticks) + scale * task.free)
+        u = (span[:, None] * task.basis()) @ self._z + self._parameter(lambda: np.tile(task.anchor, ticks))
+        result = extend(*(cp.reshape(flat, (ticks, flat.size // ticks), order="C") for flat in (x, u)))
+        if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[1], list | tuple):
+            raise ValueError("extend must return (cost, constraints), such as (0, [u[:, 0] <= u[:, 1]])")
+        return result[0], list(result[1])
+
+    def solve(self, task: Task) -> Array:
+        root = np.linalg.cholesky(task.hessian).T
+        residual = solve_triangular(root, task.gradient, trans="T", check_finite=False)
+        self._packed.value = np.concatenate([root[self._triangle], residual])
+        for parameter, value in self._bound:
+            parameter.value = value()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # an inaccurate solve is reported below
+            self._problem.solve(solver=cp.CLARABEL, warm_start=False)
+        if self._problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            raise RuntimeError(f"the convex problem is {self._problem.status.replace('_', ' ')}")
+        return np.array(self._z.value)

@@ -1,0 +1,166 @@
+"""Monte Carlo MPC as sequential Monte Carlo (Kantas, Maciejowski and Lecchini-Visintini, 2009)."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ccast.rows import Array
+from mpc.optimizers import particles
+from mpc.optimizers.qp import QP
+from mpc.problem import count
+from mpc.task import Task
+
+Cost = Callable[[Array, Array], Any]
+
+ISLAND = 4096  # rollouts per tick that are worth a thread
+POOL = 4096  # normal numbers
+MAX_SAMPLES = 2**20
+FOUNDERS = 3  # the optimum of the linearised problem, the last plan moved on, and holding the inputs
+
+
+class Sampling:
+    """Each round rolls particles out through the model, weights them, resamples and perturbs. The best one acts.
+
+    samples: rollouts per tick, in all rounds together.
+    update: "smc", or "mppi" to draw each round around the weighted mean of the one before and act on the last mean.
+    cost(x, u): from x (N, H, p) and u (N, H, m) in plant units, a cost (N,) that is added to the problem's.
+    threads: the most to use. Large populations evolve as separate islands, so the result does not depend on it.
+    """
+
+    def __init__(
+        self,
+        *,
+        seed: int,
+        samples: int = 1024,
+        rounds: int = 3,
+        update: str = "smc",
+        cost: Cost | None = None,
+        threads: int | None = None,
+    ) -> None:
+        self._rounds = count("rounds", rounds)
+        self._samples = count("samples", samples, least=8 * self._rounds)
+        if samples > MAX_SAMPLES:
+            raise ValueError(f"samples is {samples:,}; the most is {MAX_SAMPLES:,}")
+        if update not in ("smc", "mppi"):
+            raise ValueError(f"unknown update {update!r}; choose smc or mppi")
+        if cost is not None and not callable(cost):
+            raise ValueError(f"cost is {cost!r}; pass a function (x, u) -> one cost per rollout")
+        self._seed, self._average, self._cost = seed, update == "mppi", cost
+        self._threads = _cores() if threads is None else count("threads", threads)
+        self._guide = QP()
+
+    def prepare(self, task: Task) -> None:
+        self._guide.prepare(task)
+        rng, islands = np.random.default_rng(self._seed), max(self._samples // max(ISLAND, 8 * self._rounds), 1)
+        self._islands = [
+            _Island(task, _split(size, self._rounds), rng, self._average, self._cost)
+            for size in _split(self._samples, islands)
+        ]
+        if self._cost is not None:
+            plans = np.tile(task.inputs[:, : task.problem.inputs], (2, 1, 1))
+            with np.errstate(all="ignore"):
+                shape = np.shape(self._cost(np.zeros((2, task.horizon, task.problem.outputs)), plans))
+            if shape != (2,):
+                raise ValueError(f"cost returned shape {shape} for 2 rollouts; return one number for each rollout")
+
+    def solve(self, task: Task) -> Array:
+        guide = task.guess
+        with contextlib.suppress(RuntimeError):  # the particles can do without it
+            guide = self._guide.solve(task)
+        if len(self._islands) == 1:
+            cost, z = self._islands[0].evolve(task, guide)
+        else:
+            cost, z = min(self._spread(task, guide), key=lambda result: result[0])
+        if not cost < particles.HUGE:
+            raise FloatingPointError("no rollout has a finite cost")
+        return z.astype(np.float64)
+
+    def _spread(self, task: Task, guide: Array) -> list[tuple[float, particles.Single]]:
+        """Evolve the islands, the first share of them on this thread."""
+
+        def evolve(islands: list[_Island]) -> list[tuple[float, particles.Single]]:
+            return [island.evolve(task, guide) for island in islands]
+
+        size = math.ceil(len(self._islands) / self._threads)
+        shares = [self._islands[first : first + size] for first in range(0, len(self._islands), size)]
+        helpers = [_pool(os.getpid()).submit(evolve, share) for share in shares[1:]]
+        try:
+            results = evolve(shares[0])
+        finally:
+            for helper in helpers:
+                helper.exception()  # none may still be writing when the next tick starts
+        return results + [result for helper in helpers for result in helper.result()]
+
+
+class _Island:
+    """One population and its working arrays."""
+
+    def __init__(
+        self, task: Task, sizes: list[int], rng: np.random.Generator, average: bool, cost: Cost | None
+    ) -> None:
+        self._average, self._cost = average, cost
+        n, m, most = len(task.stride), task.problem.inputs, max(sizes)
+        self._pool = rng.standard_normal(POOL, np.float32)
+        self._shapes = np.zeros((n, particles.SHAPES), np.float32)
+        self._founders = np.full((FOUNDERS, n + 1), particles.WIDEST, np.float32)
+        self._broods = np.array(_split(sizes[0] - FOUNDERS, 4)[:3])
+        self._broods[0] += sizes[0] - FOUNDERS - self._broods.sum()
+        self._founders[2, :n] = 0
+        self._parents, self._children = np.zeros((most + 2, n + 1), np.float32), np.zeros(most + 2, np.int64)
+        self._rounds = []
+        for index, (size, following) in enumerate(zip(sizes, [*sizes[1:], 2], strict=True)):
+            ends = (0.1, 1.2) if index else (particles.NARROWEST / particles.WIDEST, 1.0)
+            ladder = np.exp(rng.uniform(*np.log(ends), POOL + size)) * rng.choice([-1, 1], POOL + size)
+            shapes = ((n + 1, size), (m + n, size), (*task.inputs.shape, size), size)
+            self._rounds.append((ladder.astype(np.float32), following - 2, *(np.zeros(s, np.float32) for s in shapes)))
+
+    def evolve(self, task: Task, guide: Array) -> tuple[float, particles.Single]:
+        """The best cost and the plan to act on."""
+        m, weight, key = len(task.anchor), task.problem.limit_weight, task.tick << 20
+        parents, children, kept = self._founders, self._broods, FOUNDERS
+        parents[0, :-1], parents[1, :-1] = guide, task.guess
+        particles.shape(task.hessian, m, self._pool, key, self._shapes)
+        for ladder, brood, raw, z, u, costs in self._rounds:
+            key -= 1
+            particles.perturb(parents, children, self._shapes, ladder, key, kept, raw)
+            particles.admit(raw, task.vectors, task.stride, task.effort, m, z, costs)
+            particles.expand(z, task.place, task.input_table, task.inputs, u)
+            batch = task.model.simulate(u, task.sig)
+            particles.price(batch.x, batch.regime, batch.doubt, task.course, task.output_table, weight, costs)
+            if self._cost is not None:
+                costs += np.asarray(self._cost(batch.x.transpose(2, 0, 1), u[:, :m].transpose(2, 0, 1).copy()))
+            best, used = particles.select(costs, raw, z, self._average, brood, self._parents, self._children)
+            parents, children, kept = self._parents, self._children[:used], 2
+        if self._average:
+            raw[:, 0] = parents[1]
+            particles.admit(raw, task.vectors, task.stride, task.effort, m, z, costs)
+            return best, z[m:, 0]
+        return best, parents[0, :-1]
+
+
+def _split(total: int, parts: int) -> list[int]:
+    """Nearly equal parts, the larger first, in whole blocks of lanes where there are enough."""
+    block = particles.SHAPES if total >= parts * particles.SHAPES else 1
+    each, spare = divmod(total // block, parts)
+    sizes = [block * (each + (part < spare)) for part in range(parts)]
+    sizes[0] += total - sum(sizes)
+    return sizes
+
+
+def _cores() -> int:
+    """The cores that this process may use. Runs in parallel say so through OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, max(int(allowed), 1)) if allowed.isdecimal() else cores
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process: threads do not survive a fork."""
+    return ThreadPoolExecutor(thread_name_prefix=f"mpc-sampling-{process}")

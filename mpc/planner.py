@@ -1,0 +1,220 @@
+"""The model's side of a tick: learn from the rows that have ended, judge the model, and plan."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccast.planning import Plannable
+from ccast.rows import Array
+from ccast.storage import State
+from mpc import responses
+from mpc.adapter import Adapter
+from mpc.learning import Learner, Row, logger
+from mpc.optimizers import Optimizer
+from mpc.pid import Gains
+from mpc.problem import Problem
+from mpc.signals import Signal
+from mpc.supervision import Actuators, Margins, Trust
+from mpc.task import Task
+
+EXCITED = 3.0  # standard errors by which an input's effect must stand out before MPC moves that input
+PROBING = 800  # ticks after which an input that still shows no effect is left alone
+BACKLOG = 100_000  # rows kept while a late solve is still running
+
+_REASONS = {
+    "learning": "the model has not yet earned trust",
+    "unexcited": "the data do not show what the inputs do",
+    "mistrusted": "recent forecasts were worse than repeating the last reading",
+}
+
+
+class Request(NamedTuple):
+    """The coming tick."""
+
+    at: list[float]  # (m,) the input in force
+    setpoint: Array  # (ticks, p)
+    sig: Signal
+    measured: Array  # (ticks, disturbances)
+
+
+class Proposal(NamedTuple):
+    """The planner's answer. `u` is None unless `status` is "ok"."""
+
+    status: str
+    detail: str = ""
+    u: list[float] | None = None
+    probed: list[bool] | None = None  # inputs that MPC leaves to the test signal
+    regime: int = -1
+    expected: Array | None = None
+    spread: Array | None = None
+
+
+class Planner:
+    """In real time only `rows` and `gains` are shared with the tick's thread."""
+
+    def __init__(self, learner: Learner, problem: Problem, optimizer: Callable[[], Optimizer], moves: int) -> None:
+        self.learner, self._problem, self._optimizer, self._moves = learner, problem, optimizer(), moves
+        p, m = problem.outputs, problem.inputs
+        self.rows: deque[tuple[Row, list[float]]] = deque(maxlen=BACKLOG)  # each with the input that was commanded
+        self.task: Task | None = None
+        self.gains: Gains | None = None  # PI gains from the model, for the fallback to take
+        self.trust = Trust("ok" if learner.fitted else "learning", [0.0] * p, [math.nan] * p)
+        self.unexcited = np.zeros(m, bool)
+        self.planned = False  # whether `task.inputs` holds the plan behind the last proposal
+        self._actuators = Actuators([0] * m)
+        self._margins = None if problem.confidence is None else Margins(problem, problem.confidence)
+        self._adapter: Adapter | None = None
+        self._steps, self._reaction = np.empty((0, p, m)), np.zeros(p, np.int64)
+        self._tick, self._complained = 0, False
+        self._tracked: list[bool] | None = None
+        self._scale, self._span = problem.x_scale.tolist(), problem.u_range.tolist()
+        self._u: list[float] | None = None  # the last row's input
+        self._promise: tuple[list[float], list[float]] | None = None  # an input, and the reading expected of it
+
+    def survey(self, u: Array) -> None:
+        """Take the horizon and all else that follows from a newly fitted model, about the inputs u."""
+        model, problem = self.learner.model, self._problem
+        self._steps = responses.step_responses(model, problem, u0=u)
+        horizon = problem.horizon or responses.horizon_for(model, problem, u)
+        self._reaction = np.minimum(responses.reaction(self._steps[:horizon], problem), horizon - 1)
+        self._equip(horizon).inputs[:] = u
+        self._tracked = None
+        if self.trust.status != "ok" or not self._tick:
+            self.unexcited[:] = True
+        self._review_excitation()
+
+    def _equip(self, horizon: int) -> Task:
+        model: Any = self.learner.model
+        if not isinstance(model, Plannable):
+            model = self._adapter = Adapter(model, self._problem, horizon)
+        task = Task(model, self._problem, horizon, self._moves)
+        self._optimizer.prepare(task)
+        self.task, self.planned, self._promise = task, False, None
+        return task
+
+    def _review_excitation(self) -> None:
+        """An input that has once shown its effect stays in use."""
+        if self.task is not None and self.unexcited.any():
+            self.unexcited &= ~(self.task.model.excitation()[: len(self.unexcited)] >= EXCITED)
+
+    def think(self, request: Request) -> Proposal:
+        """Never raises."""
+        try:
+            self.catch_up()
+            return self._propose(request)
+        except Exception as error:
+            self.planned, self._promise = False, None
+            detail = f"{type(error).__name__}: {error}"
+            if not self._complained:
+                self._complained = True
+                logger.warning("MPC failed and fell back; later failures show only in Action.status. %s", detail)
+            return Proposal("nonfinite" if isinstance(error, FloatingPointError) else "failed", detail)
+
+    def catch_up(self) -> None:
+        while self.rows:
+            self._absorb(*self.rows.popleft())
+
+    def _absorb(self, row: Row, commanded: list[float]) -> None:
+        x, u, sig = row
+        applied, task, promise = u.tolist()[: len(commanded)], self.task, self._promise
+        if applied != commanded or any(self._actuators.refusals):
+            self._actuators.observe(commanded, applied, self._u or applied, self._span)
+        self._tick, self._u, self._promise = self._tick + 1, applied, None
+        if task is not None:
+            task.inputs[:-1] = task.inputs[1:]
+            model: Any = self._adapter or self.learner.model
+            kept = promise is not None and promise[0] == applied
+            expected = promise[1] if promise and kept else model.forecast(u[None], sig).mean[0].tolist()
+            self.trust.observe(x.tolist(), expected, self._scale)
+            if self._margins is not None and promise is not None:
+                self._margins.observe(x)
+            model.update(x, u, sig)
+        if self.learner.note(row):
+            self.survey(u)
+
+    def _status(self) -> str:
+        trust = self.trust
+        if self._tick % 10 == 0:
+            self._review_excitation()
+        if trust.status != "ok" and trust.earned and (self._tick > PROBING or not self.unexcited.any()):
+            trust.status, trust.trial = "ok", 0
+        return "unexcited" if trust.status == "ok" and self.unexcited.all() else trust.status
+
+    def _watch(self, tracked: list[bool]) -> None:
+        """Judge the model by the outputs that matter, and pair the fallback's loops with them."""
+        problem = self._problem
+        matters = np.array(tracked) | np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
+        self._tracked, self._scale = tracked, np.where(matters, problem.x_scale, np.nan).tolist()
+        if self.trust.status == "ok":
+            known = self._steps * matters[:, None] * ~self.unexcited
+            self.gains = responses.gains_from_steps(known, problem, tracked=tracked) if known.any() else None
+
+    def _propose(self, request: Request) -> Proposal:
+        task, at = self.task, request.at
+        if task is None:
+            return Proposal("learning", _REASONS["learning"])
+        before, status = self.trust.status, self._status()
+        if before != self.trust.status:
+            self.survey(np.concatenate([at, request.measured[0]]))
+            return self._propose(request)
+        tracked = [value == value for value in request.setpoint[0].tolist()]
+        if tracked != self._tracked:
+            self._watch(tracked)
+        if status != "ok":
+            self.planned = False
+            return Proposal(status, _REASONS[status])
+
+        task.tick, task.sig, task.anchor[:] = self._tick, request.sig.ahead(task.horizon), at
+        if not self.planned:
+            task.inputs[:, : len(at)] = at
+        if request.measured.size:
+            known = request.measured[: task.horizon]
+            task.inputs[: len(known), len(at) :], task.inputs[len(known) :, len(at) :] = known, known[-1]
+        regime, expected, spread = self._solve(task, request.setpoint, self.unexcited)
+        u, detail, probed = task.inputs[0].tolist()[: len(at)], "", None
+        if len(at) > 1 and any(stuck := self._actuators.stuck):
+            # Plan around a stuck actuator, but go on asking it for what would help, so as to see it come free.
+            regime, expected, spread = self._solve(task, request.setpoint, self.unexcited | stuck)
+            u = np.where(stuck, u, task.inputs[0, : len(at)]).tolist()
+            detail = f"input {stuck.index(True)} does not follow its command"
+        if True in (unexcited := self.unexcited.tolist()):
+            detail = f"input {unexcited.index(True)} is held: the data do not show what it does"
+            probed = unexcited if self._tick <= PROBING else None
+        self.planned, self._promise = True, (task.inputs[0].tolist()[: len(at)], expected.tolist())
+        return Proposal("ok", detail, u, probed, regime, expected, spread)
+
+    def _solve(self, task: Task, setpoint: Array, held: NDArray[np.bool_]) -> tuple[int, Array, Array]:
+        forecast, jacobian = task.model.linearise(task.inputs, task.sig)
+        if self._margins is not None:
+            task.margin[:] = self._margins.of(forecast.std, self._reaction)
+        task.pose(forecast, jacobian, setpoint, held)
+        return int(forecast.regime[0]), task.adopt(self._optimizer.solve(task)), forecast.std[0]
+
+    def state(self) -> State:
+        return {
+            "inputs": None if self.task is None else self.task.inputs,
+            "revisions": None if self._adapter is None else self._adapter.revisions,
+            "extra_margin": None if self._margins is None else self._margins.extra,
+            "trust": vars(self.trust),
+            "refusals": self._actuators.refusals,
+            "cold_rows": self.learner.rows,
+            "next_fit": self.learner.due,
+        } | {name.lstrip("_"): getattr(self, name) for name in _PLAIN}
+
+    def restore(self, state: State) -> None:
+        if state["inputs"] is not None:
+            self._equip(len(state["inputs"])).inputs[:] = state["inputs"]
+        if self._adapter is not None:
+            self._adapter.revisions = state["revisions"]
+        if self._margins is not None:
+            self._margins.extra = state["extra_margin"]
+        self.trust, self._actuators = Trust(**state["trust"]), Actuators(state["refusals"])
+        self.learner.rows, self.learner.due = state["cold_rows"], state["next_fit"]
+        vars(self).update({name: state[name.lstrip("_")] for name in _PLAIN})
+
+
+_PLAIN = ("unexcited", "planned", "_steps", "_reaction", "_tick", "_tracked", "_scale", "_u", "_promise")

@@ -1,0 +1,87 @@
+"""What the controller concludes from its rows: whether to trust the model, the actuators and the limits."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from ccast.rows import Array
+from mpc.problem import Problem
+
+NEGLIGIBLE = 0.03  # in x_scale: forecast errors below this are not held against a model
+MEMORY = 20  # readings
+LOST, EARNED = 0.8, 0.15  # levels of `Trust.score`
+TRIAL = 30  # ticks for which an untrusted model has to watch before it may act
+REFUSALS = 3  # ticks on which an actuator ignores its command before it counts as stuck
+
+
+@dataclass
+class Trust:
+    """Compares the model's one-step errors with those of repeating the last reading.
+
+    `score` is each output's running mean of the log ratio of their squares. The logarithm is capped, so a spike or a
+    load step cannot decide alone: the model has to be the worse of the two for many ticks.
+    """
+
+    status: str  # "ok", "learning" or "mistrusted"
+    score: list[float]  # (p,)
+    last: list[float]  # (p,) the last reading
+    trial: int = 0  # ticks since the status changed
+
+    def observe(self, x: list[float], expected: list[float], scale: list[float]) -> None:
+        """`scale` is NaN for an output that has neither setpoint nor limits."""
+        for i, (now, then, forecast, unit) in enumerate(zip(x, self.last, expected, scale, strict=True)):
+            if math.isnan(now):
+                continue
+            self.last[i], floor = now, NEGLIGIBLE * unit
+            ratio = math.hypot(now - forecast, floor) / math.hypot(now - then, floor)
+            vote = 0.0 if math.isnan(floor + then) else 2 * math.log(max(ratio, 0.5)) if ratio < 4 else 2 * math.log(4)
+            self.score[i] += (vote - self.score[i]) / MEMORY
+        self.trial += 1
+        if self.status == "ok" and max(self.score) > LOST:
+            self.status, self.trial = "mistrusted", 0
+
+    @property
+    def earned(self) -> bool:
+        return self.trial >= TRIAL and max(self.score) < EARNED
+
+
+@dataclass
+class Actuators:
+    """Counts the ticks on which each actuator was told to move and did not."""
+
+    refusals: list[int]  # (m,)
+
+    def observe(self, commanded: list[float], applied: list[float], before: list[float], span: list[float]) -> None:
+        for j, unit in enumerate(span):
+            if abs(applied[j] - before[j]) > 1e-3 * unit:
+                self.refusals[j] = 0
+            elif abs(commanded[j] - applied[j]) > 2e-3 * unit:
+                self.refusals[j] += 1
+
+    @property
+    def stuck(self) -> list[bool]:
+        return [count >= REFUSALS for count in self.refusals]
+
+
+class Margins:
+    """How far to stay inside the output limits, so that they hold with the problem's confidence.
+
+    The margin is the normal quantile times the forecast's spread. Feedback corrects whatever comes later than the
+    inputs can react, so the spread stops growing there. If the readings break a limit too often all the same (the
+    spread is too narrow, or the setpoint pulls against the soft limit), `extra` widens the margin until they do not.
+    """
+
+    def __init__(self, problem: Problem, confidence: float) -> None:
+        self._problem, self._risk, self._quantile = problem, 1 - confidence, NormalDist().inv_cdf(confidence)
+        self.extra = np.zeros(problem.outputs)
+
+    def observe(self, x: Array) -> None:
+        broken = (x < self._problem.x_min) | (x > self._problem.x_max)
+        self.extra = np.clip(self.extra + 0.1 * np.where(np.isnan(x), 0, broken - self._risk), 0, 4)
+
+    def of(self, std: Array, reaction: Array) -> Array:
+        """(H, p) from the forecast's spread (H, p) and the tick (p,) at which the inputs can first move each output."""
+        spread = np.nan_to_num(np.minimum(std, std[reaction, np.arange(len(reaction))]))
+        return self._quantile * spread + self.extra * (spread + 0.05 * self._problem.x_scale)

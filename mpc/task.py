@@ -1,0 +1,200 @@
+"""One tick's optimisation problem, in the form that every optimizer takes.
+
+Sizes: H ticks, p outputs, m inputs, K knots, n = K·m variables. A plan is linear between its knots and holds after
+the last, so limits that hold at the knots hold on every tick. Variable k·m + j is input j at knot k, as its distance
+from the input in force and in shares of its range: z = 0 holds every input. Outputs are in x_scale, from `origin`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from ccast.forecaster import Forecast
+from ccast.planning import Plannable
+from ccast.rows import Array, Codes
+from mpc.problem import Problem
+
+LEAST_MOVE_WEIGHT = 1e-6  # keeps the optimum unique, so that an input with no effect stays where it is
+LAST_KNOT = 0.75  # of the horizon; the held tail makes a plan end near a steady state
+
+kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+
+
+def knot_ticks(horizon: int, moves: int) -> Codes:
+    """The ticks at which a plan is free: every tick at first, then further and further apart."""
+    if moves >= horizon:
+        return np.arange(horizon)
+    ticks = np.round(np.geomspace(1, max(LAST_KNOT * horizon, moves), moves)).astype(np.int64) - 1
+    return np.maximum.accumulate(ticks - np.arange(moves)) + np.arange(moves)
+
+
+class Task:
+    """Minimise zᵀ·hessian·z + 2·gradientᵀ·z + limit_weight·|excess of x over (floor, ceiling)|², x = free + gain·z.
+
+    The constraints are low ≤ z ≤ high and |z at a knot − z at the knot before| ≤ stride. `pose` fills the arrays in.
+    """
+
+    def __init__(self, model: Plannable, problem: Problem, horizon: int, moves: int) -> None:
+        self.model, self.problem, self.horizon = model, problem, horizon
+        p, m, self.knots = problem.outputs, problem.inputs, knot_ticks(horizon, moves)
+        n, gaps = len(self.knots) * m, np.diff(self.knots, prepend=-1)
+        self.place = np.interp(np.arange(horizon), self.knots, np.arange(len(self.knots)))  # (H,) in knots
+        self.stride = np.outer(gaps, problem.du_max / problem.u_range).ravel()
+        self.effort = np.repeat(max(problem.move_weight, LEAST_MOVE_WEIGHT) / gaps, m)  # the price of a squared stride
+        self.input_table = np.array([problem.u_min, problem.u_max, problem.u_range, np.zeros(m)])
+        self.output_table = np.array([problem.x_min, problem.x_max, problem.x_scale, np.zeros(p)])
+        self.anchor, self.origin = self.input_table[3], self.output_table[3]  # the input in force; the next forecast
+        self.course = np.zeros((4, horizon * p))
+        self.free, self.target, self.floor, self.ceiling = self.course  # `target` is NaN where there is no setpoint
+        self.vectors = np.zeros((4, n))
+        self.low, self.high, self.guess, self.gradient = self.vectors  # `guess` is the last plan, moved on
+        self.gain, self.hessian = np.zeros((horizon * p, n)), np.zeros((n, n))
+        self.margin = np.zeros((horizon, p))  # by how much to stay inside the output limits, in plant units
+        self.inputs = np.zeros((horizon, m + problem.disturbances))  # the last plan moved on, and the disturbances
+        self.sig: Any = None
+        self.tick = 0
+
+    def pose(self, forecast: Forecast, jacobian: Array, setpoint: Array, held: NDArray[np.bool_]) -> None:
+        """Condense the model's linearisation about `inputs`. Inputs marked in `held` (m,) stay at the anchor."""
+        _condense(
+            *(forecast.mean, jacobian, self.inputs, self.place, self.input_table, self.output_table, held),
+            *(self.gain, self.course),
+        )
+        _aim(setpoint, self.margin, self.output_table, self.course)
+        _bound(self.inputs, self.knots, self.stride, self.input_table, held, self.vectors)
+        if not _quadratic(self.gain, self.course, self.effort, len(held), self.hessian, self.gradient):
+            raise FloatingPointError("the model's forecast is not finite")
+
+    def adopt(self, z: Array) -> Array:
+        """Write the plan z into `inputs`, and return the outputs (p,) that its first tick should bring."""
+        expected = np.empty(len(self.origin))
+        if not _adopt(z, self.place, self.input_table, self.output_table, self.gain, self.free, self.inputs, expected):
+            raise FloatingPointError("the optimizer's plan is not finite")
+        return expected
+
+    def basis(self) -> Array:
+        """(H·m, n) the inputs of every tick per unit of z, in shares of their range."""
+        hats = np.maximum(1 - np.abs(self.place[:, None] - np.arange(len(self.knots))), 0)
+        return np.kron(hats, np.eye(self.problem.inputs))
+
+    def strides(self) -> Array:
+        """(n, n) the change from each knot's predecessor per unit of z."""
+        return np.eye(len(self.stride)) - np.eye(len(self.stride), k=-self.problem.inputs)
+
+
+@kernel
+def _condense(
+    mean: Array,
+    jacobian: Array,
+    inputs: Array,
+    place: Array,
+    input_table: Array,
+    output_table: Array,
+    held: NDArray[np.bool_],
+    gain: Array,
+    course: Array,
+) -> None:
+    (horizon, p), m, width = mean.shape, len(held), inputs.shape[1]
+    span, anchor, scale, origin = input_table[2], input_table[3], output_table[2], output_table[3]
+    gain[:] = 0.0
+    for i in range(p):
+        origin[i] = mean[0, i]
+    for h in range(horizon):
+        for i in range(p):
+            row, inverse = h * p + i, 1 / scale[i]
+            free = mean[h, i] - origin[i]
+            for j in range(m):
+                unit = 0.0 if held[j] else span[j] * inverse
+                for then in range(h + 1):
+                    slope, k = jacobian[row, then * width + j], int(place[then])
+                    free += slope * (anchor[j] - inputs[then, j])
+                    share = place[then] - k
+                    gain[row, k * m + j] += (1 - share) * slope * unit
+                    if share > 0:
+                        gain[row, (k + 1) * m + j] += share * slope * unit
+            course[0, row] = free * inverse
+
+
+@kernel
+def _aim(setpoint: Array, margin: Array, output_table: Array, course: Array) -> None:
+    horizon, p = margin.shape
+    for i in range(p):
+        least, most, scale, origin = output_table[0, i], output_table[1, i], output_table[2, i], output_table[3, i]
+        for h in range(horizon):
+            inset = min(margin[h, i], (most - least) / 2)
+            course[1, h * p + i] = (setpoint[min(h, len(setpoint) - 1), i] - origin) / scale
+            course[2, h * p + i] = (least + inset - origin) / scale
+            course[3, h * p + i] = max((most - inset - origin) / scale, course[2, h * p + i])
+
+
+@kernel
+def _bound(
+    inputs: Array, knots: Codes, stride: Array, input_table: Array, held: NDArray[np.bool_], vectors: Array
+) -> None:
+    m = len(held)
+    for j in range(m):
+        least, most, span, anchor = input_table[0, j], input_table[1, j], input_table[2, j], input_table[3, j]
+        low, high = (0.0, 0.0) if held[j] else ((least - anchor) / span, (most - anchor) / span)
+        z = 0.0
+        for k in range(len(knots)):
+            a = k * m + j
+            z = min(max((inputs[knots[k], j] - anchor) / span, z - stride[a], low), z + stride[a], high)
+            vectors[0, a], vectors[1, a], vectors[2, a] = low, high, z
+
+
+@kernel
+def _quadratic(gain: Array, course: Array, effort: Array, m: int, hessian: Array, gradient: Array) -> bool:
+    """The tracking and movement terms. Returns whether every forecast was finite."""
+    n, check = len(effort), 0.0
+    hessian[:], gradient[:] = 0.0, 0.0
+    for row in range(len(gain)):
+        slopes, error = gain[row], course[0, row] - course[1, row]
+        check += course[0, row]
+        for a in range(0 if math.isnan(course[1, row]) else n):
+            slope = slopes[a]
+            if slope != 0:
+                gradient[a] += slope * error
+                for b in range(n):
+                    hessian[a, b] += slope * slopes[b]
+    for a in range(n):
+        hessian[a, a] = hessian[a, a] * (1 + 1e-12) + effort[a]  # rounding must not leave it indefinite
+        check += hessian[a, a] + gradient[a]
+        if a >= m:
+            hessian[a - m, a - m] += effort[a]
+            hessian[a, a - m] -= effort[a]
+            hessian[a - m, a] -= effort[a]
+    return math.isfinite(check)
+
+
+@kernel
+def _adopt(
+    z: Array,
+    place: Array,
+    input_table: Array,
+    output_table: Array,
+    gain: Array,
+    free: Array,
+    inputs: Array,
+    expected: Array,
+) -> bool:
+    if not math.isfinite(z.sum()):
+        return False
+    m = input_table.shape[1]
+    for j in range(m):
+        least, most, span, anchor = input_table[0, j], input_table[1, j], input_table[2, j], input_table[3, j]
+        for h in range(len(place)):
+            k = int(place[h])
+            value = z[k * m + j]
+            if place[h] > k:
+                value += (place[h] - k) * (z[(k + 1) * m + j] - value)
+            u, near = anchor + span * value, 1e-7 * span  # a solver stops a rounding error short of a bound
+            inputs[h, j] = least if u < least + near else most if u > most - near else u
+    for i in range(len(expected)):
+        change = free[i]
+        for j in range(m):
+            change += gain[i, j] * z[j]
+        expected[i] = output_table[3, i] + output_table[2, i] * change
+    return True
