@@ -40,7 +40,7 @@ class Replay:
     persistence_errors: Errors
 
 
-def replay(
+def replay_log(
     model: Forecaster,
     log: Log,
     *,
@@ -89,8 +89,8 @@ def _first_unseen(log: Log, horizon: int, train: float) -> int:
         raise ValueError(
             f"{log.name} has {len(log)} ticks: too few to fit on {train:.0%} of them and forecast {horizon} ahead"
         )
-    for name, known in zip(log.outputs, np.isfinite(log.x[:start]).any(axis=0), strict=True):
-        if not known:
+    for name, readings in zip(log.outputs, log.x[:start].T, strict=True):
+        if np.isnan(readings).all():
             raise ValueError(f"{name!r} has no reading in the first {train:.0%} of {log.name}; train on more of it")
     return start
 

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -95,10 +96,13 @@ def _decimal_mark(column: Cells, neighbours: Sequence[pa.ChunkedArray]) -> str:
     if len(doubtful):
         samples = (pc.utf8_trim_whitespace(other[:2000]) for other in neighbours if pa.types.is_string(other.type))
         shown, example = set(map(_shown_mark, samples)) - {None}, doubtful[0].as_py()
-        if len(shown) != 1 and "," in example:
-            raise column.error(example, "may have a decimal comma or a thousands comma; give the decimal mark")
-        mark = shown.pop() if len(shown) == 1 else "."
-        if mark not in example:
+        hundreds = pc.any(pc.match_substring_regex(text, r"^[+-]?\d{3}$")).as_py()  # 980 beside 1.020
+        if len(shown) != 1 and ("," in example or hundreds):
+            raise column.error(example, "may hold a decimal mark or a mark for thousands; give the decimal mark")
+        mark = next(iter(shown)) if len(shown) == 1 else "."
+        if len(shown) != 1:
+            column.note(f"read {example} with a decimal point; if that marks thousands, give the decimal mark ','.")
+        elif mark not in example:
             column.note(f"read {example} as thousands, since the other columns mark decimals with {mark!r}.")
     if mark == "," and "Numbers have decimal commas." not in column.notes:
         column.notes.append("Numbers have decimal commas.")
@@ -158,7 +162,7 @@ def labels(columns: Sequence[Cells]) -> np.ndarray:
     chosen: dict[str | None, str | None] = {None: None}
     for i, _ in Counter(dict(enumerate(np.bincount(which)))).most_common():
         numeric = keys[i] and re.fullmatch(PLAIN, keys[i] or "")
-        spelled = chosen.setdefault(keys[i], keys[i] if numeric else " ".join(spellings[i].split()))
+        spelled = chosen.setdefault(keys[i], keys[i] if numeric else normalize("NFC", " ".join(spellings[i].split())))
         if spelled not in (None, spellings[i]) and not numeric:
             columns[0].note(f"took {spellings[i]!r} and {spelled!r} as one label.")
     return np.array([chosen[key] for key in keys], dtype=object)[which]

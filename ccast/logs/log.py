@@ -16,14 +16,16 @@ class Log:
     u: Array  # (T, m) without gaps; m can be 0
     sig: np.ndarray | None = None  # (T,) labels or (T, q) numbers
     outputs: tuple[str, ...]
-    inputs: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()  # the names of all columns of u
+    disturbances: int = 0  # how many of them, at the end, are measured and not manipulated
     signals: tuple[str, ...] = ()
     starts: tuple[int, ...] = (0,)  # the first tick of each run
     dt: float | None = None  # seconds per tick, if known
+    time: Array | None = None  # (T,) the log's own clock in seconds (since 1970 for dates); NaN on added ticks
     name: str = "log"
     rows: int = 0  # the data rows in the files, before any was merged or left out
     notes: tuple[str, ...] = ()  # what the reader did
-    shifted: bool = False  # whether the inputs were moved one row later
+    shifted: bool = False  # whether the inputs and the signal were moved one row later
     caution: str | None = None  # set when the inputs may have been computed from the same row's outputs
 
     def __len__(self) -> int:
@@ -41,4 +43,5 @@ class Log:
     def head(self, ticks: int) -> "Log":
         """The first ticks, sharing memory with this log."""
         sig, starts = None if self.sig is None else self.sig[:ticks], tuple(t for t in self.starts if t < ticks)
-        return replace(self, x=self.x[:ticks], u=self.u[:ticks], sig=sig, starts=starts)
+        time = None if self.time is None else self.time[:ticks]
+        return replace(self, x=self.x[:ticks], u=self.u[:ticks], sig=sig, time=time, starts=starts)

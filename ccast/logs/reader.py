@@ -26,6 +26,7 @@ def read_log(
     *,
     outputs: Columns,
     inputs: Columns = None,
+    disturbances: Columns = None,
     signal: Columns = None,
     time: Column | None = None,
     time_unit: str | None = None,
@@ -44,6 +45,7 @@ def read_log(
     Columns go by name or by number from 1. Every option left as None is worked out from the file; `notes` in the result
     says how, and a file that could mean two things raises a ValueError that names the option to give.
 
+    disturbances: values that act on the plant and cannot be chosen. They follow the inputs in `u`.
     time: the time column, or "none" to take each row as one tick. `time_unit` is ns, us, ms, s, min, h or d.
     dt: seconds per tick. A log with times is resampled to it.
     run: a column whose value changes with each run.
@@ -51,7 +53,8 @@ def read_log(
         is shifted where the data clearly show this, and a warning is given where they leave it open.
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
-    roles = [_listed(outputs), _listed(inputs), _listed(signal)]
+    m = len(_listed(inputs))
+    roles = [_listed(outputs), _listed(inputs) + _listed(disturbances), _listed(signal)]
     if not sources or not roles[0]:
         raise ValueError("give at least one log and one output column")
     if dt is not None and not 0 < dt < math.inf:
@@ -68,17 +71,19 @@ def read_log(
     ticks = place(name, times, np.concatenate([_run_starts(table, run) for table in tables]), dt, notes)
     names = [tuple(tables[0].names[tables[0].find(column) - 1] for column in role) for role in roles]
     rows, (x, u, sig) = len(x), (part[ticks.rows] for part in (x, u, sig))
-    shift, caution = _decide_shift(x, u, ticks, shift, names, notes)
-    sig = _held(sig, ticks, ticks.last)
+    shift, caution = _decide_shift(x, u[:, :m], ticks, shift, names, notes)
+    sig = _held(sig, ticks, ticks.last, shift)
     log = Log(
         x=np.column_stack([ticks.last(column) for column in x.T]),
         u=_held(u, ticks, ticks.mean, shift),
         sig=labels[sig[:, 0].astype(int)] if labels is not None else sig if roles[2] else None,
         outputs=names[0],
         inputs=names[1],
+        disturbances=u.shape[1] - m,
         signals=names[2],
         starts=tuple(ticks.starts.tolist()),
         dt=ticks.dt,
+        time=None if times is None else ticks.last(times[ticks.rows]),
         name=name,
         rows=rows,
         shifted=shift,
@@ -160,7 +165,7 @@ def _decide_shift(
     x: Array, u: Array, ticks: Ticks, shift: bool | None, names: list[tuple[str, ...]], notes: list[str]
 ) -> tuple[bool, str | None]:
     """Whether to shift, and a caution if that is in doubt."""
-    moved = "Moved the inputs one row later, to the interval in which they acted."
+    moved = "Moved the inputs and any signal one row later, to the interval in which they acted."
     if shift:
         notes.append(moved)
         return True, None
@@ -176,7 +181,7 @@ def _decide_shift(
     return False, f"{finding} Unshifted, such a log teaches the inverse of the controller. {remedy}"
 
 
-def _held(values: Array, ticks: Ticks, merge: Callable[[Array], Array], shift: bool = False) -> Array:
+def _held(values: Array, ticks: Ticks, merge: Callable[[Array], Array], shift: bool) -> Array:
     """Inputs or signals (N, k) on the ticks. A tick with no row keeps the last value that the log set."""
     placed = np.empty((len(ticks), values.shape[1]))
     row_run, tick_run = ticks.run_of(ticks.tick), ticks.run_of(np.arange(len(ticks)))

@@ -4,12 +4,19 @@ import sys
 
 import typer
 
+from sim.cli.fit import fit
+from sim.cli.forecast import forecast
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
 @app.callback()
 def about() -> None:
     """Learn a machine from its data, control it with MPC, and see whether that beats PID."""
+
+
+app.command()(forecast)
+app.command()(fit)
 
 
 def main() -> None:

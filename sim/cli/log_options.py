@@ -28,8 +28,11 @@ def _read(
     files: Annotated[
         list[Path], typer.Argument(metavar="LOG...", help="CSV, TSV, text, xlsx or Parquet; one per run.")
     ],
-    outputs: Annotated[list[str] | None, _role("--output", "A measured value. Repeat for several.")] = None,
+    outputs: Annotated[list[str] | None, _role("--output", "A controlled value. Repeat for several.")] = None,
     inputs: Annotated[list[str] | None, _role("--input", "A manipulated value. Repeat for several.")] = None,
+    disturbances: Annotated[
+        list[str] | None, _role("--disturbance", "A measured value that acts on the plant and cannot be chosen.")
+    ] = None,
     signal: Annotated[list[str] | None, _role("--signal", "The operation signal: recipe step, mode, task.")] = None,
     time: Annotated[str | None, _form("The time column, or 'none' for one tick per row.", metavar="COL")] = None,
     time_unit: Annotated[str | None, _form("ns, us, ms, s, min, h or d.", metavar="UNIT")] = None,

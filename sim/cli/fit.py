@@ -1,0 +1,78 @@
+"""`ccast fit`: save a model of a log, and say whether the log is enough to control from."""
+
+import shlex
+import zipfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ccast.catalogue import MODELS
+from sim.cli import replay_output as show
+from sim.cli.log_options import reads_log
+
+if TYPE_CHECKING:
+    from ccast.logs import Log
+    from sim.fitting import Fit
+
+SLOW_RESPONSE = 300  # ticks
+
+
+@reads_log
+def fit(
+    log: "Log",
+    save: Annotated[Path, typer.Option("-o", "--save", metavar="MODEL", help="The file to save the model in.")] = Path(
+        "model.ccast"
+    ),
+    model: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(MODELS)}.")] = "ccast",
+    horizon: Annotated[int, typer.Option(help="Ticks ahead at which forecasts are scored.")] = 5,
+    train: Annotated[float, typer.Option(help="The share of the log before the held-back rows.")] = 0.7,
+    as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
+) -> None:
+    """Learn a model from a log and save it for `ccast compare MODEL`."""
+    from sim.fitting import fit_log
+
+    _refuse_to_overwrite(save)
+    with show.replay_progress() as progress:
+        result = fit_log(log, model, horizon=horizon, train=train, progress=progress)
+        result.save(save)
+    if as_json:
+        excitation = None if result.excitation is None else result.excitation.tolist()
+        verdict = {"informative": result.informative, "doubts": result.origin.doubts, "excitation": excitation}
+        show.print_json(show.replay_fields(result.check, result.model, model) | verdict | {"files": [str(save)]})
+        return
+    show.print_errors(result.check, model)
+    show.print_learned(result.model, log)
+    _print_verdict(result, log)
+    show.say(f"\nSaved {save}, fitted on all {len(log):,} ticks.")
+    if len(log.inputs) > log.disturbances:
+        show.say(f"Next: ccast compare {shlex.quote(str(save))}")
+
+
+def _refuse_to_overwrite(path: Path) -> None:
+    """A slip of the hand after -o must not cost the user a log."""
+    if not path.exists() or (path.is_file() and not path.stat().st_size):
+        return
+    if path.is_file() and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if "header.json" in archive.namelist():
+                return
+    raise ValueError(f"{path} exists and is not a saved model; give another file after -o")
+
+
+def _print_verdict(result: "Fit", log: "Log") -> None:
+    show.say(f"\nInformative enough to control from: {'yes' if result.informative else 'no'}.")
+    for doubt in result.origin.doubts:
+        show.say(f"  {doubt}")
+    if result.excitation is not None:
+        clarity = ", ".join(f"{name} {value:.1f}" for name, value in zip(log.inputs, result.excitation, strict=False))
+        show.say(f"  Each input's effect in standard errors (3 is enough): {clarity}.")
+    elif log.inputs:
+        show.say("  This model gives no standard errors, so only the inputs' movement and the errors were checked.")
+    response = result.origin.response
+    if log.inputs and not log.shifted and not log.caution:
+        show.say("  Each row's inputs are taken to act before its outputs are read. If they came after, give --shift.")
+    if len(log) < 4 * response:
+        show.say(f"  The plant responds over {response} ticks and the log has {len(log)}, so steady gains are rough.")
+    if response > SLOW_RESPONSE and log.time is not None and log.dt:
+        show.say(f"  The ticks are far shorter than the response; try --dt {log.dt * round(response / 50):g}.")

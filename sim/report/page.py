@@ -1,0 +1,184 @@
+"""The HTML report. The template escapes all text; the traces travel as JSON and are drawn by traces.js."""
+
+import base64
+import hashlib
+import json
+import math
+from collections import Counter
+from importlib.resources import files
+from itertools import cycle, groupby
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from ccast.rows import Array
+from ccast.storage import atomic
+from sim.records import Comparison, Run
+from sim.replay import BAND
+
+MAX_NUMBERS = 1_500_000  # of traces in the page, about 8 MB; traces.csv holds them all
+COLOURS = ("#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b4fb5", "#8c6d31")  # safe for colour-blind readers
+BASELINE_COLOUR, REFERENCE_COLOUR = "#d55e00", "#7a7f87"
+
+
+def write_page(comparison: Comparison, path: Path) -> None:
+    asset = {name: (files("sim.report") / name).read_text("utf-8") for name in ("page.html", "page.css", "traces.js")}
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters |= {"number": _number, "percent": _percent}
+    colours, traces = _colours(comparison), _traces(comparison)
+    html = environment.from_string(asset["page.html"]).render(
+        c=comparison,
+        colours=colours,
+        scores={name: comparison.score(name) for name in comparison.runs},
+        changes=_changes(comparison),
+        fallbacks={name: found for name, runs in comparison.runs.items() if (found := _fallbacks(runs))},
+        forecasts=[row for name in comparison.runs for row in _forecast_quality(comparison, name)],
+        times={name: _times(runs, comparison.problem.dt) for name, runs in comparison.runs.items()},
+        settings=list(_flat({"problem": comparison.problem.state()} | comparison.settings)),
+        seeds=len(_seeds(comparison)),
+        traces=traces | {"colours": [colours[name] for name in comparison.runs]},
+        style=asset["page.css"],
+        script=asset["traces.js"],
+        script_hash=base64.b64encode(hashlib.sha256(asset["traces.js"].encode()).digest()).decode(),
+    )
+    with atomic(path) as scratch:
+        scratch.write_text(html, encoding="utf-8", errors="replace", newline="\n")
+
+
+def _number(value: float) -> str:
+    if math.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:#.3g}" if value else "0"
+
+
+def _percent(value: float, form: str = ".1%") -> str:
+    return format(value, form).replace("-", "−") if math.isfinite(value) else "–"
+
+
+def _colours(comparison: Comparison) -> dict[str, str]:
+    fixed = dict.fromkeys(comparison.reference, REFERENCE_COLOUR) | {comparison.baseline: BASELINE_COLOUR}
+    palette = cycle(COLOURS)
+    return {name: fixed.get(name) or next(palette) for name in comparison.runs}
+
+
+def _seeds(comparison: Comparison) -> list[int]:
+    return list(dict.fromkeys(run.seed for runs in comparison.runs.values() for run in runs))
+
+
+def _changes(comparison: Comparison) -> dict[str, Any]:
+    """Each paired difference as a share of the baseline's cost, and where it falls on an axis from 0 to 100."""
+    base = comparison.score(comparison.baseline).cost.mean if comparison.baseline in comparison.runs else math.nan
+    shares = {
+        name: np.array([(change := comparison.difference(name)).low, change.mean, change.high]) / base
+        for name in comparison.runs
+        if name != comparison.baseline and 0 < base < math.inf
+    }
+    ends = np.nan_to_num([0.05, -0.05, *np.ravel(list(shares.values()))], posinf=0, neginf=0).clip(-1, 1)
+    low, high = ends.min() - 0.04, ends.max() + 0.04
+
+    def place(share: Any) -> Any:
+        return np.round(100 * (np.clip(share, low, high) - low) / (high - low), 2)
+
+    rows = {name: (share, place(np.where(np.isnan(share), share[1], share))) for name, share in shares.items()}
+    return {"zero": place(0.0), "rows": {name: row for name, row in rows.items() if not np.isnan(row[0][1])}}
+
+
+def _fallbacks(runs: list[Run]) -> list[tuple[str, int, str]]:
+    """Each reason that MPC did not act, on how many ticks, and one example in words."""
+    events = [pair for run in runs for pair in zip(run.status, run.detail, strict=True) if pair[0] != "ok"]
+    examples = dict(events)
+    return [(status, ticks, examples[status]) for status, ticks in Counter(s for s, _ in events).most_common()]
+
+
+def _forecast_quality(comparison: Comparison, name: str) -> list[dict[str, Any]]:
+    """Per output, one tick ahead, beside the error of repeating the last reading."""
+    rows = []
+    for i, output in enumerate(comparison.outputs):
+        parts = []
+        for run in comparison.runs[name]:
+            reading, expected, spread = (
+                a[np.isfinite(run.reading[:, i]), i] for a in (run.reading, run.expected, run.spread)
+            )
+            parts.append(np.stack([(reading - expected)[1:], np.diff(reading), spread[1:]]))
+        joined = np.hstack(parts)
+        miss, step, spread = joined[:, np.isfinite(joined[0])]
+        if len(miss):
+            rms = {"error": np.sqrt(np.mean(miss**2)), "persistence": np.sqrt(np.mean(step**2))}
+            rows.append({"name": name, "output": output, "coverage": np.mean(abs(miss) <= BAND * spread)} | rms)
+    return rows
+
+
+def _times(runs: list[Run], dt: float) -> dict[str, Any]:
+    seconds = np.concatenate([run.seconds for run in runs])
+    return {"ms": 1000 * np.quantile(seconds, [0.5, 0.99, 0.999, 1]), "late": np.mean(seconds > dt)}
+
+
+def _flat(settings: dict[str, Any], prefix: str = "") -> Any:
+    for key, value in settings.items():
+        if isinstance(value, dict) and value:
+            yield from _flat(value, f"{prefix}{key}.")
+        elif isinstance(value, str):
+            yield prefix + key, value
+        else:
+            text = json.dumps(value, ensure_ascii=False, default=lambda odd: getattr(odd, "tolist", odd.__str__)())
+            yield prefix + key, text.replace("Infinity", "inf").replace("NaN", "nan")
+
+
+def _traces(comparison: Comparison) -> dict[str, Any]:
+    """As many seeds as fit in the page; a run too long even alone keeps every `stride`-th tick."""
+    problem, runs, seeds = comparison.problem, comparison.runs, _seeds(comparison)
+    ticks = max((len(run.x) for each in runs.values() for run in each), default=1)
+    per_seed = max(len(runs), 1) * ticks * (2 * problem.outputs + problem.inputs + 1)
+    stride, seeds = math.ceil(per_seed / MAX_NUMBERS), seeds[: max(1, MAX_NUMBERS // per_seed)]
+    by_seed = [{run.seed: run for run in each} for each in runs.values()]
+
+    def limits(names: list[str], low: Array, high: Array) -> list[dict[str, Any]]:
+        return [
+            {"name": name, "limits": [v for v in ends if math.isfinite(v)]}
+            for name, *ends in zip(names, low, high, strict=True)
+        ]
+
+    return {
+        "dt": problem.dt,
+        "ticks": ticks,
+        "stride": stride,
+        "names": list(runs),
+        "shown": [name not in comparison.reference and i < 6 for i, name in enumerate(runs)],
+        "outputs": limits(comparison.outputs, problem.x_min, problem.x_max),
+        "inputs": limits(comparison.inputs, problem.u_min, problem.u_max),
+        "seeds": [
+            {"seed": seed, "runs": [_run(each[seed], stride) if seed in each else None for each in by_seed]}
+            for seed in seeds
+        ],
+    }
+
+
+def _run(run: Run, stride: int) -> dict[str, Any]:
+    def packed(table: Array) -> list[str]:
+        with np.errstate(over="ignore"):
+            return [base64.b64encode(column[::stride].astype("<f4").tobytes()).decode() for column in table.T]
+
+    labelled = run.signal is not None and not np.ndim(run.signal[0])
+    return {
+        "x": packed(run.x),
+        "setpoint": packed(run.setpoint),
+        "u": packed(run.u),
+        "cost": packed(np.cumsum(run.cost)[:, None]),
+        "signal": _spans([str(label) for label in run.signal or ()] if labelled else []),
+        "regime": _spans([str(regime) if regime >= 0 else "" for regime in run.regime]),
+        "fallback": _spans(
+            ["" if why == "ok" else f"{who}: {why}" for who, why in zip(run.source, run.status, strict=True)]
+        ),
+    }
+
+
+def _spans(labels: list[str]) -> list[tuple[int, int, str]]:
+    """(first tick, end, label) for each stretch of one label that is not blank."""
+    spans, start = [], 0
+    for label, group in groupby(labels):
+        end = start + sum(1 for _ in group)
+        spans += [(start, end, label)] if label else []
+        start = end
+    return spans
