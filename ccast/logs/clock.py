@@ -59,7 +59,7 @@ def _is_clock(table: Table, number: int, decimal: str | None) -> bool:
     if not len(steps):
         return False
     if without_unit(name) == "T":  # a temperature, unless it rises like a clock
-        return bool(steps[0] > 0 and np.mean(np.isclose(steps, steps[0])) > 0.9 and len(steps) > 0.9 * len(values))
+        return bool(steps[0] > 0 and np.mean(np.isclose(steps, steps[0])) > 0.9 and len(steps) + 1 > 0.9 * len(values))
     return bool(max(np.mean(steps > 0), np.mean(steps < 0)) > 0.8)
 
 
