@@ -16,7 +16,7 @@ from ccast.storage import State
 
 __all__ = ["Bayes", "Convergence"]
 
-MAX_ROWS = 1500  # the perceptron is trained on at most this many rows, drawn from the whole log
+MAX_ROWS = 1200  # the perceptron is trained on at most this many rows, drawn from the whole log
 PATHS = 200
 PROBES = 32
 STARTS = 3  # modes sought for each chain; a chain that began in a poor one would never leave it
@@ -24,7 +24,7 @@ STARTS = 3  # modes sought for each chain; a chain that began in a poor one woul
 
 @dataclass(frozen=True, slots=True)
 class Convergence:
-    """How the sampling went, for each output."""
+    """How the sampling went, for each output. NaN for one measured too sparsely to have a network."""
 
     acceptance: Array  # (p, chains) after the warm-up
     step_size: Array  # (p, chains) in units of the posterior's local width
@@ -71,6 +71,14 @@ class Bayes(NARX):
         readouts = np.vstack([(table.features @ np.hstack([table.linear, table.embedding])).T, table.features[:, -1]])
         networks, averages, spreads, reports = [], [], [], []
         for j, x in enumerate(table.target.T):
+            if table.sparse[j]:
+                units = self.hidden * (1 if self.method == "mcmc" else 2)
+                for into, shape in ((networks, (PATHS, units)), (averages, (2 * self.hidden,))):
+                    only_linear = np.broadcast_to(np.eye(len(readouts))[j], (*shape[:-1], len(readouts)))
+                    into.append((np.zeros((*shape, len(readouts) - p)), np.zeros(shape), only_linear))
+                spreads.append(np.full(PATHS, np.sqrt(table.variance[j])))
+                reports.append((*np.full((2, self.chains), np.nan), np.nan, np.nan))
+                continue
             rows = rng.permutation(np.flatnonzero(np.isfinite(x)))[:MAX_ROWS]
             straight = np.eye(len(readouts))[[j, *range(p, len(readouts))] if self.direct else [-1]]
             net = Perceptron(readouts[p:, rows], straight @ readouts[:, rows], x[rows], self.hidden)
@@ -87,7 +95,7 @@ class Bayes(NARX):
         self._networks = [np.stack(layer) for layer in zip(*networks, strict=True)]  # each (p, S, ...)
         self._average = [np.stack(layer) for layer in zip(*averages, strict=True)]  # each (p, ...)
         self._spread = np.array(spreads)
-        self.convergence = Convergence(*map(np.array, zip(*reports, strict=True))) if reports else None
+        self.convergence = Convergence(*map(np.array, zip(*reports, strict=True))) if self.method == "mcmc" else None
 
     def _draw(self, net: Perceptron, modes: list[Mode], rng: np.random.Generator) -> tuple[Any, Array, tuple]:
         """Equation (11): the layers and β of PATHS draws, evenly spaced along the chains, and a Convergence row."""

@@ -125,9 +125,9 @@ class NARX(Model):
     def _update(self, x: Array, u: Array, label: int, level: Array) -> None:
         scaled, v = self._x_scale.apply(x).clip(*self._bounds(3)), self._exogenous(u, label, level)
         self._range = np.array([np.fmin(self._range[0], scaled), np.fmax(self._range[1], scaled)])
-        settled = self._age >= len(self._x) and self._seen.all() and (self._sparse or self._unbroken >= self.lags)
+        settled = self._age >= len(self._x) and self._seen.all() and self._unbroken >= self.lags
         if self.online and settled:
-            self._learn(featurise(np.hstack([self._x, pushed(self._v, v)]), self._basis), scaled)
+            self._learn(featurise(np.hstack([self._x, pushed(self._v, v)]), self._basis), np.where(self._sparse, np.nan, scaled))
         self._ticks += 1
         self._advance(scaled, v)
         if self._log:
@@ -154,7 +154,7 @@ class NARX(Model):
         self._seen, self._age, self._unbroken = (
             self._seen | known,
             self._age + 1,
-            (self._unbroken + 1) * bool(known.all()),
+            (self._unbroken + 1) * bool((known | self._sparse).all()),
         )
 
     def _exogenous(self, u: Array, label: Codes | int, level: Array) -> Array:
@@ -237,12 +237,12 @@ def _calibration(errors: Array) -> Array:
     """(LEADS, p) factors that bring the 90% band to the errors of the replay, pooled over neighbouring leads.
 
     The paths feed all noise back as if it had moved the plant, which overstates the spread where it is the sensor's.
-    The replayed rows were trained on and flatter the model, so the band is narrowed only with a margin.
+    The replayed rows were trained on and flatter the model, so the band gets a margin of 15%.
     """
     factors = np.ones(errors.shape[1:])
     for lead, output in np.ndindex(factors.shape):
         near = errors[:, (lead + 1) // 2 : 2 * lead + 1, output]
         if lead and np.isfinite(near).any(axis=1).sum() >= 20:
             measured = np.nanquantile(near, 0.9) / 1.645
-            factors[lead, output] = np.clip(min(1.15 * measured, max(measured, 1.0)), 0.3, 3.0)
+            factors[lead, output] = np.clip(1.15 * measured, 0.3, 3.0)
     return factors

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from ccast.lags import whole
 from ccast.narx import NARX, Step
-from ccast.regressors import Table
+from ccast.regressors import Table, ridge
 from ccast.rows import Array
 
 __all__ = ["RBF"]
@@ -45,21 +45,22 @@ class RBF(NARX):
 
     def _train(self, table: Table, rng: np.random.Generator) -> None:
         features, e = table.features, table.features @ table.embedding
-        known = np.isfinite(table.target).T
-        nets = [_place(features[k], e[k], x[k], self.units, rng) for x, k in zip(table.target.T, known, strict=True)]
+        known, common = np.isfinite(table.target).T, features[:, table.common]
+        nets = [_place(common[k], e[k], x[k], self.units, rng) for x, k in zip(table.target.T, known, strict=True)]
         self.centres, self.precisions = (np.vstack(part) for part in zip(*nets, strict=True))
         owner = np.repeat(np.arange(len(nets)), [len(centres) for centres, _ in nets])
         terms = np.hstack([features, gaussians(np, self.centres, self.precisions)(e.T).T])
 
         p, size = len(nets), terms.shape[1]
-        weights, self._variance = np.zeros((size, p)), np.ones(p)
+        weights, self._variance = np.vstack([table.linear, np.zeros((len(owner), p))]), table.variance.copy()
         self._covariance, self._resting = np.zeros((2, p, size, size))
-        for j, k in enumerate(known):
-            own = np.append(np.ones(features.shape[1], bool), owner == j)
-            weights[own, j], self._variance[j], inverse = _ridge(terms[k][:, own], table.target[k, j])
-            rows, used = k.sum(), own.sum() + nets[j][0].size
-            self._variance[j] *= (rows + used) / max(rows - used, rows / 4)  # the final prediction error
-            self._covariance[j][np.ix_(own, own)] = inverse
+        for j in np.flatnonzero(~table.sparse):
+            own, rows = np.append(table.common, owner == j), known[j].sum()
+            weights[own, j], noise, matrix = _least_squares(terms[known[j]][:, own], table.target[known[j], j])
+            used = own.sum() + nets[j][0].size
+            self._variance[j] = noise * (rows + used) / max(rows - used, rows / 4)  # the final prediction error
+            root = np.linalg.inv(np.linalg.cholesky(matrix))
+            self._covariance[j][np.ix_(own, own)] = root.T @ root
             self._resting[j] = self._covariance[j] * max(1.0, rows / 100)
         self._linear, self._heights = np.vsplit(weights, [features.shape[1]])
 
@@ -91,15 +92,8 @@ class RBF(NARX):
         return self._mean_step(np), np.tile(np.sqrt(self._variance)[:, None], PATHS)
 
 
-def _ridge(terms: Array, x: Array) -> tuple[Array, float, Array]:
-    """Least squares with a weak prior in proportion to the noise: weights, mean squared error, inverse Gram matrix."""
-    values, vectors = np.linalg.eigh(terms.T @ terms)
-    noise = 0.01
-    for _ in range(3):
-        inverse = vectors / (np.abs(values) + noise / 4 + 1e-10 * len(x)) @ vectors.T
-        weights = inverse @ (terms.T @ x)
-        noise = float(np.mean((x - terms @ weights) ** 2)) + 1e-16
-    return weights, noise, inverse
+def _least_squares(terms: Array, x: Array) -> tuple[Array, float, Array]:
+    return ridge(terms.T @ terms, x @ terms, x @ x, len(x))
 
 
 def _place(features: Array, e: Array, x: Array, units: int | None, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -109,11 +103,10 @@ def _place(features: Array, e: Array, x: Array, units: int | None, rng: np.rando
 
     def held_back(net: tuple[Array, Array]) -> float:
         terms = np.hstack([features, gaussians(np, *net)(e.T).T])
-        return float(np.mean((x[split:] - terms[split:] @ _ridge(terms[:split], x[:split])[0]) ** 2))
+        return float(np.mean((x[split:] - terms[split:] @ _least_squares(terms[:split], x[:split])[0]) ** 2))
 
     best = (np.empty((0, d)), np.empty((0, d)))
-    linear = held_back(best)
-    if not count or linear < 1e-12:
+    if not count or (linear := held_back(best)) < 1e-12:
         return best
     # Unless a number was asked for, the Gaussians must beat the linear part by more than chance would.
     least = linear * (1 - 2 / np.sqrt(rows)) if units is None else np.inf
@@ -158,8 +151,8 @@ class _Descent:
         """The Gaussians' values (M, n), their heights and the error that is left."""
         values = gaussians(np, *self.unpack(parameters))(self.e.T)
         novel = values - (values @ self.span) @ self.span.T
-        ridge = (self.noise / 4 + 1e-10 * len(self.e)) * np.eye(self.count)
-        heights = np.linalg.solve(novel @ novel.T + ridge, novel @ self.residual)
+        prior = (self.noise / 4 + 1e-10 * len(self.e)) * np.eye(self.count)
+        heights = np.linalg.solve(novel @ novel.T + prior, novel @ self.residual)
         return values, heights, self.residual - heights @ novel
 
     def loss(self, parameters: Array) -> tuple[float, Array]:
