@@ -5,9 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sim.builtin import edm_stream
+    from sim.comparison import compare, sweep
+    from sim.comparison_plot import plot_comparison
+    from sim.environments import ScenarioEnv
     from sim.fitting import Fit, fit_log
     from sim.learned import learned_scenario
     from sim.loop import Rig, closed_loop
+    from sim.plants.adapters import gym_plant, lag_plant, ode_plant, system_plant
     from sim.plants.base import Plant
     from sim.plants.edm import EDM
     from sim.plants.edm_alarms import edm_alarms
@@ -16,12 +20,18 @@ if TYPE_CHECKING:
     from sim.replay import Replay, replay_log
     from sim.report import write_report
     from sim.scenario import Commissioning, Phase, Scenario
+    from sim.scenario_file import load_scenario
+    from sim.tuning import Tuning, tune
 
 _MODULES = {
     "builtin": ("edm_stream",),
+    "comparison": ("compare", "sweep"),
+    "comparison_plot": ("plot_comparison",),
+    "environments": ("ScenarioEnv",),
     "fitting": ("Fit", "fit_log"),
     "learned": ("learned_scenario",),
     "loop": ("Rig", "closed_loop"),
+    "plants.adapters": ("gym_plant", "lag_plant", "ode_plant", "system_plant"),
     "plants.base": ("Plant",),
     "plants.edm": ("EDM",),
     "plants.edm_alarms": ("edm_alarms",),
@@ -30,6 +40,8 @@ _MODULES = {
     "replay": ("Replay", "replay_log"),
     "report": ("write_report",),
     "scenario": ("Commissioning", "Phase", "Scenario"),
+    "scenario_file": ("load_scenario",),
+    "tuning": ("Tuning", "tune"),
 }
 
 __all__ = [
@@ -44,12 +56,23 @@ __all__ = [
     "Rig",
     "Run",
     "Scenario",
+    "ScenarioEnv",
+    "Tuning",
     "closed_loop",
+    "compare",
     "edm_alarms",
     "edm_stream",
     "fit_log",
+    "gym_plant",
+    "lag_plant",
     "learned_scenario",
+    "load_scenario",
+    "ode_plant",
+    "plot_comparison",
     "replay_log",
+    "sweep",
+    "system_plant",
+    "tune",
     "write_report",
 ]
 

@@ -26,6 +26,8 @@ class Rig:
         self.scenario, self.seed, self.plant = scenario, seed, scenario.plant(seed)
         problem, test = scenario.problem, scenario.commissioning
         self._noise, self._gaps, steps = map(np.random.default_rng, np.random.SeedSequence([seed, 1]).spawn(3))
+        if not callable(getattr(self.plant, "step", None)):
+            raise ValueError(f"the plant is a {type(self.plant).__name__}, which has no method step(u, sig)")
         self._due = np.zeros(problem.outputs, int)
         self.reading, self.u = np.full(problem.outputs, np.nan), scenario.rest.copy()
 
@@ -33,7 +35,13 @@ class Rig:
         if commission and test.ticks > test.settle:
             programs.insert(0, scenario.test_program())
         operator = _Operator(scenario, test.ticks - test.settle if commission else 0, steps)
-        runs = [closed_loop(self, operator, program) for program in programs]
+        try:
+            runs = [closed_loop(self, operator, program) for program in programs]
+            if not all(np.isfinite(run.cost).all() for run in runs):
+                raise ValueError("the plant's outputs ran away in commissioning; give it a stabilising `loop`")
+        except BaseException:
+            self.close()
+            raise
         self.log = Log(
             np.concatenate([run.reading for run in runs]),
             np.concatenate([np.hstack([run.u, each.measured]) for run, each in zip(runs, programs, strict=True)]),
@@ -51,15 +59,30 @@ class Rig:
             self._due[i] = times[times >= ticks][0] - ticks
         return errors
 
+    def advance(self, u: Array, program: Program, t: int, errors: Array) -> Array:
+        """Hold u for tick t of the program. Returns the true outputs (p,), and leaves them with `errors` in `reading`."""
+        felt = u + program.load[t]
+        if program.measured.size:
+            felt = np.append(felt, program.measured[t])
+        outputs = self.plant.step(felt, program.signal and program.signal[t])
+        x = np.array(outputs, float).ravel()
+        if outputs is None or len(x) != len(errors):
+            raise ValueError(f"the plant returned {outputs!r}; x_scale says that it has {len(errors)} outputs")
+        self.reading, self.u = x + errors, u
+        return x
+
     def totals(self) -> dict[str, float]:
         return dict(self.plant.totals()) if hasattr(self.plant, "totals") else {}
+
+    def close(self) -> None:
+        if hasattr(self.plant, "close"):
+            self.plant.close()
 
     def __enter__(self) -> "Rig":
         return self
 
     def __exit__(self, *_: object) -> None:
-        if hasattr(self.plant, "close"):
-            self.plant.close()
+        self.close()
 
 
 def closed_loop(rig: Rig, controller: Controller, program: Program | None = None) -> Run:
@@ -78,12 +101,7 @@ def closed_loop(rig: Rig, controller: Controller, program: Program | None = None
         action = controller.step(rig.reading, program.setpoint[coming], signal and signal[coming], **extra)
         seconds[t] = time.perf_counter() - began
         actions.append(action)
-        felt = action.u + program.load[t]
-        outputs = rig.plant.step(np.append(felt, program.measured[t]) if extra else felt, signal and signal[t])
-        if np.size(outputs) != problem.outputs:
-            raise ValueError(f"the plant returned {outputs!r}; x_scale says that it has {problem.outputs} outputs")
-        x[t] = outputs
-        rig.reading, rig.u = x[t] + errors[t], action.u
+        x[t] = rig.advance(action.u, program, t, errors[t])
 
     u, blank = np.array([action.u for action in actions], float), np.full(problem.outputs, np.nan)
     du = np.diff(u, axis=0, prepend=start[None])

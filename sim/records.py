@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccast import storage
-from ccast.rows import Array, Codes
+from ccast.rows import MAX_MAGNITUDE, Array, Codes
 from mpc.problem import Problem
 
 
@@ -54,8 +54,9 @@ class Interval:
     def of(cls, values: Sequence[float]) -> "Interval":
         from scipy.special import stdtrit
 
-        n, mean = len(values), float(np.mean(values)) if len(values) else math.nan
-        half = float(stdtrit(n - 1, 0.975) * np.std(values, ddof=1) / math.sqrt(n)) if n > 1 else math.nan
+        with np.errstate(over="ignore", invalid="ignore"):
+            n, mean = len(values), float(np.mean(values)) if len(values) else math.nan
+            half = float(stdtrit(n - 1, 0.975) * np.std(values, ddof=1) / math.sqrt(n)) if n > 1 else math.nan
         return cls(mean, mean - half, mean + half)
 
 
@@ -96,7 +97,7 @@ class Score:
 
 
 def _rms(values: Array) -> float:
-    known = values[np.isfinite(values)]
+    known = values[np.isfinite(values)].clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
     return float(np.sqrt(np.mean(known**2))) if known.size else math.nan
 
 
@@ -122,18 +123,27 @@ class Comparison:
 
     def difference(self, name: str, other: str | None = None) -> Interval:
         """The cost of `name` minus that of `other` (the baseline), paired by seed. Below zero is better."""
-        theirs = {run.seed: run.cost.mean() for run in self.runs.get(other or self.baseline, [])}
-        return Interval.of([run.cost.mean() - theirs[run.seed] for run in self.runs[name] if run.seed in theirs])
+        theirs = {run.seed: float(run.cost.mean()) for run in self.runs.get(other or self.baseline, [])}
+        return Interval.of([float(run.cost.mean()) - theirs[run.seed] for run in self.runs[name] if run.seed in theirs])
+
+    def rivals(self) -> list[str]:
+        """The controllers other than the baseline and the references, the cheapest first."""
+        names = [name for name in self.runs if name != self.baseline and name not in self.reference]
+        return sorted(names, key=lambda name: np.mean([run.cost.mean() for run in self.runs[name]]))
 
     def verdict(self) -> list[str]:
-        """One sentence for each controller against the baseline, the cheapest first."""
-        names = [name for name in self.runs if name != self.baseline and name not in self.reference]
+        """One sentence for each rival against the baseline."""
         if self.baseline not in self.runs:
             return [f"No run of {self.baseline} finished, so there is nothing to measure against."]
-        return [self._sentence(name) for name in sorted(names, key=lambda name: self.score(name).cost.mean)]
+        return [self._sentence(name) for name in self.rivals()]
 
     def _sentence(self, name: str) -> str:
-        change, base = self.difference(name), self.score(self.baseline).cost.mean or math.nan
+        change, base = self.difference(name), self.score(self.baseline).cost.mean
+        lost = [each for each in (name, self.baseline) if not math.isfinite(self.score(each).cost.mean)]
+        if lost:
+            return f"{name} against {self.baseline}: the plant's outputs ran away under {' and '.join(lost)}."
+        if not base > 0:
+            return f"{name} against {self.baseline}: cost {change.mean:+.3g}, where {self.baseline} costs nothing."
         if math.isnan(change.low):
             return f"{name} against {self.baseline}: cost {change.mean / base:+.0%}; an interval needs two seeds."
         outcome = "beats" if change.high < 0 else "loses to" if change.low > 0 else "is not clearly different from"

@@ -4,8 +4,11 @@ import sys
 
 import typer
 
+from sim.cli.compare import compare
 from sim.cli.fit import fit
 from sim.cli.forecast import forecast
+from sim.cli.init import init
+from sim.cli.tune import tune
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -15,6 +18,9 @@ def about() -> None:
     """Learn a machine from its data, control it with MPC, and see whether that beats PID."""
 
 
+app.command()(compare)
+app.command()(tune)
+app.command()(init)
 app.command()(forecast)
 app.command()(fit)
 

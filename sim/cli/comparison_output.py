@@ -1,0 +1,127 @@
+"""What `ccast compare` and `ccast tune` share: their options, the progress bar and the table."""
+
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sim.cli.log_options import printable
+from sim.cli.replay_output import say
+
+if TYPE_CHECKING:
+    from sim.records import Comparison
+
+Source = Annotated[
+    str,
+    typer.Argument(metavar="SCENARIO", help="edm, furnace, furnace-taps, a TOML file, or a model from `ccast fit`."),
+]
+Names = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--controller",
+        "-c",
+        metavar="NAME",
+        help="pid, scheduled, sampling, convex, qp, reference, or a name from the file. Repeat for several.",
+    ),
+]
+Where = Annotated[
+    str | None,
+    typer.Option(metavar="N|ADDRESS", help="Local processes (one per core by default), or a Dask scheduler's address."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
+
+
+def where(workers: str | None) -> int | str | None:
+    return int(workers) if workers and workers.lstrip("-").isdecimal() else workers
+
+
+def check_writable(folder: Path) -> None:
+    """Find out before the runs, and not after them."""
+    folder.mkdir(parents=True, exist_ok=True)
+    TemporaryFile(dir=folder).close()
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    """A bar for each stage on a terminal, and elsewhere a line as each begins. What plants print goes to stderr."""
+    from contextlib import redirect_stdout
+
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.TextColumn("{task.description}"),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+    )
+    tasks: dict[str, Any] = {}
+    live = sys.stderr.isatty()
+    with redirect_stdout(sys.stderr), bars.Progress(*columns, console=Console(stderr=True), disable=not live) as bar:
+
+        def advance(stage: str, done: int, total: int) -> None:
+            if total and stage not in tasks:
+                tasks[stage] = bar.add_task(stage)
+                if not live:
+                    typer.echo(f"{stage}...", err=True)
+            if total:
+                bar.update(tasks[stage], completed=done, total=total)
+
+        yield advance
+
+
+def print_comparison(comparison: "Comparison") -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    scores, seeds = {name: comparison.score(name) for name in comparison.runs}, len(comparison.settings["seeds"])
+    say(f"{comparison.scenario}, {seeds} seed{'s' * (seeds > 1)}")
+    table = Table(box=None, pad_edge=False)
+    table.add_column("controller", overflow="fold")
+    for heading in (
+        "cost per tick\n± 95%",
+        "tracking\nerror",
+        "input\nmoves",
+        "past a\nlimit",
+        "on\nfallback",
+        "tick\n(ms)",
+    ):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for name, score in scores.items():
+        half = score.cost.high - score.cost.mean
+        cost = f"{score.cost.mean:#.4g}" + (f" ± {half:#.2g}" if math.isfinite(half) else "")
+        tracking = "-" if math.isnan(score.tracking) else f"{score.tracking:#.3g}"
+        shares = (f"{share:.1%}" for share in (score.movement, score.violations, score.fallbacks))
+        table.add_row(Text(printable(name)), cost, tracking, *shares, f"{score.tick_ms:.2f}")
+    Console().print(table)
+    say("Tracking error is the RMS in x_scale, input moves the RMS share of the range.\n")
+    for name, score in scores.items():
+        totals = "".join(f"; {what}: {value:.4g}" for what, value in score.totals.items())
+        say(f"{name}: {comparison.labels[name]}{totals}")
+    for paragraph in (comparison.verdict(), [f"Failed: {line}" for line in comparison.failures], [comparison.note]):
+        if any(paragraph):
+            say("\n" + "\n".join(paragraph))
+
+
+def comparison_fields(comparison: "Comparison") -> dict[str, Any]:
+    def fields(name: str) -> dict[str, Any]:
+        score, change = comparison.score(name), comparison.difference(name)
+        return asdict(score) | {
+            "cost": score.cost.mean,
+            "cost_interval": [score.cost.low, score.cost.high],
+            "difference": change.mean,
+            "difference_interval": [change.low, change.high],
+            "costs": {run.seed: float(run.cost.mean()) for run in comparison.runs[name]},
+            "label": comparison.labels[name],
+        }
+
+    shared = ("scenario", "baseline", "failures", "note", "settings", "versions")
+    controllers = {"controllers": {name: fields(name) for name in comparison.runs}, "verdict": comparison.verdict()}
+    return controllers | {key: getattr(comparison, key) for key in shared}

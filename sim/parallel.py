@@ -1,0 +1,141 @@
+"""Run jobs in this process, on local processes, or on a Dask cluster, with the same results."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import cloudpickle
+
+from mpc.problem import count
+
+Key = TypeVar("Key", bound=Hashable)
+ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+
+
+@dataclass(frozen=True)
+class Failure:
+    """What stands in for the result of a job that raised, or whose worker kept dying."""
+
+    message: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        return cls(str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}")
+
+
+class Workers:
+    """A context in which jobs run. `where` is a number of local processes, or a Dask scheduler's address.
+
+    The default is one process per core, and 1 runs jobs in this process. A job whose worker dies is run again.
+    """
+
+    def __init__(self, where: int | str | None = None) -> None:
+        self._stack = ExitStack()
+        self._executor: Executor | None = None
+        self._wrap: Callable[[bytes], bytes] = _attempt_packed
+        if isinstance(where, str):
+            self._executor = self._stack.enter_context(_connect(where)).get_executor(pure=False)
+            return
+        from loky import cpu_count
+
+        if (processes := cpu_count() if where is None else count("workers", where)) > 1:
+            self._executor, self._wrap = ThreadPoolExecutor(processes), self._attempt_in_child
+            self._children: dict[int, Any] = {}
+            self._closed = False
+            self._stack.callback(self._stop_children)
+
+    def run(self, jobs: Mapping[Key, Callable[[], Any] | Failure]) -> Iterator[tuple[Key, Any]]:
+        """Yield each job's key and its result or `Failure`, as they finish. A job may have failed already."""
+        yield from ((key, job) for key, job in jobs.items() if isinstance(job, Failure))
+        ready = {key: job for key, job in jobs.items() if not isinstance(job, Failure)}
+        if self._executor is None:
+            yield from ((key, _attempt(job)) for key, job in ready.items())
+            return
+        futures = {self._executor.submit(self._wrap, _packed(job)): key for key, job in ready.items()}
+        for future in as_completed(futures):
+            error = future.exception()
+            yield futures[future], cloudpickle.loads(future.result()) if error is None else Failure.of(error)
+
+    def _attempt_in_child(self, job: bytes) -> bytes:
+        """Each thread has a pool of one process, because a death in a shared pool would fail all its jobs."""
+        from loky import ProcessPoolExecutor
+
+        slot = threading.get_ident()
+        for _ in range(2):
+            if self._closed:
+                break
+            if slot not in self._children:
+                self._children[slot] = ProcessPoolExecutor(
+                    1, initializer=_adopt, initargs=(os.getpid(),), env=ONE_THREAD
+                )
+            try:
+                return self._children[slot].submit(_attempt_packed, job).result()
+            except BrokenExecutor:
+                self._children.pop(slot).shutdown(kill_workers=True)
+        raise ValueError("its worker process died twice; it may have run out of memory")
+
+    def _stop_children(self) -> None:
+        assert self._executor is not None
+        self._closed = True
+        self._executor.shutdown(wait=False, cancel_futures=True)
+        for child in list(self._children.values()):
+            child.shutdown(kill_workers=True)
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+
+def _attempt(job: Callable[[], Any]) -> Any:
+    from threadpoolctl import threadpool_limits
+
+    try:
+        with threadpool_limits(1):  # so that jobs neither fight for cores nor round differently from place to place
+            return job()
+    except Exception as error:
+        return Failure.of(error)
+
+
+def _adopt(parent: int) -> None:
+    """Start a local worker: it leaves the parent's stdout alone, and ends if the parent is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    os.dup2(2, 1)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops it
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _packed(job: Callable[[], Any]) -> bytes:
+    """Jobs and results travel as bytes, so that code from a script or a plant file goes with them."""
+    try:
+        return cloudpickle.dumps(job)
+    except Exception as error:
+        raise ValueError(f"the scenario cannot be sent to another process ({error}); run it with workers=1") from error
+
+
+def _attempt_packed(job: bytes) -> bytes:
+    return cloudpickle.dumps(_attempt(cloudpickle.loads(job)))
+
+
+def _connect(address: str) -> Any:
+    if ":" not in address:
+        raise ValueError(f"workers is {address!r}; give a number of processes, or an address such as tcp://host:8786")
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except OSError as error:
+        raise OSError(f"no Dask scheduler answers at {address}; start one with `dask scheduler`") from error
