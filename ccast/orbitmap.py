@@ -12,10 +12,10 @@ from ccast.orbitmap_regime import AHEAD, Regime, create, stacked
 from ccast.rows import Array, Codes, Run
 from ccast.storage import State
 
-_THRESHOLDS = (0.4, 0.8, 1.2, 2.0, 4.0, math.inf)  # in typical steps of the training data
+_THRESHOLDS = (0.1, 0.4, 0.9, 1.5, 2.5, math.inf)  # in typical steps of the training data
 _RADII = 2.0 ** np.arange(-7, 1)  # in typical steps
 _WINDOW = 24  # rows over which a regime is judged, and from which a new one is made
-_KEPT = 512  # rows of the current segment
+_KEPT = 1024  # rows of the current segment
 _TRAINING_ROWS = 5000
 _MAX_REGIMES, _MAX_TRANSITIONS = 16, 64
 
@@ -135,9 +135,9 @@ class OrbitMap(Model):
             self._transitions, self._left = [*self._transitions, new][-_MAX_TRANSITIONS:], None
 
     def _refit(self) -> None:
-        """Fit the current regime again when its segment has doubled its data, and then once per full segment."""
+        """Fit the current regime again when its segment has half as many rows again, and then now and then."""
         rows, fitted = len(self._segment), self._rows[self._current]
-        if rows >= min(2 * fitted, _KEPT) and (fitted < _KEPT or self._tick % _KEPT == 0):
+        if rows >= min(1.5 * fitted, _KEPT) and (fitted < _KEPT or self._tick % (_KEPT // 2) == 0):
             self._install()
 
     def _install(self) -> None:

@@ -17,7 +17,7 @@ _FLOOR = 1e-10
 
 def times(matrix: Array, vector: Array) -> Array:
     """Matrix times vector along the last axes."""
-    return (matrix @ vector[..., None])[..., 0]
+    return vector @ matrix.T if matrix.ndim == 2 else (matrix @ vector[..., None])[..., 0]
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def stacked(regimes: list[Regime]) -> Regime:
 def create(x: Array, step: float) -> tuple[Regime, Array]:
     """Fit a segment x (T, n), whose outputs move by about `step` a tick. Returns the regime and its states (T, k).
 
-    The linear part comes from EM and the quadratic part from Levenberg-Marquardt.
+    EM gives a linear system; Levenberg-Marquardt then refines its dynamics and adds the quadratic part.
     """
     filled = carry_forward(x, carry_forward(x[::-1])[-1])
     centre = filled.mean(axis=0)
@@ -116,23 +116,32 @@ def _maximise(x: Array, states: Array, covariances: Array, crossed: Array, step:
 
 
 def _refine(regime: Regime, x: Array, filtered: Array, step: float) -> Regime:
-    """Fit A, and p with it, to the errors up to `AHEAD` ticks on from each filtered state, where the rows allow."""
+    """Fit p, Q and A to the errors up to `AHEAD` ticks on from each filtered state, where the rows allow.
+
+    Squares extrapolate badly, so A is held near zero unless setting it free lowers the error by a third.
+    """
     from scipy.optimize import least_squares
 
     size, starts = len(regime.p), len(x) - AHEAD
     if starts < 10 * size:
         return regime
-    sizes = np.column_stack([np.tile(regime.reach + _FLOOR, (size, 1)), np.ones(size)]) / (step + _FLOOR)
+    reach = regime.reach + step**2
+    sizes = np.r_[reach, np.sqrt(reach), 1] / step  # a unit moves the state by about a step
 
     def decode(point: Array) -> Regime:
-        values = point.reshape(size, size + 1) / sizes
-        return replace(regime, A=np.ascontiguousarray(values[:, :size]), p=regime.p + values[:, size])
+        A, Q, p = np.split(point.reshape(size, -1) / sizes, [size, 2 * size], axis=1)
+        return replace(regime, A=A.copy(), Q=regime.Q + Q, p=regime.p + p[:, 0])
 
-    def errors(point: Array) -> Array:
-        trial, s, parts = decode(point), filtered[:starts], [4 * point]
+    def errors(point: Array, penalty: Array) -> Array:
+        trial, s, parts = decode(point), filtered[:starts], [penalty * point]
         for ahead in range(1, AHEAD + 1):
             s = trial.step(s)
-            parts.append(np.nan_to_num(x[ahead : ahead + starts] - trial.estimate(s)).ravel() / (step + _FLOOR))
+            parts.append(np.nan_to_num(x[ahead : ahead + starts] - trial.estimate(s)).ravel() / step)
         return np.concatenate(parts)
 
-    return decode(least_squares(errors, np.zeros(sizes.size), method="lm", x_scale=1.0, ftol=1e-3).x)
+    def solve(on_squares: float) -> Any:
+        penalty = np.tile(np.repeat([on_squares, 4.0], [size, size + 1]), size)
+        return least_squares(errors, 0 * penalty, method="lm", x_scale=1.0, ftol=1e-2, args=(penalty,))
+
+    held, free = solve(30.0), solve(2.0)
+    return decode(free.x if free.cost < 2 / 3 * held.cost else held.x)
