@@ -3,13 +3,29 @@
 import numpy as np
 from cases import EDM_TRAINING, LOGS, SERIES, TRAINING_SHARE, edm, furnace, measured
 from replays import geometric_mean, one_thread, parser_for, print_table, run
+from statsmodels.datasets import nile
 
+from ccast import AR, LocalLevel
 from ccast.catalogue import MODELS
+
+
+def known_answers(folder):
+    """Fits whose results are known from textbooks."""
+    found = LocalLevel().fit(nile.load_pandas().data["volume"]).parameters[0]
+    rows = [
+        [f"Nile, local level: {name} variance", f"{found[f'{name}_variance']:,.0f}", published]
+        for name, published in (("noise", "15,099"), ("trend", "1,469"))
+    ]
+    if folder:
+        order = AR(max_order=24).fit(measured(folder, "food workers").x).parameters[0]["order"]
+        rows.append(["Food workers, AR: order of least AIC up to 24", str(order), "15"])
+    print_table("Known answers", ["Quantity", "Found", "Expected"], rows)
 
 
 def main():
     options = parser_for(__doc__, MODELS).parse_args()
     one_thread()
+    known_answers(options.data)
     logs = [furnace(0), *(measured(options.data, name) for name in (*LOGS, *SERIES) if options.data)]
     cases = [(edm(0), EDM_TRAINING), *((log, int(TRAINING_SHARE * len(log))) for log in logs)]
     names = [name for name in options.models if name != "persistence"]

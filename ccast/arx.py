@@ -1,5 +1,6 @@
 """One linear model on lagged outputs and inputs, updated by recursive least squares."""
 
+import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,7 +19,7 @@ _MAX_OFFSETS = 16  # labels
 _RIDGE = 1e-4  # on scaled columns; it pulls toward persistence
 _NOISE_MEMORY = 200  # rows
 _WILD = 20.0  # standard deviations of an output
-_SAVED = ("weights", "covariance", "noise", "x", "z", "age", "still", "patience", "offsets", "wild")
+_SAVED = ("weights", "covariance", "noise", "x", "z", "age", "still", "patience", "offsets", "wild", "start_up")
 
 
 class ARX(Model):
@@ -51,10 +52,19 @@ class ARX(Model):
         for _ in range(3 * any(np.isnan(x).any() for x in xs)):  # as in the stream, forecasts stand in for gaps
             filled = [self._fill(*parts, order) for parts in zip(xs, zs, labels, strict=True)]
             self._solve(*self._table(xs, filled, zs, labels, order, order))
+        self._start_up = np.zeros_like(self._weights)
+        if len(runs) > 1:
+            every = copy.copy(self)
+            every._solve(*self._table(xs, filled, zs, labels, order, 1))
+            self._start_up = every._weights - self._weights
         self._x, self._z = lag_table(filled[-1][-order:], order)[-1], lag_table(zs[-1][-order:], order)[-1]
         moves = [np.flatnonzero(np.r_[True, np.diff(z, axis=0).any(axis=1), True]) for z in zs]
         self._patience = max(4 * order, 100, *(int(np.diff(at).max()) for at in moves))
         self._age, self._still, self._wild = len(xs[-1]), 0, np.zeros(self.layout.outputs, bool)
+
+    def _in_force(self) -> Array:
+        """The weights. While a run is too young to fill the lags, they shift to fit how the training runs began."""
+        return self._weights if self._age >= len(self._x) else self._weights + self._start_up
 
     def _regressors(self, x: Array, z: Array, label: Codes | int) -> Array:
         """[x lags, z lags, label, 1] from histories (..., order, columns)."""
@@ -118,7 +128,7 @@ class ARX(Model):
         self._still = self._still + 1 if len(z) and (z == self._z[0]).all() else 0
         self._z = pushed(self._z, z, fresh=not self._age)
         row = self._regressors(self._x, self._z, label)
-        expected = (self._weights @ row).clip(-BOUND, BOUND)
+        expected = (self._in_force() @ row).clip(-BOUND, BOUND)
         wild = (np.abs(x - expected) > _WILD) & bool(self._age)
         known = ~np.isnan(x) & ~(wild & ~self._wild)  # a wild reading counts only if the one before was wild too
         self._wild = wild
@@ -142,14 +152,14 @@ class ARX(Model):
         self._covariance -= direction[:, :, None] * direction[:, None] * (gained / (1 + gained * doubt))[:, None, None]
 
     def _forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
-        (order, outputs), horizon = self._x.shape, len(u)
+        (order, outputs), horizon, weights = self._x.shape, len(u), self._in_force()
         drives = np.vstack([self._z[::-1], self._z_scale.apply(np.hstack([u, level]))])
         push = self._regressors(np.zeros((horizon, order, outputs)), lag_table(drives, order)[order:], label)
-        push = push @ self._weights.T
+        push = push @ weights.T
         # Rows run backward in time. Column 0 is the forecast; the others are the response to each output's noise.
         paths = np.zeros((horizon + order, outputs, 1 + outputs))
         paths[horizon:, :, 0] = self._x
-        feedback = self._weights[:, : order * outputs]
+        feedback = weights[:, : order * outputs]
         for t in range(horizon - 1, -1, -1):
             step = feedback @ paths[t + 1 : t + 1 + order].reshape(-1, 1 + outputs)
             step[:, 0] += push[horizon - 1 - t]
@@ -165,9 +175,9 @@ class ARX(Model):
         """The model is linear: one forecast, plus the impulse response times each plan's distance from that plan."""
         import torch
 
-        (order, outputs), (plans, horizon, inputs) = self._x.shape, u.shape
-        feedback = self._weights[:, : order * outputs]
-        direct = self._weights[:, order * outputs : order * outputs + self._z.size].reshape(outputs, *self._z.shape)
+        (order, outputs), (plans, horizon, inputs), weights = self._x.shape, u.shape, self._in_force()
+        feedback = weights[:, : order * outputs]
+        direct = weights[:, order * outputs : order * outputs + self._z.size].reshape(outputs, *self._z.shape)
         impulse = np.zeros((horizon + order, outputs, inputs))  # backward in time, then zeros
         for k in range(horizon):
             t = horizon - 1 - k

@@ -48,7 +48,7 @@ class Regime:
         known = ~np.isnan(x)
         V = self.V * known[:, None]
         shared = V @ covariance
-        gain = np.linalg.solve(shared @ V.mT + self.noise[:, None] * np.eye(len(x)), shared).mT
+        gain: Any = np.linalg.solve(shared @ V.mT + self.noise[:, None] * np.eye(len(x)), shared).mT
         covariance = covariance - gain @ shared
         return s + times(gain, np.where(known, x - self.estimate(s), 0)), (covariance + covariance.mT) / 2
 

@@ -1,5 +1,7 @@
 """SSDNet's network (Lin, Koprinska and Rana, 2021): a Transformer that drives a trend and season state-space model."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -23,10 +25,9 @@ class Network(nn.Module):
         super().__init__()
         self.register_buffer("step", torch.ones(outputs))
         self.register_buffer("jump", torch.ones(outputs))
-        sizes = {"d_model": _WIDTH, "nhead": _HEADS, "dim_feedforward": 2 * _WIDTH, "dropout": 0.0}
-        style = {"batch_first": True, "norm_first": True}
-        self.encoder = nn.ModuleList(nn.TransformerEncoderLayer(**sizes, **style) for _ in range(layers))
-        self.decoder = nn.ModuleList(nn.TransformerDecoderLayer(**sizes, **style) for _ in range(layers))
+        sizes, style = (_WIDTH, _HEADS, 2 * _WIDTH), dict[str, Any](dropout=0.0, batch_first=True, norm_first=True)
+        self.encoder = nn.ModuleList(nn.TransformerEncoderLayer(*sizes, **style) for _ in range(layers))
+        self.decoder = nn.ModuleList(nn.TransformerDecoderLayer(*sizes, **style) for _ in range(layers))
         self.read_past, self.read_future = (nn.Linear(2 * (outputs + drives), _WIDTH) for _ in range(2))
         self.first_state, self.innovation = (nn.Linear(_WIDTH, outputs * _PERIOD) for _ in range(2))
         self.spread = nn.Linear(_WIDTH, outputs)
