@@ -36,7 +36,8 @@ class Origin:
     x_std: Array  # (p,)
     u_min: Array  # (m + d,)
     u_max: Array  # (m + d,)
-    u_mean: Array  # (m + d,)
+    u_centre: Array  # (m + d,) the mean, kept within the middle half of the usual range
+    u_usual: Array  # (m + d,) the width of that range, which leaves out 2% of the rows at either end
     signals: list[Any]  # the commonest labels in the order met, the quartiles of a numeric signal, or [None]
     response: int  # ticks that the slowest output takes to make 63% of its response to a step
     doubts: list[str]  # reasons not to control from this log
@@ -74,6 +75,7 @@ def fit_log(
     excitation = model.excitation()[:m] if isinstance(model, Plannable) and m else None
     steps = _step_responses(model, log)[:, :, :m]
     doubts = _input_doubts(log, steps, excitation) + _forecast_doubts(check) + ([log.caution] if log.caution else [])
+    low, high = _usual_range(log.u)
     origin = Origin(
         name=log.name,
         ticks=len(log),
@@ -87,7 +89,8 @@ def fit_log(
         x_std=np.nanstd(log.x, axis=0),
         u_min=log.u.min(axis=0),
         u_max=log.u.max(axis=0),
-        u_mean=log.u.mean(axis=0),
+        u_centre=log.u.mean(axis=0).clip(low + (high - low) / 4, high - (high - low) / 4),
+        u_usual=high - low,
         signals=_typical_signals(log),
         response=_response_time(steps),
         doubts=doubts,
@@ -105,9 +108,15 @@ def load_fitted(path: storage.PathLike) -> tuple[Model, Origin]:
         raise ValueError(f"{path} is damaged ({error}); fit the model again") from error
 
 
+def _usual_range(u: Array) -> Array:
+    """(2, m) the 2nd and 98th percentiles, or the extremes of an input that seldom moves."""
+    least, low, high, most = np.percentile(u, [0, 2, 98, 100], axis=0) if u.size else np.empty((4, 0))
+    return np.where(low < high, [low, high], [least, most])
+
+
 def _step_responses(model: Model, log: Log) -> Array:
-    """(ticks, p, m) in standard deviations of x, for a step of half each input's logged range."""
-    low, high, last = log.u.min(axis=0), log.u.max(axis=0), log.u[-1]
+    """(ticks, p, m) in standard deviations of x, for a step of half each input's usual range."""
+    low, high, last = *_usual_range(log.u), log.u[-1]
     held = np.tile(last, (min(len(log), MAX_RESPONSE), 1))
     steps = np.zeros((len(held), len(log.outputs), len(last)))
     base = model.forecast(held).mean if len(last) else 0

@@ -19,68 +19,77 @@ from sim.scenario import Commissioning, Phase, Scenario
 
 GAIN_FACTOR = 1.25  # each input's gain is multiplied or divided by up to this
 DELAY_SHARE = 0.05  # of the response time, the most dead time that is added
-PHASES = 6
-PHASE_TICKS = (25, 300)
-LOAD = 0.08  # of each input's range
-SETTLE = 32  # ticks with the input held, for the controllers to find their footing
+MAX_DRIFT = 0.15  # of each output's logged standard deviation
+LEVELS = (-0.25, -0.1, 0.05, 0.15, 0.25)  # of each input's usual range; these give the setpoints after the first
+PHASES = len(LEVELS) + 1
+PHASE_TICKS = (50, 300)
+LOAD = 0.08  # of each input's usual range
 
 
 @dataclass(frozen=True)
 class Variation:
     """How far a `LearnedPlant` strays from its model."""
 
+    centre: Array  # (m + d,) gains act on the inputs' distance from here
     delay: int  # the most ticks of dead time added to an input
     drift: Array  # (p,) the standard deviation of a slow disturbance on each output
-    memory: float  # its time constant in ticks
+    memory: float  # ticks; the drift is white noise through two lags of this time constant
 
 
 class LearnedPlant:
-    """The model run on without measurements, so that it learns nothing, from where its log ended.
+    """The model run on from where its log ended, without measurements, so that it learns nothing.
 
-    The seed draws a gain and an added dead time for each input, and the drift. Gains act on the distance from the
-    log's last input, so that the start has no jump.
+    The seed draws a gain and an added dead time for each input, and the drift.
     """
 
     def __init__(self, model: Model, variation: Variation, seed: int) -> None:
         self._model, self._rng, layout = copy.deepcopy(model), np.random.default_rng([seed, 7]), model.layout
         self.gain = GAIN_FACTOR ** self._rng.uniform(-1, 1, layout.inputs)
         self.delay = self._rng.integers(0, variation.delay, layout.inputs, endpoint=True)
-        self._pivot, self._unmeasured = layout.last_u.copy(), np.full(layout.outputs, np.nan)
-        self._past = deque([self._pivot] * (variation.delay + 1), variation.delay + 1)
-        self._drift, self._kept = np.zeros(layout.outputs), math.exp(-1 / variation.memory)
-        self._kick = variation.drift * math.sqrt(1 - self._kept**2)
+        self._centre, self._unmeasured = variation.centre, np.full(layout.outputs, np.nan)
+        self._past = deque([layout.last_u.copy()] * (variation.delay + 1), variation.delay + 1)
+        self._kept = kept = math.exp(-1 / variation.memory)
+        self._kick = variation.drift * math.sqrt((1 - kept**2) ** 3 / (1 + kept**2))
+        self._slope, self._drift = np.zeros((2, layout.outputs))
         if hasattr(self._model, "trains_inline"):
             self._model.trains_inline = False
 
     def step(self, u: Array, sig: Any) -> Array:
-        self._past.appendleft(self._pivot + self.gain * (u - self._pivot))
+        self._past.appendleft(self._centre + self.gain * (u - self._centre))
         felt = np.array([self._past[ticks][j] for j, ticks in enumerate(self.delay)])
         x = self._model.forecast(felt[None], sig).mean[0]
         self._model.update(self._unmeasured, felt, sig)
-        self._drift = self._kept * self._drift + self._kick * self._rng.standard_normal(len(x))
+        self._slope = self._kept * self._slope + self._kick * self._rng.standard_normal(len(x))
+        self._drift = self._kept * self._drift + self._slope
         return x + self._drift
 
 
 def learned_scenario(path: PathLike) -> Scenario:
-    """Setpoint, signal and load changes on the plant that a model from `ccast fit` describes.
+    """Unannounced setpoint, signal and load changes on the plant that a model from `ccast fit` describes.
 
-    Inputs are limited to their logged range and errors are scaled by each output's logged standard deviation.
+    Inputs are limited to their logged range and errors are scaled by each output's logged standard deviation. The
+    sensor noise is the model's spread one tick ahead, and the drift is what that spread gains in one response time.
     """
     model, origin = load_fitted(path)
     _refuse_unusable(path, origin)
-    noise, variation = _noise(model, origin)
-    m = len(origin.inputs) - origin.disturbances
-    low, high = origin.u_min[:m], origin.u_max[:m]
+    m, memory = len(origin.inputs) - origin.disturbances, max(origin.response, 2)
+    noise, later = model.forecast(horizon=memory).std[[0, -1]]
+    drift = np.minimum(np.sqrt(np.maximum(later**2 - noise**2, 0)), MAX_DRIFT * origin.x_std)
+    variation = Variation(origin.u_centre, max(1, round(DELAY_SHARE * origin.response)), drift, memory)
+    phases = _phases(model, origin)
     return Scenario(
         name=Path(path).stem,
         plant=partial(LearnedPlant, model, variation),
-        problem=Problem(origin.dt or 1.0, low, high, origin.x_std, disturbances=origin.disturbances),
-        phases=_phases(model, origin),
+        problem=Problem(
+            origin.dt or 1.0, origin.u_min[:m], origin.u_max[:m], origin.x_std, disturbances=origin.disturbances
+        ),
+        phases=phases,
         outputs=origin.outputs,
         inputs=origin.inputs[:m],
-        rest=model.layout.last_u[:m].clip(low, high),
+        rest=origin.u_centre[:m],
         noise=noise,
-        commissioning=Commissioning(ticks=SETTLE, settle=SETTLE),
+        preview=False,
+        commissioning=Commissioning(ticks=phases[0].ticks, settle=phases[0].ticks),  # no test steps
         model=model,
         note=_caveat(origin, variation),
     )
@@ -96,29 +105,26 @@ def _refuse_unusable(path: PathLike, origin: Origin) -> None:
             raise ValueError(f"{name!r} never changes in {origin.name}; fit the model without it, or log steps of it")
 
 
-def _noise(model: Model, origin: Origin) -> tuple[Array, Variation]:
-    """Split the model's own spread: what it gains over one response time is drift, the rest of a tick's is noise."""
-    memory = max(origin.response, 2)
-    variance = model.forecast(horizon=memory).std ** 2
-    drift = np.minimum((variance[-1] - variance[0]).clip(0), np.minimum(variance[0] * memory / 2, origin.x_std**2))
-    noise = np.sqrt(np.maximum(variance[0] - 2 * drift / memory, variance[0] / 4))
-    return noise, Variation(max(1, round(DELAY_SHARE * origin.response)), np.sqrt(drift), memory)
-
-
 def _phases(model: Model, origin: Origin) -> list[Phase]:
-    """Each setpoint is where moderate inputs take the model in one phase, so it can be reached and has been seen."""
-    ticks, span = int(np.clip(4 * origin.response, *PHASE_TICKS)), origin.u_max - origin.u_min
-    rng, phases = np.random.default_rng(0), []
-    levels = np.array([rng.permutation(np.linspace(-0.25, 0.25, PHASES)) for _ in span]).T
-    inputs = origin.u_mean.clip(origin.u_min + 0.4 * span, origin.u_max - 0.4 * span) + levels * span
+    """Each setpoint is where moderate inputs take the model in one phase, so that it can be reached."""
+    ticks, span = int(np.clip(4 * origin.response, *PHASE_TICKS)), origin.u_usual
+    rng, m = np.random.default_rng(0), len(span) - origin.disturbances
+    inputs = origin.u_centre + span * np.array([[0, *rng.permutation(LEVELS)] for _ in span]).T
     signals = [origin.signals[k % len(origin.signals)] for k in range(PHASES)]
-    schedule = None if signals[0] is None else [sig for sig in signals for _ in range(ticks)]
-    reached = model.forecast(np.repeat(inputs, ticks, axis=0), schedule).mean[ticks - 1 :: ticks]
-    m = len(span) - origin.disturbances
-    for k, (setpoint, sig) in enumerate(zip(reached.clip(origin.x_low, origin.x_high), signals, strict=True)):
-        load = LOAD * span[:m] * rng.choice([-1, 1], m) * (k % 3 == 2)
-        phases.append(Phase(ticks, setpoint.tolist(), sig, load.tolist(), inputs[k, m:].tolist()))
-    return phases
+    which = np.repeat([0, *range(PHASES)], ticks)  # the plant first settles in phase 0
+    mean = model.forecast(inputs[which], None if signals[0] is None else [signals[k] for k in which]).mean
+    setpoints = _squeezed(mean[2 * ticks - 1 :: ticks], origin.x_low, origin.x_high)
+    loads = LOAD * span[:m] * rng.choice([-1, 1], (PHASES, m)) * (np.arange(PHASES) % 3 == 2)[:, None]
+    rows = zip(setpoints.tolist(), signals, loads.tolist(), inputs[:, m:].tolist(), strict=True)
+    return [Phase(ticks, *row) for row in rows]
+
+
+def _squeezed(values: Array, low: Array, high: Array) -> Array:
+    """Shift and shrink each column of (N, p) as little as brings it between `low` and `high`."""
+    values = np.nan_to_num(values).clip(low - 100 * (high - low), high + 100 * (high - low))
+    least, width = values.min(axis=0), np.ptp(values, axis=0)
+    kept = np.minimum(width, high - low)
+    return least.clip(low, high - kept) + (values - least) * kept / np.where(width > 0, width, 1)
 
 
 def _caveat(origin: Origin, variation: Variation) -> str:

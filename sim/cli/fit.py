@@ -41,8 +41,10 @@ def fit(
         verdict = {"informative": result.informative, "doubts": result.origin.doubts, "excitation": excitation}
         show.print_json(show.replay_fields(result.check, result.model, model) | verdict | {"files": [str(save)]})
         return
+    if hasattr(result.model, "summary"):
+        show.say(f"What was learned, with times in {'seconds' if log.dt else 'ticks'}:")
+        show.say(f"{result.model.summary(outputs=log.outputs, inputs=log.inputs, dt=log.dt or 1.0)}\n")
     show.print_errors(result.check, model)
-    show.print_learned(result.model, log)
     _print_verdict(result, log)
     show.say(f"\nSaved {save}, fitted on all {len(log):,} ticks.")
     if len(log.inputs) > log.disturbances:

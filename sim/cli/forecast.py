@@ -37,5 +37,6 @@ def forecast(
         show.print_json(show.replay_fields(result, forecaster, model) | {"files": [str(table), str(plot)]})
         return
     show.print_errors(result, model)
-    show.print_learned(forecaster, log)
+    if hasattr(forecaster, "summary"):
+        show.say(f"Regimes found: {show.count_regimes(forecaster)}; `ccast fit` describes them.")
     show.say(f"\nWrote {table} and {plot}.")

@@ -1,4 +1,4 @@
-"""What `ccast forecast` and `ccast fit` both show: progress, the errors of a replay, and what was learned."""
+"""What `ccast forecast` and `ccast fit` both show: progress, and the errors of a replay."""
 
 import json
 import sys
@@ -12,7 +12,6 @@ from sim.cli.log_options import printable
 
 if TYPE_CHECKING:
     from ccast.forecaster import Model
-    from ccast.logs import Log
     from sim.replay import Replay
 
 
@@ -55,9 +54,8 @@ def print_errors(result: "Replay", model: str) -> None:
     say(f"{ratio}The 90% band holds {ours.coverage:.0%} of the readings.")
 
 
-def print_learned(model: "Model", log: "Log") -> None:
-    if hasattr(model, "summary"):
-        say(f"\n{model.summary(outputs=log.outputs, inputs=log.inputs, dt=log.dt)}")
+def count_regimes(model: "Model") -> int:
+    return len(model.regimes) if hasattr(model, "regimes") else 1
 
 
 def replay_fields(result: "Replay", model: "Model", name: str) -> dict[str, Any]:
@@ -67,7 +65,7 @@ def replay_fields(result: "Replay", model: "Model", name: str) -> dict[str, Any]
         "rows": log.rows,
         "rmse": ours.rmse,
         "mae": ours.mae,
-        "regimes": len(model.regimes) if hasattr(model, "regimes") else 1,
+        "regimes": count_regimes(model),
         "coverage": ours.coverage,
         "persistence": {"rmse": held.rmse, "mae": held.mae},
         "outputs": [dict(zip(("name", "rmse", "mae", "persistence_rmse"), row, strict=True)) for row in each],

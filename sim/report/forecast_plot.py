@@ -1,29 +1,21 @@
 """The picture of a replay: forecasts over readings for the whole log, and close up at its end."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
-from matplotlib import font_manager, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ccast.storage import atomic
+from sim.figures import save_figure
 from sim.replay import BAND, Replay
 
 CLOSE_UP = 150  # ticks
 MAX_POINTS = 20_000
 MAX_OUTPUTS = 12
-_WIDE_FONTS = ("Noto Sans CJK JP", "Yu Gothic", "Microsoft YaHei", "Hiragino Sans", "Arial Unicode MS")
 
 
 def plot_replay(result: Replay, title: str, path: Path) -> None:
-    installed = {font.name for font in font_manager.fontManager.ttflist}
-    fonts = ["DejaVu Sans", *(name for name in _WIDE_FONTS if name in installed)]
-    with rc_context({"text.parse_math": False, "font.family": fonts, "font.size": 9}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        with atomic(path) as scratch:
-            _figure(result, title).savefig(scratch, dpi=110)
+    save_figure(lambda: _figure(result, title), path)
 
 
 def _figure(result: Replay, title: str) -> Figure:
@@ -47,6 +39,7 @@ def _figure(result: Replay, title: str) -> Figure:
         axis.axvspan(0, result.start, color="0.93", zorder=0)
         axis.vlines(log.starts[1:200], 0, 1, transform=axis.get_xaxis_transform(), color="0.8", lw=0.5, zorder=0)
     axes[0, 0].set_title(f"{title}; fitted on the grey part", loc="left")
+    axes[0, 1].locator_params(axis="x", nbins=4)
     axes[0, 1].set_title("close up", loc="left")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
     return figure
@@ -66,6 +59,9 @@ def _inputs(axis: Axes, result: Replay, ticks: np.ndarray) -> None:
     u = result.log.u
     low, span = u.min(axis=0), np.ptp(u, axis=0)
     lines = axis.plot(ticks, 100 * (u[ticks] - low) / np.where(span > 0, span, 1), lw=0.8, drawstyle="steps-pre")
-    axis.yaxis.set_major_formatter("{x:.0f}%")
+    axis.set_yticks([0, 50, 100], ["0%", "50%", "100%"])
+    axis.set_ylim(-5, 140)  # room for the legend
     if not ticks[0]:
-        axis.legend(lines, [f" {name[:30]}" for name in result.log.inputs], loc="upper left", fontsize=7, ncols=3)
+        axis.legend(
+            lines, [f" {name[:30]}" for name in result.log.inputs], loc="upper left", fontsize=7, ncols=6, frameon=False
+        )

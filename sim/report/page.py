@@ -6,7 +6,6 @@ import json
 import math
 from collections import Counter
 from importlib.resources import files
-from itertools import cycle, groupby
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +14,18 @@ import numpy as np
 
 from ccast.rows import Array
 from ccast.storage import atomic
+from sim.figures import controller_colours, spans
 from sim.records import Comparison, Run
 from sim.replay import BAND
 
 MAX_NUMBERS = 1_500_000  # of traces in the page, about 8 MB; traces.csv holds them all
-COLOURS = ("#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b4fb5", "#8c6d31")  # safe for colour-blind readers
-BASELINE_COLOUR, REFERENCE_COLOUR = "#d55e00", "#7a7f87"
 
 
 def write_page(comparison: Comparison, path: Path) -> None:
     asset = {name: (files("sim.report") / name).read_text("utf-8") for name in ("page.html", "page.css", "traces.js")}
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"number": _number, "percent": _percent}
-    colours, traces = _colours(comparison), _traces(comparison)
+    colours, traces = controller_colours(comparison), _traces(comparison)
     html = environment.from_string(asset["page.html"]).render(
         c=comparison,
         colours=colours,
@@ -55,12 +53,6 @@ def _number(value: float) -> str:
 
 def _percent(value: float, form: str = ".1%") -> str:
     return format(value, form).replace("-", "−") if math.isfinite(value) else "–"
-
-
-def _colours(comparison: Comparison) -> dict[str, str]:
-    fixed = dict.fromkeys(comparison.reference, REFERENCE_COLOUR) | {comparison.baseline: BASELINE_COLOUR}
-    palette = cycle(COLOURS)
-    return {name: fixed.get(name) or next(palette) for name in comparison.runs}
 
 
 def _seeds(comparison: Comparison) -> list[int]:
@@ -166,19 +158,9 @@ def _run(run: Run, stride: int) -> dict[str, Any]:
         "setpoint": packed(run.setpoint),
         "u": packed(run.u),
         "cost": packed(np.cumsum(run.cost)[:, None]),
-        "signal": _spans([str(label) for label in run.signal or ()] if labelled else []),
-        "regime": _spans([str(regime) if regime >= 0 else "" for regime in run.regime]),
-        "fallback": _spans(
+        "signal": spans([str(label) for label in run.signal or ()] if labelled else []),
+        "regime": spans([str(regime) if regime >= 0 else "" for regime in run.regime]),
+        "fallback": spans(
             ["" if why == "ok" else f"{who}: {why}" for who, why in zip(run.source, run.status, strict=True)]
         ),
     }
-
-
-def _spans(labels: list[str]) -> list[tuple[int, int, str]]:
-    """(first tick, end, label) for each stretch of one label that is not blank."""
-    spans, start = [], 0
-    for label, group in groupby(labels):
-        end = start + sum(1 for _ in group)
-        spans += [(start, end, label)] if label else []
-        start = end
-    return spans

@@ -18,13 +18,13 @@ if TYPE_CHECKING:
 Columns = list[tuple[str, Sequence[Any] | np.ndarray]]
 
 CHUNK = 10_000  # rows turned into text at a time
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+_FORMULA = re.compile(r"(^|[;\t\r\n])(?=\s*[=+\-@＝＋－＠])")  # some locales cut cells at semicolons or tabs
 _NUMBER = re.compile(r"[+-]\d+(\.\d+)?")
 
 
 def as_text(text: str) -> str:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+    return text if _NUMBER.fullmatch(text) else _FORMULA.sub(r"\1'", text)
 
 
 def _cell(value: Any) -> Any:
