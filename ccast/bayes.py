@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ccast.drift import Drift
 from ccast.lags import whole
 from ccast.narx import NARX, Step
 from ccast.perceptron import Perceptron, sigmoid
-from ccast.posterior import Mode, find_mode, r_hat, run_chain
+from ccast.posterior import Mode, find_modes, r_hat, run_chain
 from ccast.regressors import Table
 from ccast.rows import Array
 from ccast.storage import State
@@ -19,7 +20,6 @@ __all__ = ["Bayes", "Convergence"]
 MAX_ROWS = 1200  # the perceptron is trained on at most this many rows, drawn from the whole log
 PATHS = 200
 PROBES = 32
-STARTS = 3  # modes sought for each chain; a chain that began in a poor one would never leave it
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,11 +38,11 @@ class Bayes(NARX):
     `method="mcmc"` runs `chains` chains of Gibbs sampling and hybrid Monte Carlo, and keeps `draws` sweeps of each.
     `method="quadratic"` takes a Gaussian around the best of the modes where they start. `direct` adds connections
     from the inputs and from a long linear autoregression straight to the output; without them the network is the
-    paper's. `dimension` is the order of the system, by default from Sugihara-May prediction. With `online`, the
-    posterior is drawn again each time the rows have doubled, up to 8,000.
+    paper's. `dimension` is the order of the system, by default from Sugihara-May prediction. With `online`, every
+    row adapts the autoregression, and the posterior is drawn again each time the rows have doubled, up to 8,000.
     """
 
-    _SAVED = (*NARX._SAVED, "hidden", "method", "chains", "draws", "direct", "_networks", "_average", "_spread")
+    _SAVED = (*NARX._SAVED, "hidden", "method", "chains", "draws", "direct", "_networks", "_average", "_spread", "_domain")
 
     def __init__(
         self,
@@ -59,43 +59,58 @@ class Bayes(NARX):
         super().__init__(dimension, online, seed)
         if method not in ("mcmc", "quadratic"):
             raise ValueError(f"unknown method {method!r}; choose mcmc or quadratic")
-        whole("hidden", hidden, 1, 100)
-        whole("chains", chains, 1, 100)
-        whole("draws", draws, 4, 100_000)
-        self.hidden, self.method, self.chains, self.draws, self.direct = hidden, method, chains, draws, direct
+        self.hidden, self.method, self.direct = whole("hidden", hidden, 1, 100), method, bool(direct)
+        self.chains, self.draws = whole("chains", chains, 1, 100), whole("draws", draws, 4, 100_000)
         self.convergence: Convergence | None = None
         """Acceptance, step size and R-hat after a fit by MCMC."""
 
     def _train(self, table: Table, rng: np.random.Generator) -> None:
-        p = self.layout.outputs
-        readouts = np.vstack([(table.features @ np.hstack([table.linear, table.embedding])).T, table.features[:, -1]])
+        """With `direct`, a network fits what the autoregression leaves, so that its prior is scaled to that.
+
+        The last p readouts are the autoregression as fitted here, which the network can weigh in or cancel.
+        """
+        self._linear = table.linear * (self.direct | table.sparse)
+        self._embedding = np.hstack([table.embedding, table.linear])
+        e = np.vstack([(table.features @ self._embedding).T, table.features[:, -1]])
+        left, d = table.target - table.features @ self._linear, table.embedding.shape[1]
+        self._domain = _domain(e) if self.direct else np.zeros((0, len(e)))
         networks, averages, spreads, reports = [], [], [], []
-        for j, x in enumerate(table.target.T):
+        for j, x in enumerate(left.T):
             if table.sparse[j]:
                 units = self.hidden * (1 if self.method == "mcmc" else 2)
-                for into, shape in ((networks, (PATHS, units)), (averages, (2 * self.hidden,))):
-                    only_linear = np.broadcast_to(np.eye(len(readouts))[j], (*shape[:-1], len(readouts)))
-                    into.append((np.zeros((*shape, len(readouts) - p)), np.zeros(shape), only_linear))
+                networks.append(_silent((PATHS, units), len(e)))
+                averages.append(_silent((2 * self.hidden,), len(e)))
                 spreads.append(np.full(PATHS, np.sqrt(table.variance[j])))
                 reports.append((*np.full((2, self.chains), np.nan), np.nan, np.nan))
                 continue
             rows = rng.permutation(np.flatnonzero(np.isfinite(x)))[:MAX_ROWS]
-            straight = np.eye(len(readouts))[[j, *range(p, len(readouts))] if self.direct else [-1]]
-            net = Perceptron(readouts[p:, rows], straight @ readouts[:, rows], x[rows], self.hidden)
-            modes = [find_mode(net, rng, min(80, 10 + self.draws)) for _ in range(STARTS * self.chains)]
-            modes = sorted(modes, key=lambda mode: -mode.log_evidence)[: self.chains]
+            inner, straight = (
+                np.eye(len(e))[r] for r in ([*range(d), -1], [*range(d), d + j, -1] if self.direct else [-1])
+            )
+            size = np.sqrt(np.mean(x[rows] ** 2) + 1e-12)
+            net = Perceptron(inner @ e[:, rows], straight @ e[:, rows], x[rows] / size, self.hidden)
+            modes = find_modes(net, self.chains, rng, min(80, 10 + self.draws))
             if self.method == "mcmc":
-                layers, beta, report = self._draw(net, modes, rng)
+                (first, second, direct), beta, report = self._draw(net, modes, rng)
                 reports.append(report)
             else:
-                layers, beta = _linearise(net, modes[0], rng)
-            networks.append((*layers[:2], layers[2] @ straight))
-            averages.append(_distil(*networks[-1], readouts[:, rows], 2 * self.hidden))
-            spreads.append(beta**-0.5)
+                (first, second, direct), beta = _linearise(net, modes[0], rng)
+            networks.append((first @ inner, size * second, size * direct @ straight))
+            averages.append(_distil(*networks[-1], e[:, rows], 2 * self.hidden))
+            spreads.append(size * beta**-0.5)
         self._networks = [np.stack(layer) for layer in zip(*networks, strict=True)]  # each (p, S, ...)
         self._average = [np.stack(layer) for layer in zip(*averages, strict=True)]  # each (p, ...)
-        self._spread = np.array(spreads)
+        variance = np.mean(np.square(spreads), axis=1)
+        self._spread = spreads / np.sqrt(variance)[:, None]
+        self._drift = Drift.of(
+            table.features, table.target, np.outer(~table.sparse, table.common) & self.direct, variance
+        )
         self.convergence = Convergence(*map(np.array, zip(*reports, strict=True))) if self.method == "mcmc" else None
+
+    def _learn(self, features: Array, x: Array) -> None:
+        readouts = features @ np.hstack([self._linear, self._embedding])
+        expected = self._sample_step()[0](np.tile(readouts[:, None], PATHS)).mean(axis=1)
+        self._linear = self._linear + self._drift.step(features, x - expected)
 
     def _draw(self, net: Perceptron, modes: list[Mode], rng: np.random.Generator) -> tuple[Any, Array, tuple]:
         """Equation (11): the layers and β of PATHS draws, evenly spaced along the chains, and a Convergence row."""
@@ -109,26 +124,31 @@ class Bayes(NARX):
         return net.split(w.reshape(beta.size, -1)[kept]), beta.ravel()[kept], report
 
     def _mean_step(self, xp: Any) -> Step:
-        (p, units, _), (first, second, direct) = self._average[0].shape, self._average
-        first = xp.asarray(first.reshape(p * units, -1))
-        second, direct = xp.asarray((np.eye(p)[..., None] * second).reshape(p, -1)), xp.asarray(direct)
+        first, second, direct = self._average
+        p, units = second.shape
+        layer = np.vstack([direct, *first, self._domain])
+        weights, bias = xp.asarray(layer[:, :-1]), xp.asarray(layer[:, -1:])
+        second = xp.asarray((np.eye(p)[..., None] * second).reshape(p, -1))
 
         def step(readouts: Any) -> Any:
-            hidden = sigmoid(xp, first[:, :-1] @ readouts[p:] + first[:, -1:])
-            return second @ hidden + direct[:, :-1] @ readouts + direct[:, -1:]
+            z = weights @ readouts[p:] + bias
+            network = z[:p] + second @ sigmoid(xp, z[p : p + p * units])
+            return readouts[:p] + network * _familiar(xp, z[p + p * units :])
 
         return step
 
     def _sample_step(self) -> tuple[Step, Array]:
-        first, second, direct = self._networks
+        (first, second, direct), p = self._networks, self.layout.outputs
 
         def step(readouts: Array) -> Array:
             """Equation (12): path s goes through network s."""
-            readouts = np.vstack([readouts, np.ones(readouts.shape[1])])
-            hidden = sigmoid(np, np.einsum("pshd,ds->psh", first, readouts[len(first) :]))
-            return np.einsum("psh,psh->ps", second, hidden) + np.einsum("psr,rs->ps", direct, readouts)
+            e = np.ones((PATHS, first.shape[3]))
+            e[:, :-1] = readouts[p:].T
+            hidden = sigmoid(np, (first @ e[..., None])[..., 0])
+            network = np.einsum("psh,psh->ps", second, hidden) + np.einsum("psd,sd->ps", direct, e)
+            return readouts[:p] + network * _familiar(np, self._domain @ e.T)
 
-        return step, self._spread
+        return step, self._spread * np.sqrt(self._drift.variance)[:, None]
 
     def _state(self) -> State:
         report = self.convergence and [getattr(self.convergence, name) for name in Convergence.__slots__]
@@ -137,6 +157,24 @@ class Bayes(NARX):
     def _restore(self, state: State) -> None:
         super()._restore(state)
         self.convergence = state["convergence"] and Convergence(*state["convergence"])
+
+
+def _domain(e: Array) -> Array:
+    """The map that takes the smallest ellipsoid of the data's shape around e (d + 1, n) to the unit ball."""
+    centred = np.eye(len(e))[:-1] - np.outer(e[:-1].mean(axis=1), np.eye(len(e))[-1])
+    covariance = centred @ e @ e.T @ centred.T / e.shape[1] + 1e-6 * np.eye(len(centred))
+    whiten = solve_triangular(np.linalg.cholesky(covariance), centred, lower=True)
+    return whiten / max(np.linalg.norm(whiten @ e, axis=0).max(), 1.0)
+
+
+def _familiar(xp: Any, position: Any) -> Any:
+    """1 inside the domain, fading to 0 outside it: far from the log, the autoregression goes on alone."""
+    return xp.exp((1 - (position * position).sum(0)).clip(-50, 0))
+
+
+def _silent(shape: tuple[int, ...], inputs: int) -> tuple[Array, Array, Array]:
+    """The layers of networks (..., units) that add nothing."""
+    return np.zeros((*shape, inputs)), np.zeros(shape), np.zeros((*shape[:-1], inputs))
 
 
 def _linearise(net: Perceptron, mode: Mode, rng: np.random.Generator) -> tuple[Any, Array]:
@@ -152,9 +190,9 @@ def _linearise(net: Perceptron, mode: Mode, rng: np.random.Generator) -> tuple[A
     return (firsts, seconds, direct + d_direct), np.full(PATHS, mode.beta)
 
 
-def _distil(first: Array, second: Array, direct: Array, readouts: Array, units: int) -> tuple[Array, Array, Array]:
+def _distil(first: Array, second: Array, direct: Array, e: Array, units: int) -> tuple[Array, Array, Array]:
     """One small perceptron close to the average of the drawn ones, for rollouts: their best units, picked greedily."""
-    e, skip = readouts[-first.shape[2] :], direct.mean(axis=0)
+    skip = direct.mean(axis=0)
     wanted = np.mean([v @ sigmoid(np, w @ e) for w, v in zip(first, second, strict=True)], axis=0)
     pool = first[:: len(first) // 20].reshape(-1, len(e))
     free = np.flatnonzero(skip)
@@ -163,7 +201,7 @@ def _distil(first: Array, second: Array, direct: Array, readouts: Array, units: 
     def fit(terms: Array, targets: Array) -> Array:
         return np.linalg.solve(terms @ terms.T + 1e-9 * e.shape[1] * np.eye(len(terms)), terms @ targets.T).T
 
-    terms = readouts[free]
+    terms = e[free]
     for _ in range(units):
         novel, left = values - fit(terms, values) @ terms, wanted - fit(terms, wanted) @ terms
         chosen.append(np.argmax((novel @ left) ** 2 / ((novel**2).sum(axis=1) + 1e-8 * e.shape[1])))

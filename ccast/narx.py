@@ -1,13 +1,15 @@
 """What `rbf` and `bayes` share: a one-step network on the recent past, iterated into paths and batched rollouts."""
 
+import contextlib
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from ccast.drift import Drift
 from ccast.forecaster import Forecast, Model
-from ccast.lags import Scale, one_hot, pushed, whole
+from ccast.lags import Scale, latest, one_hot, pushed, whole
 from ccast.regressors import EDGES, Table, featurise, tabulate
 from ccast.rows import Array, Codes, Run
 from ccast.storage import State
@@ -23,16 +25,19 @@ MAX_LABELS = 8
 REPLAYED, LEADS = 1000, 24  # the rows and leads on which the spread is checked
 
 
-def iterate(xp: Any, past: Any, feedback: Any, drives: Iterable[Any], step: Step, bounds: Any) -> Any:
+def iterate(xp: Any, past: Any, feedback: Any, drives: Sequence[Any], step: Step, bounds: Any) -> Any:
     """Feed N predictions back, in NumPy or torch (`xp`): (H, p, N) from the past outputs (lags · p, N), newest first.
 
     A drive is what the inputs and the signal add to one tick's readouts.
     """
-    path = []
+    (low, high), (reach, count), p = bounds, past.shape, bounds.shape[1]
+    now = len(drives) * p
+    path = xp.empty((now + reach, count), dtype=xp.float64)
+    path[now:] = past
     for drive in drives:
-        path.append(step(feedback @ past + drive).clip(bounds[0], bounds[1]))
-        past = xp.concatenate([path[-1], past[: -len(path[-1])]])
-    return xp.stack(path)
+        path[now - p : now] = step(feedback @ path[now : now + reach] + drive).clip(low, high)
+        now -= p
+    return xp.flip(path[:-reach].reshape(-1, p, count), (0,))
 
 
 class NARX(Model):
@@ -43,14 +48,21 @@ class NARX(Model):
         *("_x", "_v", "_cloud", "_seen", "_age", "_unbroken", "_ticks", "_refit_at", "_calibration"),
     )
 
+    _linear: Array  # (F, p)
+    _embedding: Array  # (F, d)
+    _drift: Drift
+
     def __init__(self, dimension: int | None, online: bool, seed: int) -> None:
-        if dimension is not None:
-            whole("dimension", dimension, 1, EDGES[-1])
-        whole("seed", seed, 0, 2**63)
-        self.dimension, self.online, self.seed = dimension, online, seed
+        self.dimension = None if dimension is None else whole("dimension", dimension, 1, EDGES[-1])
+        self.online, self.seed = bool(online), whole("seed", seed, 0, 2**63)
 
     @abstractmethod
-    def _train(self, table: Table, rng: np.random.Generator) -> None: ...
+    def _train(self, table: Table, rng: np.random.Generator) -> None:
+        """Set the network, `_drift`, and the weights from the features to the readouts, `_linear` and `_embedding`."""
+
+    @abstractmethod
+    def _learn(self, features: Array, x: Array) -> None:
+        """Adapt to one scaled row."""
 
     @abstractmethod
     def _mean_step(self, xp: Any) -> Step: ...
@@ -59,9 +71,6 @@ class NARX(Model):
     def _sample_step(self) -> tuple[Step, Array]:
         """The step of S paths, and the standard deviation (p, S) of the noise to add to it."""
 
-    def _learn(self, features: Array, x: Array) -> None:
-        """Adapt to one scaled row; by default, not at all."""
-
     def paths(self, u: Any = None, sig: Any = None, *, horizon: int | None = None) -> Array:
         """Whole paths (S, H, p) drawn from the predictive distribution, for the arguments of `forecast`."""
         u = self.layout.future_inputs(u, sig, horizon)
@@ -69,19 +78,20 @@ class NARX(Model):
         return self._x_scale.undo(self._sample(drives).transpose(2, 0, 1))
 
     def _fit(self, runs: list[Run]) -> None:
-        self._labels = min(len(self.layout.codes), MAX_LABELS) if len(self.layout.codes) > 1 else 0
-        log, room = [], MAX_ROWS
-        for run in reversed(runs):
-            if room > 0:
-                log.insert(0, np.column_stack([run.x, run.u, run.level, run.label])[-room:])
-                room -= len(run.x)
-        runs = [self._as_run(rows) for rows in log]
-        raw = [np.hstack([run.u, run.level, one_hot(run.label, self._labels)]) for run in runs]
-        self._x_scale, self._v_scale = Scale.of([run.x for run in runs]), Scale.of(raw)
-        xs, vs = [self._x_scale.apply(run.x) for run in runs], [self._v_scale.apply(v) for v in raw]
+        self._fit_rows([np.column_stack([run.x, run.u, run.level, run.label]) for run in runs])
+
+    def _fit_rows(self, log: list[Array]) -> None:
+        """From runs of rows [x, u, level, label]. A log that is refused leaves the model as it was."""
+        log, labels = latest(log, MAX_ROWS), min(len(self.layout.codes), MAX_LABELS) * (len(self.layout.codes) > 1)
+        xs = [rows[:, : self.layout.outputs] for rows in log]
+        vs = [np.hstack([rows[:, self.layout.outputs : -1], one_hot(rows[:, -1], labels)]) for rows in log]
+        if not (measured := np.isfinite(np.concatenate(xs)).any(axis=0)).all():
+            raise ValueError(f"column {measured.argmin()} of x has no measurement in the last {MAX_ROWS:,} rows")
+        x_scale, v_scale = Scale.of(xs), Scale.of(vs)
+        xs, vs = [x_scale.apply(x) for x in xs], [v_scale.apply(v) for v in vs]
         table = tabulate(xs, vs, self.layout.inputs, self.dimension)
-        self.lags, self._sparse = table.dimension, table.sparse
-        self._basis, self._linear, self._embedding = table.basis, table.linear, table.embedding
+        self._labels, self._x_scale, self._v_scale = labels, x_scale, v_scale
+        self.lags, self._sparse, self._basis = table.dimension, table.sparse, table.basis
         self._range = np.array([bound(np.concatenate(xs), axis=0) for bound in (np.nanmin, np.nanmax)])
         self._train(table, np.random.default_rng(self.seed))
 
@@ -105,10 +115,6 @@ class NARX(Model):
             skip -= len(x)
         return np.array(errors)
 
-    def _as_run(self, rows: Array) -> Run:
-        x, u, level, label = np.split(rows, [self.layout.outputs, self.layout.outputs + self.layout.inputs, -1], axis=1)
-        return Run(x, u, label[:, 0].astype(np.int64), level)
-
     def _restart(self) -> None:
         self._forget()
         if self._log and self._log[-1]:
@@ -123,17 +129,21 @@ class NARX(Model):
         self._seen, self._age, self._unbroken = np.zeros(p, bool), 0, 0
 
     def _update(self, x: Array, u: Array, label: int, level: Array) -> None:
-        scaled, v = self._x_scale.apply(x).clip(*self._bounds(3)), self._exogenous(u, label, level)
+        measured, v = self._x_scale.apply(x), self._exogenous(u, label, level)
+        scaled = measured.clip(*self._bounds(3))
+        sound = np.where(scaled == measured, scaled, np.nan)  # a wild reading moves the state, and teaches nothing
         self._range = np.array([np.fmin(self._range[0], scaled), np.fmax(self._range[1], scaled)])
-        settled = self._age >= len(self._x) and self._seen.all() and self._unbroken >= self.lags
-        if self.online and settled:
-            self._learn(featurise(np.hstack([self._x, pushed(self._v, v)]), self._basis), np.where(self._sparse, np.nan, scaled))
+        if self.online and self._age >= len(self._x) and self._seen.all() and self._unbroken >= self.lags:
+            window = np.hstack([self._x, pushed(self._v, v)])
+            self._learn(featurise(window, self._basis), np.where(self._sparse, np.nan, sound))
         self._ticks += 1
         self._advance(scaled, v)
         if self._log:
-            self._log[-1].append(np.hstack([self._x_scale.undo(scaled), u, level, label]))
+            self._log[-1].append(np.hstack([self._x_scale.undo(sound), u, level, label]))
             if self._ticks >= self._refit_at:
-                self._fit([self._as_run(np.array(rows)) for rows in self._log])
+                log, self._log = [np.array(rows) for rows in self._log], []
+                with contextlib.suppress(ValueError):  # such as many short runs; the old fit goes on
+                    self._fit_rows(log)
 
     def _advance(self, x: Array, v: Array) -> None:
         """Push one scaled row. A gap takes the prediction, and in each sampled path a draw."""
@@ -143,19 +153,13 @@ class NARX(Model):
             drives = self._drives(v[None])
             cloud = np.where(known[:, None], cloud, self._sample(drives, stream=2 + self._ticks + self._age)[0])
             x = np.where(known, x, self._nominal(drives)[0])
-        self._x, self._cloud, self._v = (
-            pushed(self._x, x),
-            pushed(self._cloud, cloud),
-            pushed(self._v, v, not self._age),
-        )
+        self._x, self._cloud = pushed(self._x, x), pushed(self._cloud, cloud)
+        self._v = pushed(self._v, v, fresh=not self._age)
         first = known & ~self._seen
         if first.any():
             self._x[:, first], self._cloud[:, first] = x[first], cloud[first]
-        self._seen, self._age, self._unbroken = (
-            self._seen | known,
-            self._age + 1,
-            (self._unbroken + 1) * bool((known | self._sparse).all()),
-        )
+        self._seen, self._age = self._seen | known, self._age + 1
+        self._unbroken = self._unbroken + 1 if (known | self._sparse).all() else 0
 
     def _exogenous(self, u: Array, label: Codes | int, level: Array) -> Array:
         return self._v_scale.apply(np.concatenate([u, level, one_hot(label, self._labels)], axis=-1))
@@ -175,7 +179,7 @@ class NARX(Model):
         rows = np.vstack([v[::-1], self._v])[np.arange(len(v))[::-1, None] + np.arange(len(kernel))]
         return (np.tensordot(rows, kernel, 2) + np.append(self._linear[-1], self._embedding[-1]))[..., None]
 
-    def _iterate(self, xp: Any, past: Array, drives: Iterable[Any], step: Step) -> Any:
+    def _iterate(self, xp: Any, past: Array, drives: Sequence[Any], step: Step) -> Any:
         kernel = self._kernel(slice(self.layout.outputs))
         past, feedback = past[: len(kernel)].reshape(-1, past.shape[2]), kernel.reshape(-1, kernel.shape[2]).T
         bounds = self._bounds(3 if self.layout.inputs else 0.5)[..., None]  # an input can drive the plant somewhere new
@@ -217,7 +221,7 @@ class NARX(Model):
         moves = ((u - torch.asarray(centre)) / torch.asarray(spread)).flip(1).reshape(plans, -1).T.contiguous()
         kernel = torch.asarray(self._kernel(slice(p, p + m))).flatten(0, 1).T
         recent = (moves[(horizon - 1 - h) * m :][: kernel.shape[1]] for h in range(horizon))
-        drives = (torch.addmm(base, kernel[:, : len(rows)], rows) for base, rows in zip(fixed, recent, strict=True))
+        drives = [torch.addmm(base, kernel[:, : len(rows)], rows) for base, rows in zip(fixed, recent, strict=True)]
         past = np.broadcast_to(self._x[..., None], (*self._x.shape, plans))
         path = self._iterate(torch, past, drives, self._mean_step(torch)).permute(2, 0, 1)
         return path * torch.asarray(self._x_scale.spread) + torch.asarray(self._x_scale.centre)
@@ -225,12 +229,16 @@ class NARX(Model):
     def _state(self) -> State:
         scales = [vars(self._x_scale), vars(self._v_scale)]
         log = [np.array(rows) for rows in self._log]
-        return {name: getattr(self, name) for name in self._SAVED} | {"scales": scales, "log": log}
+        return {name: getattr(self, name) for name in self._SAVED} | {
+            "scales": scales,
+            "drift": vars(self._drift),
+            "log": log,
+        }
 
     def _restore(self, state: State) -> None:
         vars(self).update({name: state[name] for name in self._SAVED})
         self._x_scale, self._v_scale = (Scale(**scale) for scale in state["scales"])
-        self._log = [list(rows) for rows in state["log"]]
+        self._drift, self._log = Drift(**state["drift"]), [list(rows) for rows in state["log"]]
 
 
 def _calibration(errors: Array) -> Array:

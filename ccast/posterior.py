@@ -10,6 +10,8 @@ from ccast.rows import Array
 
 LEAPFROG_STEPS = 24
 TARGET_ACCEPTANCE = 0.9
+STARTS = 3  # for each mode that is kept
+POOR = 0.8  # a mode with less than this share of the best one's noise precision holds no posterior mass to speak of
 
 
 @dataclass(frozen=True)
@@ -31,17 +33,37 @@ class Chain:
     step_size: float
 
 
-def find_mode(net: Perceptron, rng: np.random.Generator, iterations: int = 80) -> Mode:
-    """From random weights, alternate Levenberg-Marquardt steps with MacKay's re-estimation of α and β."""
-    w, (first, second, _) = np.zeros(len(net.group)), net.split(np.arange(len(net.group)))
-    w[first], w[second] = rng.normal(0, 2 / np.sqrt(len(net.e)), first.shape), rng.normal(0, 0.1, second.shape)
-    alpha, beta, damping, rows = np.full(len(net.sizes), 0.1), 100.0, 1.0, len(net.x)
+def find_modes(net: Perceptron, count: int, rng: np.random.Generator, iterations: int) -> list[Mode]:
+    """Modes from random weights, the best evidence first. Only the most promising starts are followed to the end.
+
+    A chain that began in a poor mode would never leave it, so the best one stands in for such a mode.
+    """
+
+    def start() -> Mode:
+        w, (first, second, _) = np.zeros(len(net.group)), net.split(np.arange(len(net.group)))
+        w[first], w[second] = rng.normal(0, 2 / np.sqrt(len(net.e)), first.shape), rng.normal(0, 0.1, second.shape)
+        return _descend(net, w, np.full(len(net.sizes), 0.1), 100.0, iterations // 3, patience=10)
+
+    def ranked(modes: list[Mode]) -> list[Mode]:
+        return sorted(modes, key=lambda mode: -mode.log_evidence)[:count]
+
+    promising = ranked([start() for _ in range(STARTS * count)])
+    modes = ranked([_descend(net, mode.w, mode.alpha, mode.beta, iterations, patience=0) for mode in promising])
+    return [mode if mode.beta > POOR * modes[0].beta else modes[0] for mode in modes]
+
+
+def _descend(net: Perceptron, w: Array, alpha: Array, beta: float, iterations: int, patience: int) -> Mode:
+    """Alternate Levenberg-Marquardt steps with MacKay's re-estimation of α and β.
+
+    That waits for `patience` steps, or the prior would remove units before they had found a use.
+    """
+    damping, rows = 1.0 if patience else 1e-3, len(net.x)
     prior, noise = net.weight_prior, net.noise_prior
     for iteration in range(iterations):
         jacobian = net.jacobian(w)
         gram = jacobian @ jacobian.T
         hessian = net.hessian(gram, alpha, beta)
-        if iteration >= 10:  # any sooner, and the prior would remove units before they had found a use
+        if iteration >= patience:
             determined = np.bincount(net.group, 1 - alpha[net.group] * np.diag(np.linalg.inv(hessian))).clip(0)
             weights, errors = net.squares(w)
             alpha = (determined + 2 * prior.shape) / (weights + 2 * prior.rate)

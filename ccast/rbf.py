@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from ccast.drift import Drift
 from ccast.lags import whole
 from ccast.narx import NARX, Step
-from ccast.regressors import Table, ridge
+from ccast.regressors import Table, least_squares
 from ccast.rows import Array
 
 __all__ = ["RBF"]
 
 PATHS = 128
 ROUNDS, DESCENT_STEPS = 6, 25
-MEMORY = 1000  # about how many ticks the online weights remember, in the directions that the stream excites
 
 
 def gaussians(xp: Any, centres: Array, precisions: Array) -> Step:
@@ -33,67 +33,50 @@ class RBF(NARX):
     each time the rows have doubled, up to 8,000.
     """
 
-    _SAVED = (*NARX._SAVED, "units", "centres", "precisions", "_heights", "_variance", "_covariance", "_resting")
+    _SAVED = (*NARX._SAVED, "units", "centres", "precisions", "_heights")
 
     def __init__(
         self, *, units: int | None = None, dimension: int | None = None, online: bool = True, seed: int = 0
     ) -> None:
         super().__init__(dimension, online, seed)
-        if units is not None:
-            whole("units", units, 0, 1000)
-        self.units = units
+        self.units = None if units is None else whole("units", units, 0, 1000)
 
     def _train(self, table: Table, rng: np.random.Generator) -> None:
         features, e = table.features, table.features @ table.embedding
         known, common = np.isfinite(table.target).T, features[:, table.common]
         nets = [_place(common[k], e[k], x[k], self.units, rng) for x, k in zip(table.target.T, known, strict=True)]
         self.centres, self.precisions = (np.vstack(part) for part in zip(*nets, strict=True))
-        owner = np.repeat(np.arange(len(nets)), [len(centres) for centres, _ in nets])
-        terms = np.hstack([features, gaussians(np, self.centres, self.precisions)(e.T).T])
+        self._embedding = table.embedding
+        if not len(self.centres):  # rollouts need not work out what nothing reads
+            self._embedding, self.centres, self.precisions = table.embedding[:, :0], np.empty((0, 0)), np.empty((0, 0))
 
-        p, size = len(nets), terms.shape[1]
-        weights, self._variance = np.vstack([table.linear, np.zeros((len(owner), p))]), table.variance.copy()
-        self._covariance, self._resting = np.zeros((2, p, size, size))
+        terms, owner = self._terms(features), np.repeat(np.arange(len(nets)), [len(centres) for centres, _ in nets])
+        free = np.array([np.append(table.common, owner == j) & ~sparse for j, sparse in enumerate(table.sparse)])
+        weights, variance = np.vstack([table.linear, np.zeros((len(owner), len(nets)))]), table.variance.copy()
         for j in np.flatnonzero(~table.sparse):
-            own, rows = np.append(table.common, owner == j), known[j].sum()
-            weights[own, j], noise, matrix = _least_squares(terms[known[j]][:, own], table.target[known[j], j])
-            used = own.sum() + nets[j][0].size
-            self._variance[j] = noise * (rows + used) / max(rows - used, rows / 4)  # the final prediction error
-            root = np.linalg.inv(np.linalg.cholesky(matrix))
-            self._covariance[j][np.ix_(own, own)] = root.T @ root
-            self._resting[j] = self._covariance[j] * max(1.0, rows / 100)
+            weights[free[j], j], noise, _ = least_squares(terms[np.ix_(known[j], free[j])], table.target[known[j], j])
+            rows, used = known[j].sum(), free[j].sum() + nets[j][0].size
+            variance[j] = noise * (rows + used) / max(rows - used, rows / 4)  # the final prediction error
         self._linear, self._heights = np.vsplit(weights, [features.shape[1]])
+        self._drift = Drift.of(terms, table.target, free, variance)
+
+    def _terms(self, features: Array) -> Array:
+        """(n, F) features with the Gaussians' values beside them."""
+        return np.hstack([features, gaussians(np, self.centres, self.precisions)((features @ self._embedding).T).T])
 
     def _learn(self, features: Array, x: Array) -> None:
-        """Recursive least squares whose covariance relaxes toward a fixed one, so a long hold cannot wind it up."""
-        e = (features @ self._embedding)[:, None]
-        terms = np.append(features, gaussians(np, self.centres, self.precisions)(e))
-        weights, known = np.vstack([self._linear, self._heights]), np.isfinite(x)
-        error, gain = np.where(known, x - terms @ weights, 0.0), self._covariance @ terms
-        doubt = 1 + gain @ terms
-        surprise = error**2 / (self._variance * doubt)
-        step = known / (doubt * np.maximum(1.0, surprise / 16))  # an error beyond four deviations counts for less
-        self._linear, self._heights = np.vsplit(weights + (gain * (step * error)[:, None]).T, [len(features)])
-        self._covariance = self._covariance - gain[:, :, None] * gain[:, None, :] * step[:, None, None]
-        self._covariance += (self._resting - self._covariance) * (100 / MEMORY**2)
-        self._variance = self._variance * (1 + known * (np.minimum(surprise, 50) - 1) / 200) + 1e-16
+        terms, weights = self._terms(features[None])[0], np.vstack([self._linear, self._heights])
+        weights += self._drift.step(terms, x - terms @ weights)
+        self._linear, self._heights = np.vsplit(weights, [len(features)])
 
     def _mean_step(self, xp: Any) -> Step:
-        p, heights, units = (
-            self.layout.outputs,
-            xp.asarray(self._heights.T),
-            gaussians(xp, self.centres, self.precisions),
-        )
         if not len(self.centres):
-            return lambda readouts: readouts[:p]
-        return lambda readouts: readouts[:p] + heights @ units(readouts[p:])
+            return lambda readouts: readouts
+        heights, units = xp.asarray(self._heights.T), gaussians(xp, self.centres, self.precisions)
+        return lambda readouts: readouts[: len(heights)] + heights @ units(readouts[len(heights) :])
 
     def _sample_step(self) -> tuple[Step, Array]:
-        return self._mean_step(np), np.tile(np.sqrt(self._variance)[:, None], PATHS)
-
-
-def _least_squares(terms: Array, x: Array) -> tuple[Array, float, Array]:
-    return ridge(terms.T @ terms, x @ terms, x @ x, len(x))
+        return self._mean_step(np), np.tile(np.sqrt(self._drift.variance)[:, None], PATHS)
 
 
 def _place(features: Array, e: Array, x: Array, units: int | None, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -103,10 +86,10 @@ def _place(features: Array, e: Array, x: Array, units: int | None, rng: np.rando
 
     def held_back(net: tuple[Array, Array]) -> float:
         terms = np.hstack([features, gaussians(np, *net)(e.T).T])
-        return float(np.mean((x[split:] - terms[split:] @ _least_squares(terms[:split], x[:split])[0]) ** 2))
+        return float(np.mean((x[split:] - terms[split:] @ least_squares(terms[:split], x[:split])[0]) ** 2))
 
     best = (np.empty((0, d)), np.empty((0, d)))
-    if not count or (linear := held_back(best)) < 1e-12:
+    if not count * d or (linear := held_back(best)) < 1e-12:
         return best
     # Unless a number was asked for, the Gaussians must beat the linear part by more than chance would.
     least = linear * (1 - 2 / np.sqrt(rows)) if units is None else np.inf

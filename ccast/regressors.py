@@ -77,7 +77,9 @@ def tabulate(xs: list[Array], vs: list[Array], inputs: int, dimension: int | Non
     basis = np.dstack([*(each[..., :-1] for each in bases), bases[0][..., -1:]])
     basis = basis[: basis.any(axis=(1, 2)).sum()]
     order = np.argsort(np.argsort(sparse, kind="stable"))
-    linear = np.vstack([block_diag(*(each[:-1] for each in weights)), np.hstack([each[-1] for each in weights])])[:, order]
+    linear = np.vstack([block_diag(*(each[:-1] for each in weights)), np.hstack([each[-1] for each in weights])])[
+        :, order
+    ]
     common = np.append(np.arange(len(linear) - 1) < len(weights[0]) - 1, True)
 
     rows = age >= len(basis)
@@ -105,6 +107,11 @@ def ridge(gram: Array, moment: Array, energy: float, rows: int) -> tuple[Array, 
         w = np.linalg.solve(matrix, moment)
         noise = max(energy - 2 * w @ moment + w @ gram @ w, 0.0) / rows + 1e-12
     return w, noise, matrix
+
+
+def least_squares(terms: Array, x: Array) -> tuple[Array, float, Array]:
+    """`ridge` for x (n,) on terms (n, k)."""
+    return ridge(terms.T @ terms, x @ terms, x @ x, len(x))
 
 
 def _aicc(noise: float, rows: int, size: int) -> float:
@@ -181,7 +188,10 @@ def _bridge(windows: Array, x: Array, age: Array, output: int, p: int, inputs: i
         for a in POLES:
             sums, left = lfilter([1], [1, -a], features, axis=0), a ** (end - start)
             spread = np.sqrt((1 - left**2) / (1 - a * a))  # of the noise that gathers across the gap
-            terms, wanted = (sums[end] - left[:, None] * sums[start]) / spread[:, None], (x[end] - left * x[start]) / spread
+            terms, wanted = (
+                (sums[end] - left[:, None] * sums[start]) / spread[:, None],
+                (x[end] - left * x[start]) / spread,
+            )
             w, noise, _ = ridge(terms.T @ terms, wanted @ terms, wanted @ wanted, len(end))
             score = _aicc(noise, len(end), len(w)) + 2 * np.log(spread).sum()
             tried.append((score, memories, np.append(a, w)[:, None], np.array([noise])))
@@ -190,7 +200,10 @@ def _bridge(windows: Array, x: Array, age: Array, output: int, p: int, inputs: i
 
 
 def _embedding(basis: Array, linear: Array, features: Array, inputs: int, dimension: int) -> Array:
-    """D lags of each output, the newest u and sig, and each input as delayed and smoothed by the autoregression."""
+    """D lags of each output, the newest u and sig, and each input as delayed and smoothed by the autoregression.
+
+    What never varied is left out: a network would answer it at random once it did.
+    """
     p = linear.shape[1]
     newest = np.vstack([*basis[:dimension, :p], basis[0, p:]]) > 0
     columns = list(newest[newest.any(axis=1)])
@@ -199,4 +212,5 @@ def _embedding(basis: Array, linear: Array, features: Array, inputs: int, dimens
         spread = (features @ drives).std(axis=0)
         if own.sum() > 1 and spread.max() > 1e-6:
             columns.append(drives[:, spread.argmax()] / spread.max())
-    return np.array(columns, dtype=float).reshape(-1, len(linear)).T
+    embedding = np.array(columns, dtype=float).reshape(-1, len(linear)).T
+    return embedding[:, (features @ embedding).std(axis=0) > 1e-6]
