@@ -81,6 +81,10 @@ class Adapter:
             jacobian[:, chosen] = (x[1:] - x[0]).T / nudges
         return self.forecast(u, sig), jacobian
 
+    def steerable(self) -> bool:
+        """Nothing says that the model is linear."""
+        return True
+
     def excitation(self) -> Array:
         """Such a model does not say how well it knows its gains, so only an input with no effect is unexcited."""
         steps = np.abs(step_responses(self._model, self._problem)) * self._problem.u_range

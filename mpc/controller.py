@@ -1,7 +1,6 @@
 """The model-predictive controller: `step`, and the hand-overs between MPC and its fallback."""
 
 import copy
-import gc
 import math
 import time
 import warnings
@@ -21,10 +20,9 @@ from mpc.optimizers import optimizer_factory
 from mpc.pid import PID
 from mpc.planner import Planner, Proposal, Request
 from mpc.problem import Problem, amount, count
-from mpc.realtime import Errand, Worker
+from mpc.realtime import RealTime
 from mpc.rehearsal import rehearse
-
-PATIENCE = 0.8  # the share of the deadline spent waiting for a plan; the rest is for the fallback
+from mpc.supervision import Gate
 
 _LATE = Proposal("late", "no plan was ready by the deadline")
 _PROBING = ("learning", "unexcited", "mistrusted")
@@ -35,7 +33,7 @@ class MPC:
 
     model: any `Forecaster`. An unfitted one makes a cold start: the fallback acts until the model has earned trust.
     optimizer: "sampling", "convex" or "qp".
-    moves: how many values of each input a plan chooses; it is linear between them.
+    moves: how many values of each input a plan chooses; it is linear between them. By default 10 to 20.
     samples, rounds, update, threads, cost: for "sampling"; see `mpc.optimizers.sampling.Sampling`.
     extend: for "convex"; see `mpc.optimizers.convex.Convex`.
     fallback: a `PID` (it is copied), "hold", or None for PI loops derived from the model.
@@ -51,7 +49,7 @@ class MPC:
         optimizer: str = "sampling",
         *,
         seed: int = 0,
-        moves: int = 10,
+        moves: int | None = None,
         samples: int | None = None,
         rounds: int | None = None,
         update: str | None = None,
@@ -64,7 +62,7 @@ class MPC:
         deadline: float | None = None,
     ) -> None:
         options = {"samples": samples, "rounds": rounds, "update": update, "threads": threads}
-        settings = {"optimizer": optimizer, "seed": seed, "moves": moves, "probe": probe, "deadline": deadline}
+        settings = {"optimizer": optimizer, "seed": seed, "moves": moves, "probe": probe}
         self._assemble(model, problem, settings | options, cost, extend, fallback, u0)
         if self._planner.learner.fitted:
             self._planner.survey(np.concatenate([self._u, np.nan_to_num(self._measured)]))
@@ -74,7 +72,7 @@ class MPC:
                 " its gain is a guess. MPC probes such an input before using it; a log with steps in it avoids that",
                 stacklevel=2,
             )
-        self._go_live()
+        self.deadline = deadline
 
     def _assemble(
         self,
@@ -88,15 +86,15 @@ class MPC:
     ) -> None:
         layout = _check(model, problem, fallback)
         self.model, self.problem, m = model, problem, problem.inputs
-        probe, deadline = numbers("probe", settings["probe"]), settings["deadline"]
+        probe = numbers("probe", settings["probe"])
         if probe.shape not in ((), (m,)) or not ((probe >= 0) & (probe <= 0.5)).all():
             raise ValueError(f"probe is {probe.tolist()}; pass a share of the range from 0 to 0.5, or one per input")
-        self._deadline = None if deadline is None else amount("deadline", deadline, positive=True)
         self._settings, self._hooks = settings | {"probe": probe}, {"cost": cost, "extend": extend}
         options = {name: settings[name] for name in ("samples", "rounds", "update", "threads")} | self._hooks
         seed, given = count("seed", settings["seed"], least=0), {k: v for k, v in options.items() if v is not None}
         factory = optimizer_factory(settings["optimizer"], seed, given)
-        self._planner = Planner(Learner(model), problem, factory, count("moves", settings["moves"]))
+        moves = None if settings["moves"] is None else count("moves", settings["moves"])
+        self._planner = Planner(Learner(model), problem, factory, moves)
 
         pid = copy.deepcopy(fallback) if isinstance(fallback, PID) else None
         if u0 is None:
@@ -105,19 +103,25 @@ class MPC:
         self._measured = layout.last_u[m:].tolist() if layout else [math.nan] * problem.disturbances
         self._fallback, self._derives = Fallback(problem, pid, probe * problem.u_range, seed, self._u), fallback is None
         self._limit, self._range = signals.Limiter(problem), list(zip(problem.u_min, problem.u_max, strict=True))
+        p = problem.outputs
+        self._gate = Gate(problem.x_scale.tolist(), [math.nan] * p, [0.0] * p, [0] * p)
         self._sig: Any = None  # the signal of the tick that is running
         self._started = False
-        self._errand: Errand | None = None
+        self._live: RealTime | None = None
 
-    def _go_live(self) -> None:
-        """Enter real-time mode, with everything compiled and nothing left for the garbage collector to walk."""
-        if self._deadline is None:
-            return
-        rehearse(partial(MPC, **self._settings | self._hooks | {"deadline": None}), self.model, self.problem)
-        self._errand, self._worker = Errand(), Worker()
-        self._planner.learner.employ(self._worker)
-        gc.collect()
-        gc.freeze()
+    @property
+    def deadline(self) -> float | None:
+        """Seconds that `step` may take, or None in simulation. Setting it enters or leaves real-time mode."""
+        return self._live and self._live.deadline
+
+    @deadline.setter
+    def deadline(self, seconds: float | None) -> None:
+        seconds = None if seconds is None else amount("deadline", seconds, positive=True)
+        self.close()
+        if seconds is not None:
+            rehearse(partial(MPC, **self._settings | self._hooks), self.model, self.problem)
+            self._live = RealTime(seconds)
+            self._planner.learner.employ(self._live.worker)
 
     @property
     def horizon(self) -> int | None:
@@ -129,7 +133,7 @@ class MPC:
     def plan(self) -> Array | None:
         """(H, m) the plan behind the last action; None if MPC did not act."""
         task = self._planner.task
-        busy = self._errand is not None and not self._errand.idle(0)
+        busy = self._live is not None and not self._live.idle(0)
         return task.inputs[:, : self.problem.inputs].copy() if task and self._planner.planned and not busy else None
 
     def step(self, x: Any, setpoint: Any, sig: Any = None, *, applied: Any = None, measured: Any = None) -> Action:
@@ -144,14 +148,15 @@ class MPC:
         if applied is not None or not self._started:
             within = [float(min(max(u, low), high)) for u, (low, high) in zip(at, self._range, strict=True)]
 
+        x = self._gate(x)
         if self._started or _awaits_a_row(self.model, x):
             planner.rows.append(((np.array(x), np.array(at + self._measured), self._sig), commanded))
         self._started, self._sig, self._measured = True, signal.now, measured[0].tolist()
         request = Request(within, setpoint, signal, measured)
-        if self._errand is None or self._deadline is None:
+        if self._live is None:
             proposal = planner.think(request)
         else:
-            proposal = self._errand.run(partial(planner.think, request), began + PATIENCE * self._deadline) or _LATE
+            proposal = self._live.run(partial(planner.think, request), began) or _LATE
 
         if planner.gains is not None:
             gains, planner.gains = planner.gains, None
@@ -169,12 +174,10 @@ class MPC:
 
     def close(self) -> None:
         """Leave real-time mode and stop its thread and process. Later steps run without a deadline."""
-        if self._errand is not None:
-            self._errand.close()
+        if self._live is not None:
+            self._live.close()
             self._planner.learner.dismiss()
-            self._worker.close()
-            self._errand = None
-            gc.unfreeze()
+            self._live = None
 
     def __enter__(self) -> Self:
         return self
@@ -186,16 +189,18 @@ class MPC:
         """Write the controller with its model, atomically. Loaded again, it goes on exactly as this one would."""
         model: Any = self.model
         name = catalogue.name_of(type(model))
-        if self._errand is not None:
-            self._errand.idle(None)
+        if self._live is not None:
+            self._live.idle(None)
         self._planner.catch_up()
         state = {
             "model": model.state() if model.fitted else {"model": name, "settings": _settings_of(model)},
             "problem": self.problem.state(),
             "settings": self._settings,
+            "deadline": self.deadline,
             "hooks": [name for name, hook in self._hooks.items() if hook is not None],
             "planner": self._planner.state(),
             "fallback": self._fallback.state(),
+            "gate": vars(self._gate),
         }
         storage.write(path, "controller", state | {name: getattr(self, f"_{name}") for name in _PLAIN})
 
@@ -211,10 +216,11 @@ class MPC:
             controller._assemble(model, Problem(**state["problem"]), state["settings"], cost, extend, None, None)
             controller._planner.restore(state["planner"])
             controller._fallback.restore(state["fallback"])
+            controller._gate = Gate(**state["gate"])
             vars(controller).update({f"_{name}": state[name] for name in _PLAIN})
+            controller.deadline = state["deadline"]
         except (KeyError, TypeError, IndexError) as error:
             raise ValueError(f"{path} is damaged ({error!r}); save the controller again") from error
-        controller._go_live()
         return controller
 
 

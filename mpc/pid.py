@@ -22,6 +22,7 @@ class Gains:
 
     kp: input units per output unit, negative where raising the input lowers the output.
     ti, td: seconds, like `Problem.dt`. An infinite ti means no integral action.
+    tf: seconds; the time constant of a filter on the reading, which all three terms see.
     weight: the share of a setpoint change that the proportional term sees.
     pairing: the output that each input controls, or -1 to hold that input. By default input j controls output j.
     """
@@ -29,21 +30,24 @@ class Gains:
     kp: Array
     ti: Array
     td: Array
+    tf: Array
     weight: Array
     pairing: Codes
 
-    def __init__(self, kp: Any, ti: Any = math.inf, td: Any = 0.0, *, weight: Any = 1.0, pairing: Any = None) -> None:
+    def __init__(
+        self, kp: Any, ti: Any = math.inf, td: Any = 0.0, *, tf: Any = 0.0, weight: Any = 1.0, pairing: Any = None
+    ) -> None:
         m = numbers("kp", kp).size
         pairing = range(m) if pairing is None else pairing
-        for name, value in {"kp": kp, "ti": ti, "td": td, "weight": weight, "pairing": pairing}.items():
+        for name, value in {"kp": kp, "ti": ti, "td": td, "tf": tf, "weight": weight, "pairing": pairing}.items():
             vector = numbers(name, value)
             if vector.shape not in ((), (m,)):
                 raise ValueError(f"{name} has shape {vector.shape}; pass one value, or one for each of {m} inputs")
             if name != "ti" and not np.isfinite(vector).all():
                 raise ValueError(f"{name} is {vector.tolist()}; each value must be finite")
             vars(self)[name] = np.full(m, vector)
-        if not ((self.ti > 0).all() and (self.td >= 0).all() and (self.weight >= 0).all()):
-            raise ValueError(f"ti must be above 0, and td and weight 0 or more; got {ti}, {td} and {weight}")
+        if (self.ti <= 0).any() or np.isnan(self.ti).any() or min(*self.td, *self.tf, *self.weight) < 0:
+            raise ValueError(f"ti must be above 0, and td, tf and weight 0 or more; got {ti}, {td}, {tf} and {weight}")
         if (self.pairing % 1).any() or (self.pairing < -1).any():
             raise ValueError(f"pairing is {pairing}; give each input the index of an output, or -1")
         vars(self)["pairing"] = self.pairing.astype(np.int64)
@@ -62,7 +66,7 @@ class _Loop:
 
     reset: float
     derivative: float = 0.0
-    x: float = math.nan  # the last reading
+    x: float = math.nan  # the last reading, filtered
     setpoint: float = math.nan
     error: float = 0.0
     silence: int = 0  # ticks since the last reading
@@ -128,7 +132,7 @@ class PID:
         return (min(max(x, low), high) if math.isnan(setpoint) else setpoint) - x
 
     def _advance(self, loop: _Loop, row: tuple, x: list[float], setpoint: list[float], u: float, span: float) -> float:
-        i, kp, ti, td, weight = row
+        i, kp, ti, td, tf, weight = row
         fresh, elapsed = not math.isnan(x[i]), loop.silence + 1
         loop.silence = 0 if fresh else elapsed
         if math.isnan(loop.x):
@@ -136,6 +140,8 @@ class PID:
                 return u
             loop.x, loop.setpoint, loop.reset = x[i], x[i], u  # as in manual mode, where the setpoint follows x
         now = x[i] if fresh else loop.x
+        if tf:
+            now += (loop.x - now) * math.exp(-elapsed / tf)
         shortfall = u - (kp * loop.error + loop.reset + loop.derivative)
         loop.reset += shortfall / max(ti, 1.0)
         if not math.isnan(change := setpoint[i] - loop.setpoint):
@@ -181,11 +187,11 @@ class PID:
         return pid
 
 
-def _rows(problem: Problem, gains: Gains) -> list[tuple[int, float, float, float, float]]:
-    """Each loop's output, kp, ti and td in ticks, and weight."""
+def _rows(problem: Problem, gains: Gains) -> list[tuple[int, float, float, float, float, float]]:
+    """Each loop's output, kp, ti, td and tf in ticks, and weight."""
     if len(gains.kp) != problem.inputs:
         raise ValueError(f"the gains are for {len(gains.kp)} inputs and the problem has {problem.inputs}")
     if gains.pairing.max() >= problem.outputs:
         raise ValueError(f"pairing is {gains.pairing.tolist()} for {problem.outputs} outputs; use -1 to hold an input")
-    columns = (gains.pairing, gains.kp, gains.ti / problem.dt, gains.td / problem.dt, gains.weight)
+    columns = (gains.pairing, gains.kp, *(time / problem.dt for time in (gains.ti, gains.td, gains.tf)), gains.weight)
     return list(zip(*(column.tolist() for column in columns), strict=True))

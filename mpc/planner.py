@@ -23,6 +23,9 @@ from mpc.task import Task
 
 EXCITED = 3.0  # standard errors by which an input's effect must stand out before MPC moves that input
 PROBING = 800  # ticks after which an input that still shows no effect is left alone
+MOST_MOVES = 20  # by default
+DETUNING = 2.0  # the derived PI acts just when the model that it came from is wrong
+SETTLING = 200  # ticks that a model gets after a spell of mistrust, before its step responses are believed again
 BACKLOG = 100_000  # rows kept while a late solve is still running
 
 _REASONS = {
@@ -56,13 +59,15 @@ class Proposal(NamedTuple):
 class Planner:
     """In real time only `rows` and `gains` are shared with the tick's thread."""
 
-    def __init__(self, learner: Learner, problem: Problem, optimizer: Callable[[], Optimizer], moves: int) -> None:
+    def __init__(
+        self, learner: Learner, problem: Problem, optimizer: Callable[[], Optimizer], moves: int | None
+    ) -> None:
         self.learner, self._problem, self._optimizer, self._moves = learner, problem, optimizer(), moves
         p, m = problem.outputs, problem.inputs
         self.rows: deque[tuple[Row, list[float]]] = deque(maxlen=BACKLOG)  # each with the input that was commanded
         self.task: Task | None = None
         self.gains: Gains | None = None  # PI gains from the model, for the fallback to take
-        self.trust = Trust("ok" if learner.fitted else "learning", [0.0] * p, [math.nan] * p)
+        self.trust = Trust("ok" if learner.fitted else "learning", [0.0] * p, [math.nan] * p, [0.0] * p)
         self.unexcited = np.zeros(m, bool)
         self.planned = False  # whether `task.inputs` holds the plan behind the last proposal
         self._actuators = Actuators([0] * m)
@@ -70,6 +75,7 @@ class Planner:
         self._adapter: Adapter | None = None
         self._steps, self._reaction = np.empty((0, p, m)), np.zeros(p, np.int64)
         self._tick, self._complained = 0, False
+        self._resurvey: int | None = None  # the tick from which the horizon and the PI gains are out of date
         self._tracked: list[bool] | None = None
         self._scale, self._span = problem.x_scale.tolist(), problem.u_range.tolist()
         self._u: list[float] | None = None  # the last row's input
@@ -86,12 +92,13 @@ class Planner:
         if self.trust.status != "ok" or not self._tick:
             self.unexcited[:] = True
         self._review_excitation()
+        self._resurvey = None
 
     def _equip(self, horizon: int) -> Task:
         model: Any = self.learner.model
         if not isinstance(model, Plannable):
             model = self._adapter = Adapter(model, self._problem, horizon)
-        task = Task(model, self._problem, horizon, self._moves)
+        task = Task(model, self._problem, horizon, self._moves or min(8 + horizon // 8, MOST_MOVES))
         self._optimizer.prepare(task)
         self.task, self.planned, self._promise = task, False, None
         return task
@@ -99,7 +106,10 @@ class Planner:
     def _review_excitation(self) -> None:
         """An input that has once shown its effect stays in use."""
         if self.task is not None and self.unexcited.any():
-            self.unexcited &= ~(self.task.model.excitation()[: len(self.unexcited)] >= EXCITED)
+            shown = self.unexcited & (self.task.model.excitation()[: len(self.unexcited)] >= EXCITED)
+            self.unexcited &= ~shown
+            if shown.any() and self._tick:
+                self._resurvey = self._tick
 
     def think(self, request: Request) -> Proposal:
         """Never raises."""
@@ -141,6 +151,7 @@ class Planner:
         if self._tick % 10 == 0:
             self._review_excitation()
         if trust.status != "ok" and trust.earned and (self._tick > PROBING or not self.unexcited.any()):
+            self._resurvey = self._tick + (SETTLING if trust.status == "mistrusted" else 0)
             trust.status, trust.trial = "ok", 0
         return "unexcited" if trust.status == "ok" and self.unexcited.all() else trust.status
 
@@ -151,14 +162,16 @@ class Planner:
         self._tracked, self._scale = tracked, np.where(matters, problem.x_scale, np.nan).tolist()
         if self.trust.status == "ok":
             known = self._steps * matters[:, None] * ~self.unexcited
-            self.gains = responses.gains_from_steps(known, problem, tracked=tracked) if known.any() else None
+            if known.any():
+                gains = responses.gains_from_steps(known, problem, tracked=tracked)
+                self.gains = gains.replace(kp=gains.kp / DETUNING)
 
     def _propose(self, request: Request) -> Proposal:
         task, at = self.task, request.at
         if task is None:
             return Proposal("learning", _REASONS["learning"])
-        before, status = self.trust.status, self._status()
-        if before != self.trust.status:
+        status = self._status()
+        if self._resurvey is not None and self._tick >= self._resurvey and status == "ok":
             self.survey(np.concatenate([at, request.measured[0]]))
             return self._propose(request)
         tracked = [value == value for value in request.setpoint[0].tolist()]
@@ -217,4 +230,4 @@ class Planner:
         vars(self).update({name: state[name.lstrip("_")] for name in _PLAIN})
 
 
-_PLAIN = ("unexcited", "planned", "_steps", "_reaction", "_tick", "_tracked", "_scale", "_u", "_promise")
+_PLAIN = ("unexcited", "planned", "_steps", "_reaction", "_tick", "_resurvey", "_tracked", "_scale", "_u", "_promise")

@@ -1,6 +1,7 @@
 """Real-time mode: a paced loop, a thread that the tick can stop waiting for, and a process for training."""
 
 import contextlib
+import gc
 import itertools
 import os
 import pickle
@@ -14,6 +15,8 @@ from typing import Any, TypeVar
 from mpc.problem import amount
 
 T = TypeVar("T")
+
+PATIENCE = 0.75  # the share of the deadline spent waiting for a plan; the rest is for the fallback
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -29,15 +32,22 @@ def pace(dt: float, ticks: int | None = None) -> Iterator[int]:
         yield tick
 
 
-class Errand:
-    """Runs one call at a time on a thread of its own."""
+class RealTime:
+    """Runs one call at a time on a thread of its own, and keeps a worker.
 
-    def __init__(self) -> None:
+    It freezes the objects that exist so far (`gc.freeze`): with torch loaded, a full collection takes several ticks.
+    """
+
+    def __init__(self, deadline: float) -> None:
+        self.deadline, self.worker = deadline, Worker()
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="mpc-planner")
         self._running: Future = self._thread.submit(int)
+        gc.collect()
+        gc.freeze()
 
-    def run(self, call: Callable[[], T], until: float) -> T | None:
-        """The call's result, or None if it, or the one before it, still runs at `until` on the monotonic clock."""
+    def run(self, call: Callable[[], T], began: float) -> T | None:
+        """The call's result, or None if it or the one before it is too late for a tick that `began` (monotonic)."""
+        until = began + PATIENCE * self.deadline
         if not self.idle(until - time.monotonic()):
             return None
         self._running = self._thread.submit(call)
@@ -48,6 +58,8 @@ class Errand:
 
     def close(self) -> None:
         self._thread.shutdown()
+        self.worker.close()
+        gc.unfreeze()
 
 
 class Worker:

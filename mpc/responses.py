@@ -1,6 +1,7 @@
 """A model's step responses, and what follows from them: the horizon, the PID pairing and starting gains."""
 
 import math
+from statistics import median_high
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from mpc.problem import Problem
 
 LENGTH = 200  # ticks of step response examined
 SHORTEST, LONGEST = 20, 100  # ticks of horizon; the dead time comes on top of the longest
-RISE = 40  # ticks; a slower open-loop rise does not lengthen the horizon by itself
+RISE = 30  # ticks; a slower open-loop rise does not lengthen the horizon by itself
 MODES = 8  # labels examined
 RUNAWAY = 1e4  # in x_scale per input range; an unstable response is cut off here
 
@@ -59,9 +60,9 @@ def reaction(steps: Array, problem: Problem) -> Codes:
 
 
 def horizon_for(model: Forecaster, problem: Problem, u0: Array) -> int:
-    """Ticks to look ahead: enough for the slowest of the modes that the model has met."""
+    """Ticks to look ahead: the median over the modes that the model has met."""
     labels = list(model.layout.codes)[:MODES] if hasattr(model, "layout") else []
-    return max(_horizon(step_responses(model, problem, label, u0=u0), problem) for label in labels or [None])
+    return median_high(_horizon(step_responses(model, problem, label, u0=u0), problem) for label in labels or [None])
 
 
 def _horizon(steps: Array, problem: Problem) -> int:
@@ -81,8 +82,8 @@ def _horizon(steps: Array, problem: Problem) -> int:
     moves = np.linalg.solve(gain.T @ gain + np.diag(effort), gain.T @ np.tile(np.eye(p), (ticks, 1)))
     paths = (gain @ moves).reshape(ticks, p * p)[: max(ticks // 2, 1)]
     settling = 1 + np.flatnonzero(np.r_[True, (np.abs(paths - paths[-1]) > 0.1).any(axis=1)])[-1]
-    slewing = min(0.5 * (problem.u_range / problem.du_max).max(), LONGEST)
-    return int(min(max(SHORTEST, min(max(rise, 1.5 * settling) + slewing, delay + LONGEST)), ticks))
+    slewing = 0.5 * (problem.u_range / problem.du_max).max()
+    return int(min(max(SHORTEST, min(max(rise, 1.5 * settling, settling + slewing), delay + LONGEST)), ticks))
 
 
 def suggest_gains(

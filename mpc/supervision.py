@@ -1,4 +1,4 @@
-"""What the controller concludes from its rows: whether to trust the model, the actuators and the limits."""
+"""What the controller concludes from its rows: how far to trust the sensors, the model and the actuators."""
 
 import math
 from dataclasses import dataclass
@@ -11,9 +11,37 @@ from mpc.problem import Problem
 
 NEGLIGIBLE = 0.03  # in x_scale: forecast errors below this are not held against a model
 MEMORY = 20  # readings
-LOST, EARNED = 0.8, 0.15  # levels of `Trust.score`
-TRIAL = 30  # ticks for which an untrusted model has to watch before it may act
+LOST, EARNED = 1.0, 0.2  # levels of `Trust.score`
+VOTE, LOAD_VOTE = 2.8, 1.1  # the most that one reading counts, and one that is wrong by as much as the one before
+TRIAL = 15  # ticks for which an untrusted model has to watch before it may act
+LEAP = 10.0  # times x_scale, or times the largest recent change if that is more
 REFUSALS = 3  # ticks on which an actuator ignores its command before it counts as stuck
+
+
+@dataclass
+class Gate:
+    """Turns a reading that leaps out of all proportion into a missing one, unless it stays there.
+
+    The further the leap, the more readings in a row it takes to be believed: 3 just past the bar, 9 at 1,000 times it.
+    """
+
+    scale: list[float]  # (p,) x_scale
+    last: list[float]  # (p,) the last reading let through
+    usual: list[float]  # (p,) the largest recent change
+    refused: list[int]  # (p,) readings held back in a row
+
+    def __call__(self, x: list[float]) -> list[float]:
+        for i, now in enumerate(x):
+            if math.isnan(now):
+                continue
+            change, usual = abs(now - self.last[i]), self.usual[i]
+            leap = change / (LEAP * max(usual, self.scale[i]))
+            if leap > 1 and self.refused[i] < 2 + int(2 * math.log10(leap)):
+                x[i], self.refused[i] = math.nan, self.refused[i] + 1
+            else:
+                self.last[i], self.refused[i] = now, 0
+                self.usual[i] = change if change > usual else usual * 0.999
+        return x
 
 
 @dataclass
@@ -27,17 +55,21 @@ class Trust:
     status: str  # "ok", "learning" or "mistrusted"
     score: list[float]  # (p,)
     last: list[float]  # (p,) the last reading
+    missed: list[float]  # (p,) its forecast's error
     trial: int = 0  # ticks since the status changed
 
     def observe(self, x: list[float], expected: list[float], scale: list[float]) -> None:
         """`scale` is NaN for an output that has neither setpoint nor limits."""
-        for i, (now, then, forecast, unit) in enumerate(zip(x, self.last, expected, scale, strict=True)):
+        for i, now in enumerate(x):
             if math.isnan(now):
                 continue
-            self.last[i], floor = now, NEGLIGIBLE * unit
-            ratio = math.hypot(now - forecast, floor) / math.hypot(now - then, floor)
-            vote = 0.0 if math.isnan(floor + then) else 2 * math.log(max(ratio, 0.5)) if ratio < 4 else 2 * math.log(4)
-            self.score[i] += (vote - self.score[i]) / MEMORY
+            miss, floor = now - expected[i], NEGLIGIBLE * scale[i]
+            naive = math.hypot(now - self.last[i], floor)
+            vote = 0.0 if math.isnan(naive) else 2 * math.log(math.hypot(miss, floor) / naive)
+            most = LOAD_VOTE if abs(miss - self.missed[i]) < abs(miss) / 2 else VOTE
+            vote = max(vote, -VOTE) if vote < most else most  # a forecast that is not finite counts most
+            self.score[i] = min(self.score[i] + (vote - self.score[i]) / MEMORY, LOAD_VOTE)
+            self.last[i], self.missed[i] = now, miss
         self.trial += 1
         if self.status == "ok" and max(self.score) > LOST:
             self.status, self.trial = "mistrusted", 0

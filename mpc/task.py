@@ -42,30 +42,26 @@ class Task:
         p, m, self.knots = problem.outputs, problem.inputs, knot_ticks(horizon, moves)
         n, gaps = len(self.knots) * m, np.diff(self.knots, prepend=-1)
         self.place = np.interp(np.arange(horizon), self.knots, np.arange(len(self.knots)))  # (H,) in knots
-        self.stride = np.outer(gaps, problem.du_max / problem.u_range).ravel()
-        self.effort = np.repeat(max(problem.move_weight, LEAST_MOVE_WEIGHT) / gaps, m)  # the price of a squared stride
+        self.vectors = np.zeros((6, n))  # `guess` is the last plan, moved on
+        self.low, self.high, self.guess, self.gradient, self.stride, self.effort = self.vectors
+        self.stride[:] = np.outer(gaps, problem.du_max / problem.u_range).ravel()
+        self.effort[:] = np.repeat(max(problem.move_weight, LEAST_MOVE_WEIGHT) / gaps, m)  # per squared stride
         self.input_table = np.array([problem.u_min, problem.u_max, problem.u_range, np.zeros(m)])
         self.output_table = np.array([problem.x_min, problem.x_max, problem.x_scale, np.zeros(p)])
         self.anchor, self.origin = self.input_table[3], self.output_table[3]  # the input in force; the next forecast
         self.course = np.zeros((4, horizon * p))
         self.free, self.target, self.floor, self.ceiling = self.course  # `target` is NaN where there is no setpoint
-        self.vectors = np.zeros((4, n))
-        self.low, self.high, self.guess, self.gradient = self.vectors  # `guess` is the last plan, moved on
         self.gain, self.hessian = np.zeros((horizon * p, n)), np.zeros((n, n))
         self.margin = np.zeros((horizon, p))  # by how much to stay inside the output limits, in plant units
         self.inputs = np.zeros((horizon, m + problem.disturbances))  # the last plan moved on, and the disturbances
         self.sig: Any = None
         self.tick = 0
+        self._fixed = (self.knots, self.place, self.input_table, self.output_table)
 
     def pose(self, forecast: Forecast, jacobian: Array, setpoint: Array, held: NDArray[np.bool_]) -> None:
         """Condense the model's linearisation about `inputs`. Inputs marked in `held` (m,) stay at the anchor."""
-        _condense(
-            *(forecast.mean, jacobian, self.inputs, self.place, self.input_table, self.output_table, held),
-            *(self.gain, self.course),
-        )
-        _aim(setpoint, self.margin, self.output_table, self.course)
-        _bound(self.inputs, self.knots, self.stride, self.input_table, held, self.vectors)
-        if not _quadratic(self.gain, self.course, self.effort, len(held), self.hessian, self.gradient):
+        given = (forecast.mean, jacobian, self.inputs, setpoint, self.margin, held)
+        if not _pose(*given, *self._fixed, self.course, self.vectors, self.gain, self.hessian):
             raise FloatingPointError("the model's forecast is not finite")
 
     def adopt(self, z: Array) -> Array:
@@ -83,6 +79,29 @@ class Task:
     def strides(self) -> Array:
         """(n, n) the change from each knot's predecessor per unit of z."""
         return np.eye(len(self.stride)) - np.eye(len(self.stride), k=-self.problem.inputs)
+
+
+@kernel
+def _pose(
+    mean: Array,
+    jacobian: Array,
+    inputs: Array,
+    setpoint: Array,
+    margin: Array,
+    held: NDArray[np.bool_],
+    knots: Codes,
+    place: Array,
+    input_table: Array,
+    output_table: Array,
+    course: Array,
+    vectors: Array,
+    gain: Array,
+    hessian: Array,
+) -> bool:
+    _condense(mean, jacobian, inputs, place, input_table, output_table, held, gain, course)
+    _aim(setpoint, margin, output_table, course)
+    _bound(inputs, knots, vectors[4], input_table, held, vectors)
+    return _quadratic(gain, course, vectors[5], len(held), hessian, vectors[3])
 
 
 @kernel

@@ -1,6 +1,8 @@
-"""The sampler's compiled steps. Particles lie on the innermost axis, in single precision.
+"""The sampler's compiled steps, in single precision.
 
-Randomness is a pool of normal numbers, read from places that a hash of the tick picks.
+Particles lie on the innermost axis, padded to whole blocks of LANES. Randomness is a pool of normal numbers, read from
+places that a hash of the tick picks. One block of perturbations is shaped per tick, and each is used at many sizes and
+around many parents.
 """
 
 import math
@@ -8,13 +10,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ccast.rows import Array
+from ccast.lanes import LANES, clip, fill, if_equal, load, store
+from ccast.rows import Array, Codes
 from mpc.task import kernel
 
 Single = NDArray[np.float32]
 
-SHAPES = 128  # perturbations shaped per tick; each is used at many sizes and around many parents
-WIDEST, NARROWEST = 0.4, 0.001  # first-round perturbations, in shares of the input range
+KEPT_SPREAD = 0.02  # at most, for the children of a particle that went on unchanged
 SURVIVORS = 1 / 32  # about this share of a round lies within one temperature of its best
 HUGE = np.float32(1e30)
 
@@ -30,12 +32,12 @@ def _place(key: int, count: int) -> int:
 
 @kernel
 def shape(hessian: Array, m: int, pool: Single, key: int, shapes: Single) -> None:
-    """Fill shapes (n, SHAPES) with perturbations of unit size.
+    """Fill shapes (n, LANES) with perturbations of unit size.
 
     Three quarters have the covariance hessian⁻¹, so they go furthest where the cost is flattest. The rest know nothing
     of the cost: a step in each input at once, and another at some later knot.
     """
-    n, curved = len(hessian), SHAPES * 3 // 4
+    n, curved = len(hessian), LANES * 3 // 4
     root = np.zeros((n, n))
     for a in range(n):  # Cholesky
         for b in range(a + 1):
@@ -45,7 +47,7 @@ def shape(hessian: Array, m: int, pool: Single, key: int, shapes: Single) -> Non
             root[a, b] = math.sqrt(max(rest, 1e-14 * hessian[a, a])) if a == b else rest / root[b, b]
     energy = np.float32(0)
     for a in range(n - 1, -1, -1):  # solve rootᵀ·shape = noise
-        noise, row = pool[_place(key + a, len(pool) - SHAPES) :], shapes[a]
+        noise, row = pool[_place(key + a, len(pool) - LANES) :], shapes[a]
         for s in range(curved):
             row[s] = noise[s]
         for b in range(a + 1, n):
@@ -58,123 +60,122 @@ def shape(hessian: Array, m: int, pool: Single, key: int, shapes: Single) -> Non
             energy += row[s] * row[s]
     unit, knots = np.float32(math.sqrt(n * curved / energy)), n // m
     for a in range(n):
-        noise, row, k = pool[_place(key + n + a % m, len(pool) - SHAPES) :], shapes[a], a // m
+        noise, row, k = pool[_place(key + n + a % m, len(pool) - LANES) :], shapes[a], a // m
         for s in range(curved):
             row[s] *= unit
-        for s in range(curved, SHAPES):
-            row[s] = noise[s] + (noise[s - curved] if k * (SHAPES - curved) > (s - curved) * knots else np.float32(0))
+        for s in range(curved, LANES):
+            row[s] = noise[s] + (noise[s - curved] if k * (LANES - curved) > (s - curved) * knots else np.float32(0))
 
 
 @kernel
-def perturb(
+def breed(
     parents: Single,
-    children: NDArray[np.int64],
+    children: Codes,
+    kept: int,
     shapes: Single,
     ladder: Single,
     key: int,
-    kept: int,
+    vectors: Array,
     raw: Single,
+    z: Single,
+    costs: Single,
 ) -> None:
-    """Give each of the parents (·, n + 1) its number of children in raw (n + 1, N); the last entry is the spread.
+    """Give each of the parents (·, n + 1) its number of children, in raw (n + 1, N). The last entry is the spread.
 
     A child's spread is its parent's times a rung of the ladder. The first `kept` parents go on unchanged as well.
+    z (m + n, N), below its m rows of zeros, gets the children clipped to the limits, and `costs` the price of the moves.
     """
-    n, count = len(shapes), raw.shape[1]
-    spread, rungs, first = raw[n], ladder[_place(key, len(ladder) - count) :], kept
+    n, count, m, first = len(shapes), len(costs), len(z) - len(shapes), kept
     for parent in range(len(children)):
-        last = first + children[parent]
         for a in range(n + 1):
-            value, row = parents[parent, a], raw[a, first:last]
-            for s in range(len(row)):
-                row[s] = value
-        first = last
-    for s in range(count):
-        spread[s] *= rungs[s]
-    for a in range(n):
-        for first in range(0, count, SHAPES):
-            row, sizes, direction = raw[a, first : first + SHAPES], spread[first:], shapes[a]
-            for s in range(len(row)):
-                row[s] += sizes[s] * direction[s]
+            for s in range(first, first + children[parent], LANES):  # may run on into what is written next
+                if s + LANES <= count:
+                    store(raw, a * count + s, parents[parent, a])
+                else:
+                    raw[a, s:] = parents[parent, a]
+        first += children[parent]
     for s in range(kept):
         for a in range(n + 1):
-            raw[a, s] = parents[s, a]
-
-
-@kernel
-def admit(raw: Single, vectors: Array, stride: Array, effort: Array, m: int, z: Single, costs: Single) -> None:
-    """Clip particles to the input and rate limits, into z (m + n, N) below its m rows of zeros, and price the moves."""
-    costs[:] = 0
-    for a in range(len(stride)):
-        low, high, price = np.float32(vectors[0, a]), np.float32(vectors[1, a]), np.float32(effort[a])
-        rate, wanted, before, row = np.float32(min(stride[a], 2.0)), raw[a], z[a], z[a + m]
-        for s in range(len(costs)):
-            value = _clip(_clip(wanted[s], before[s] - rate, before[s] + rate), low, high)
-            row[s] = value
-            costs[s] += price * (value - before[s]) * (value - before[s])
-
-
-@kernel
-def _clip(value: np.float32, low: np.float32, high: np.float32) -> np.float32:
-    value = low if value < low else value
-    return high if value > high else value
+            raw[a, s] = parents[s, a] if a < n else 0
+    rung = _place(key, len(ladder) - count)
+    for s in range(0, count, LANES):
+        spread, cost = load(raw, n * count + s) * load(ladder, rung + s), fill(0)
+        store(raw, n * count + s, spread)
+        for a in range(n):
+            wanted, before = load(raw, a * count + s) + spread * load(shapes, a * LANES), load(z, a * count + s)
+            value = clip(clip(wanted, before - vectors[4, a], before + vectors[4, a]), vectors[0, a], vectors[1, a])
+            cost = cost + vectors[5, a] * (value - before) * (value - before)
+            store(raw, a * count + s, wanted)
+            store(z, (a + m) * count + s, value)
+        store(costs, s, cost)
+    for s in range(kept):
+        raw[n, s] = min(parents[s, n], KEPT_SPREAD)
 
 
 @kernel
 def expand(z: Single, place: Array, input_table: Array, inputs: Array, u: Single) -> None:
     """The plans u (H, m + disturbances, N) in plant units."""
-    m = input_table.shape[1]
-    for h in range(len(place)):
-        k = int(place[h])
-        for j in range(m):
-            span, anchor, share = input_table[2, j], np.float32(input_table[3, j]), place[h] - k
-            near, far = z[(k + 1) * m + j], z[(k + (2 if share > 0 else 1)) * m + j]
-            near_weight, far_weight, row = np.float32(span * (1 - share)), np.float32(span * share), u[h, j]
-            for s in range(len(row)):
-                row[s] = anchor + near_weight * near[s] + far_weight * far[s]
-        for j in range(m, u.shape[1]):
-            u[h, j] = inputs[h, j]
+    m, (horizon, width, count) = input_table.shape[1], u.shape
+    for h in range(horizon):
+        k, share = int(place[h]), place[h] % 1
+        for j in range(width):
+            near, far = ((k + 1) * m + j) * count, ((k + (2 if share else 1)) * m + j) * count
+            for s in range(0, count, LANES):
+                if j < m:
+                    value = (1 - share) * load(z, near + s) + share * load(z, far + s)
+                    store(u, (h * width + j) * count + s, input_table[3, j] + input_table[2, j] * value)
+                else:
+                    store(u, (h * width + j) * count + s, inputs[h, j])
 
 
 @kernel
-def price(
-    x: Single,
-    regime: NDArray[np.int32],
-    doubt: Array,
-    course: Array,
-    output_table: Array,
-    limit_weight: float,
-    costs: Single,
-) -> None:
-    """Add each rollout's tracking and limit cost, and the error to be expected of the regimes that it enters."""
+def superpose(z: Single, gain: Array, free: Array, output_table: Array, x: Single) -> None:
+    """The rollouts x (H, p, N) of a model that is linear in the plan: free + gain·z, in plant units."""
+    (_, p, count), (rows, n), slopes = x.shape, gain.shape, gain.astype(np.float32)
+    for s in range(0, count, LANES):
+        for row in range(rows):
+            value = fill(free[row])
+            for a in range(n):
+                if slopes[row, a] != 0:
+                    value = value + slopes[row, a] * load(z, (len(z) - n + a) * count + s)
+            store(x, row * count + s, output_table[3, row % p] + output_table[2, row % p] * value)
+
+
+@kernel
+def price(x: Single, course: Array, output_table: Array, limit_weight: float, costs: Single) -> None:
+    """Add each rollout's tracking and limit cost."""
     horizon, p, count = x.shape
-    penalty, weight = np.zeros(len(doubt), np.float32), np.float32(limit_weight)
-    for i in range(p):
-        inverse, origin = np.float32(1 / output_table[2, i]), np.float32(output_table[3, i])
-        limited = counts = math.isfinite(output_table[0, i]) or math.isfinite(output_table[1, i])
+    for s in range(0, count, LANES):
+        cost = load(costs, s)
+        for i in range(p):
+            inverse, origin = 1 / output_table[2, i], output_table[3, i]
+            limited = math.isfinite(output_table[0, i]) or math.isfinite(output_table[1, i])
+            for row in range(i, horizon * p, p):
+                value = (load(x, row * count + s) - origin) * inverse
+                if not math.isnan(course[1, row]):
+                    error = value - course[1, row]
+                    cost = cost + error * error
+                if limited:
+                    excess = value - clip(value, course[2, row], course[3, row])
+                    cost = cost + limit_weight * excess * excess
+        store(costs, s, cost)
+
+
+@kernel
+def mistrust(regime: NDArray[np.int32], doubt: Array, course: Array, output_table: Array, costs: Single) -> None:
+    """Add the squared error to be expected on each tick from knowing little of the rollout's regime."""
+    (horizon, count), penalty = regime.shape, np.zeros(len(doubt), np.float32)
+    for i in range(doubt.shape[1]):
+        if not math.isnan(course[1, i]) or math.isfinite(output_table[0, i]) or math.isfinite(output_table[1, i]):
+            for r in range(len(doubt)):
+                penalty[r] += doubt[r, i] / output_table[2, i] ** 2
+    for s in range(0, count, LANES):
+        cost = load(costs, s)
         for h in range(horizon):
-            row, target = x[h, i], np.float32(course[1, h * p + i])
-            if not math.isnan(target):
-                counts = True
-                for s in range(count):
-                    error = (row[s] - origin) * inverse - target
-                    costs[s] += error * error
-            if limited:
-                floor, ceiling = np.float32(course[2, h * p + i]), np.float32(course[3, h * p + i])
-                for s in range(count):
-                    value = (row[s] - origin) * inverse
-                    excess = value - _clip(value, floor, ceiling)
-                    costs[s] += weight * excess * excess
-        for r in range(len(doubt) if counts else 0):
-            penalty[r] += doubt[r, i] / output_table[2, i] ** 2
-    for h in range(horizon if len(doubt) > 1 else 0):
-        taken, differs = regime[h], np.int32(0)
-        for s in range(count):
-            differs |= taken[s] ^ taken[0]
-        if differs:
-            for s in range(count):
-                costs[s] += penalty[np.uint32(taken[s])]
-        else:
-            costs += penalty[taken[0]]
+            taken = load(regime, h * count + s)
+            for r in range(len(doubt)):
+                cost = if_equal(taken, r, cost + penalty[r], cost)
+        store(costs, s, cost)
 
 
 @kernel
@@ -191,7 +192,7 @@ def _temperature(costs: Single, best: np.float32) -> np.float32:
 
 @kernel
 def select(
-    costs: Single, raw: Single, z: Single, average: bool, brood: int, parents: Single, children: NDArray[np.int64]
+    costs: Single, raw: Single, z: Single, average: bool, brood: int, parents: Single, children: Codes
 ) -> tuple[float, int]:
     """Weight the particles by exp(−cost / temperature), and choose the parents of `brood` children.
 

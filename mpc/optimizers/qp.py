@@ -61,8 +61,10 @@ def _daqp(hessian: Array, gradient: Array, matrix: Array, bounds: Array, start: 
     z, _, flag, _ = daqp.solve(
         hessian, gradient, matrix, bounds[1], bounds[0], primal_start=start, primal_tol=_TOLERANCE
     )
-    if flag < 1:
-        z, _, flag, _ = daqp.solve(hessian, gradient, matrix, bounds[1], bounds[0], eps_prox=1e-6, iter_limit=10_000)
+    if flag < 1:  # an unstable model makes the problem ill-conditioned: scale it, and give up a little accuracy
+        unit = 1 / hessian.diagonal().max()
+        hessian = unit * hessian + 1e-9 * np.eye(len(start))
+        z, _, flag, _ = daqp.solve(hessian, unit * gradient, matrix, bounds[1], bounds[0], iter_limit=10_000)
     if flag < 1:
         raise RuntimeError(f"DAQP stopped with exit flag {flag}")
     return z

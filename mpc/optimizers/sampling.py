@@ -6,12 +6,14 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccast.lanes import LANES, aligned
 from ccast.rows import Array
 from mpc.optimizers import particles
+from mpc.optimizers.particles import Single
 from mpc.optimizers.qp import QP
 from mpc.problem import count
 from mpc.task import Task
@@ -21,6 +23,8 @@ Cost = Callable[[Array, Array], Any]
 ISLAND = 4096  # rollouts per tick that are worth a thread
 POOL = 4096  # normal numbers
 MAX_SAMPLES = 2**20
+FIRST_SPREADS = (0.001, 0.4)  # in shares of the input range
+NARROWING = (0.1, 1.2)  # a child's spread over its parent's
 FOUNDERS = 3  # the optimum of the linearised problem, the last plan moved on, and holding the inputs
 
 
@@ -81,10 +85,10 @@ class Sampling:
             raise FloatingPointError("no rollout has a finite cost")
         return z.astype(np.float64)
 
-    def _spread(self, task: Task, guide: Array) -> list[tuple[float, particles.Single]]:
+    def _spread(self, task: Task, guide: Array) -> list[tuple[float, Single]]:
         """Evolve the islands, the first share of them on this thread."""
 
-        def evolve(islands: list[_Island]) -> list[tuple[float, particles.Single]]:
+        def evolve(islands: list[_Island]) -> list[tuple[float, Single]]:
             return [island.evolve(task, guide) for island in islands]
 
         size = math.ceil(len(self._islands) / self._threads)
@@ -98,55 +102,95 @@ class Sampling:
         return results + [result for helper in helpers for result in helper.result()]
 
 
+class _Round(NamedTuple):
+    """Working arrays for `size` particles, padded to N lanes. See `particles.breed`."""
+
+    size: int
+    brood: int  # children in the round after
+    ladder: Single
+    raw: Single  # (n + 1, N)
+    z: Single  # (m + n, N)
+    u: Single  # (H, m + disturbances, N)
+    x: Single  # (H, p, N)
+    costs: Single  # (N,)
+
+    @classmethod
+    def of(cls, task: Task, size: int, brood: int, rungs: tuple[float, float], rng: np.random.Generator) -> "_Round":
+        n, m, lanes = len(task.stride), task.problem.inputs, math.ceil(size / LANES) * LANES
+        ladder = np.exp(rng.uniform(*np.log(rungs), POOL + lanes)) * rng.choice([-1, 1], POOL + lanes)
+        arrays = (_zeros(*shape, lanes) for shape in ((n + 1,), (m + n,), task.inputs.shape, task.margin.shape, ()))
+        return cls(size, brood, ladder.astype(np.float32), *arrays)
+
+
 class _Island:
-    """One population and its working arrays."""
+    """One population."""
 
     def __init__(
         self, task: Task, sizes: list[int], rng: np.random.Generator, average: bool, cost: Cost | None
     ) -> None:
-        self._average, self._cost = average, cost
-        n, m, most = len(task.stride), task.problem.inputs, max(sizes)
-        self._pool = rng.standard_normal(POOL, np.float32)
-        self._shapes = np.zeros((n, particles.SHAPES), np.float32)
-        self._founders = np.full((FOUNDERS, n + 1), particles.WIDEST, np.float32)
-        self._broods = np.array(_split(sizes[0] - FOUNDERS, 4)[:3])
-        self._broods[0] += sizes[0] - FOUNDERS - self._broods.sum()
-        self._founders[2, :n] = 0
-        self._parents, self._children = np.zeros((most + 2, n + 1), np.float32), np.zeros(most + 2, np.int64)
-        self._rounds = []
-        for index, (size, following) in enumerate(zip(sizes, [*sizes[1:], 2], strict=True)):
-            ends = (0.1, 1.2) if index else (particles.NARROWEST / particles.WIDEST, 1.0)
-            ladder = np.exp(rng.uniform(*np.log(ends), POOL + size)) * rng.choice([-1, 1], POOL + size)
-            shapes = ((n + 1, size), (m + n, size), (*task.inputs.shape, size), size)
-            self._rounds.append((ladder.astype(np.float32), following - 2, *(np.zeros(s, np.float32) for s in shapes)))
+        self._average, self._cost, n = average, cost, len(task.stride)
+        self._pool, self._shapes = rng.standard_normal(POOL, np.float32), _zeros(n, LANES)
+        self._founders, quarter = _zeros(FOUNDERS, n + 1), (sizes[0] - FOUNDERS) // 4
+        self._founders[:, n], self._broods = 1.0, np.array([sizes[0] - FOUNDERS - 2 * quarter, quarter, quarter])
+        self._parents, self._children = _zeros(sizes[0] + 2, n + 1), np.zeros(sizes[0] + 2, np.int64)
+        self._rounds = [
+            _Round.of(task, size, following - 2, NARROWING if index else FIRST_SPREADS, rng)
+            for index, (size, following) in enumerate(zip(sizes, [*sizes[1:], 2], strict=True))
+        ]
 
-    def evolve(self, task: Task, guide: Array) -> tuple[float, particles.Single]:
+    def evolve(self, task: Task, guide: Array) -> tuple[float, Single]:
         """The best cost and the plan to act on."""
         m, weight, key = len(task.anchor), task.problem.limit_weight, task.tick << 20
-        parents, children, kept = self._founders, self._broods, FOUNDERS
+        parents, children, kept, linear = (
+            self._founders,
+            self._broods,
+            FOUNDERS,
+            not getattr(task.model, "steerable", lambda: True)(),
+        )
         parents[0, :-1], parents[1, :-1] = guide, task.guess
         particles.shape(task.hessian, m, self._pool, key, self._shapes)
-        for ladder, brood, raw, z, u, costs in self._rounds:
+        for size, brood, ladder, raw, z, u, x, costs in self._rounds:
             key -= 1
-            particles.perturb(parents, children, self._shapes, ladder, key, kept, raw)
-            particles.admit(raw, task.vectors, task.stride, task.effort, m, z, costs)
-            particles.expand(z, task.place, task.input_table, task.inputs, u)
-            batch = task.model.simulate(u, task.sig)
-            particles.price(batch.x, batch.regime, batch.doubt, task.course, task.output_table, weight, costs)
+            particles.breed(parents, children, kept, self._shapes, ladder, key, task.vectors, raw, z, costs)
+            if self._cost is not None or not linear:
+                particles.expand(z, task.place, task.input_table, task.inputs, u)
+            if linear:
+                particles.superpose(z, task.gain, task.free, task.output_table, x)
+            else:
+                x = _simulate(task, size, u, x, costs)
+            particles.price(x, task.course, task.output_table, weight, costs)
             if self._cost is not None:
-                costs += np.asarray(self._cost(batch.x.transpose(2, 0, 1), u[:, :m].transpose(2, 0, 1).copy()))
-            best, used = particles.select(costs, raw, z, self._average, brood, self._parents, self._children)
+                costs[:size] += np.asarray(self._cost(x.transpose(2, 0, 1)[:size], u.transpose(2, 0, 1)[:size, :, :m]))
+            best, used = particles.select(costs[:size], raw, z, self._average, brood, self._parents, self._children)
             parents, children, kept = self._parents, self._children[:used], 2
-        if self._average:
-            raw[:, 0] = parents[1]
-            particles.admit(raw, task.vectors, task.stride, task.effort, m, z, costs)
-            return best, z[m:, 0]
+        if self._average:  # let the mean through the limits
+            particles.breed(parents, children[:0], kept, self._shapes, ladder, key, task.vectors, raw, z, costs)
+            return best, z[m:, 1]
         return best, parents[0, :-1]
+
+
+def _simulate(task: Task, size: int, u: Single, x: Single, costs: Single) -> Single:
+    """Roll out the first `size` plans, each switching regime by itself, and charge for the regimes' doubt."""
+    batch = task.model.simulate(u if size == len(costs) else u[:, :, :size].copy(), task.sig)
+    if size == len(costs):
+        x, regime = batch.x, batch.regime
+    else:
+        x[:, :, :size], regime = batch.x, np.pad(batch.regime, ((0, 0), (0, len(costs) - size)))
+    if x.shape != (task.horizon, len(task.origin), len(costs)) or regime.shape != x.shape[::2]:
+        raise ValueError(f"the model's rollouts have shape {batch.x.shape}; they must be (ticks, outputs, plans)")
+    particles.mistrust(regime, batch.doubt, task.course, task.output_table, costs)
+    return x
+
+
+def _zeros(*shape: int) -> Single:
+    array = aligned(math.prod(shape)).reshape(shape)
+    array[:] = 0
+    return array
 
 
 def _split(total: int, parts: int) -> list[int]:
     """Nearly equal parts, the larger first, in whole blocks of lanes where there are enough."""
-    block = particles.SHAPES if total >= parts * particles.SHAPES else 1
+    block = LANES if total >= parts * LANES else 1
     each, spare = divmod(total // block, parts)
     sizes = [block * (each + (part < spare)) for part in range(parts)]
     sizes[0] += total - sum(sizes)

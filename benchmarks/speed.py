@@ -1,0 +1,136 @@
+"""Speed beside the peers, with threads, and at ten times the size: python benchmarks/speed.py [SECTION ...]
+
+Needs the peers extra. Each pair runs in this process, in turn, on one thread, and is timed in CPU seconds; only the
+threads section reads the wall clock. Our side is always the whole public call, learning included.
+"""
+
+import argparse
+import time
+from functools import cache, partial
+
+import numpy as np
+import speed_peers as peers
+import torch
+from speed_plants import HORIZON, Loop, Plant, in_turn, ours
+from threadpoolctl import threadpool_limits
+
+from ccast import CCast
+
+LOG, TICKS = 2000, 600
+
+
+@cache
+def fitted(size: int = 2, switching: bool = False) -> CCast:
+    return CCast().fit(*Plant(size, switching).log(LOG))
+
+
+def ms(seconds: list[float]) -> float:
+    return 1000 * float(np.median(seconds))
+
+
+def beside(name: str, bar: float, mine: Loop, theirs: Loop) -> None:
+    ratio, of_means = ms(theirs.seconds) / ms(mine.seconds), np.mean(theirs.seconds[1:]) / np.mean(mine.seconds[1:])
+    print(
+        f"{name:42}{ms(mine.seconds):7.3f} ms against {ms(theirs.seconds):6.3f}: {ratio:5.1f} x (bar {bar:g};"
+        f" of means {of_means:.1f}); cost {np.mean(mine.costs):.4f} against {np.mean(theirs.costs):.4f}"
+    )
+
+
+def sampling() -> None:
+    for switching in (False, True):
+        model = fitted(2, switching)
+        loops = [Loop(Plant(2, switching), decide) for decide in (ours(model), peers.tuned_mppi(switching))]
+        name = f"sampling, {len(model.regimes)} regime(s) / pytorch_mppi"
+        beside(name, 15, *in_turn(loops, TICKS))
+        plans, seconds = np.random.default_rng(0).uniform(-1, 1, (HORIZON, 2, 1024)).astype(np.float32), []
+        for _ in range(500):
+            began = time.process_time()
+            model.simulate(plans)
+            seconds.append(time.process_time() - began)
+        print(f"{'  the bare rollouts, CCast.simulate':42}{ms(seconds):7.3f} ms")
+
+
+def convex() -> None:
+    deciders = ours(fitted(), optimizer="qp"), ours(fitted(), optimizer="convex"), peers.do_mpc()
+    qp, cvxpy, peer = in_turn([Loop(Plant(), decide) for decide in deciders], TICKS)
+    beside("qp / do-mpc", 25, qp, peer)
+    beside("convex / do-mpc", 1.5, cvxpy, peer)
+
+
+def forecast() -> None:
+    """Ours runs through all 100,000 rows. After each 5,000 a peer runs a stretch of its own, from the first row on."""
+    rows, turns = 100_000, 20
+    x, u = Plant(1).log(LOG + rows + 5)
+    model = CCast().fit(x[:LOG], u[:LOG])
+
+    def step(t: int) -> float:
+        model.update(x[t], u[t])
+        return model.forecast(u[t + 1 : t + 6]).mean[-1, 0]
+
+    sides = [(step, rows), (peers.snarimax(x[:, 0], u[:, 0], LOG), rows), (peers.sarimax(x[:, 0], u[:, 0], LOG), 2000)]
+    results: list[list[tuple[float, float]]] = [[] for _ in sides]
+    for turn in range(turns):
+        for (call, length), result in zip(sides, results, strict=True):
+            for t in range(LOG + turn * length // turns, LOG + (turn + 1) * length // turns):
+                began = time.process_time()
+                value = call(t)
+                result.append((time.process_time() - began, value - x[t + 5, 0]))
+    mine, river, statsmodels = map(np.array, results)
+    for name, bar, average, theirs in (
+        ("update + forecast, median / river", 1.5, np.median, river),
+        ("update + forecast, mean / statsmodels", 10, np.mean, statsmodels),
+    ):
+        a, b = 1000 * average(mine[:, 0]), 1000 * average(theirs[:, 0])
+        errors = [np.sqrt(np.mean(side[: len(theirs), 1] ** 2)) for side in (mine, theirs)]
+        print(
+            f"{name:42}{a:7.3f} ms against {b:6.3f}: {b / a:5.1f} x (bar {bar:g});"
+            f" 5-step RMSE {errors[0]:.4f} against {errors[1]:.4f}"
+        )
+
+
+def threads() -> None:
+    loops = [Loop(Plant(), ours(fitted(), samples=16_384, threads=count), time.perf_counter) for count in (1, 2)]
+    one, two = in_turn(loops, TICKS)
+    print(
+        f"{'16,384 rollouts, two threads / one':42}{ms(two.seconds):7.3f} ms against {ms(one.seconds):6.3f}:"
+        f" {ms(one.seconds) / ms(two.seconds):5.2f} x (bar 1.6); same actions: {one.costs == two.costs}"
+    )
+
+
+def scaling() -> None:
+    make = partial(ours, fitted(), threads=1)
+    deciders = make(), make(samples=10_240), make(10 * HORIZON)
+    usual, *larger = in_turn([Loop(Plant(), decide) for decide in deciders], 300)
+    for name, loop in zip(("10 x the rollouts", "10 x the horizon"), larger, strict=True):
+        print(f"{name:42}{ms(loop.seconds):7.3f} ms: {ms(loop.seconds) / ms(usual.seconds):5.1f} x the time (bar 10)")
+    seconds = []
+    for rows in (LOG, 10 * LOG):
+        log, began = Plant().log(rows), time.process_time()
+        CCast().fit(*log)
+        seconds.append(time.process_time() - began)
+    print(f"{'10 x the log, fit':42}{seconds[1]:7.3f} s:  {seconds[1] / seconds[0]:5.1f} x the time (bar 10)")
+
+
+def large() -> None:
+    began = time.process_time()
+    model = fitted(10)
+    print(f"{'10 inputs and 10 outputs, fit':42}{time.process_time() - began:7.3f} s")
+    names = ("sampling", "qp", "convex")
+    loops = in_turn([Loop(Plant(10), ours(model, optimizer=name)) for name in names], 100)
+    for name, loop in zip(names, loops, strict=True):
+        print(f"{'10 inputs and 10 outputs, ' + name:42}{ms(loop.seconds):7.3f} ms; cost {np.mean(loop.costs):.4f}")
+
+
+SECTIONS = {section.__name__: section for section in (sampling, convex, forecast, threads, scaling, large)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; by default all")
+    chosen = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"unknown section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    torch.set_num_threads(1)
+    fitted()  # loads the libraries, so that the limit below reaches them and no fit is timed with its imports
+    with threadpool_limits(1):
+        for section in chosen:
+            SECTIONS[section]()
