@@ -195,7 +195,7 @@ def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
             cov_s[j] = dot(readouts.cov[regime, i, j], s)
         spread, error = max(dot(cov_s, s), 0.0), measured - estimate
         fed_back = len(lags.channel) > 0 and (lags.channel == i).any()
-        stale = out.gap - out.rejected if fed_back else 0
+        stale = max(out.gap - out.rejected, 0) if fed_back else 0
         total = (noise + spread + out.var_offset) * (1 + stale)
         allowed = 8 if abs(error) > ABSURD else 1
         if error**2 > WILD**2 * total and out.rejected < allowed:

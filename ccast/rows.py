@@ -74,7 +74,7 @@ def _plain(value: Any) -> Any:
 
 
 def _is_missing(label: Any) -> bool:
-    return label is None or (isinstance(label, float) and math.isnan(label))
+    return type(label).__name__ in ("NoneType", "NAType", "NaTType") or (isinstance(label, float) and math.isnan(label))
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """The one file format of saved models and controllers: a versioned zip of JSON and plain arrays, with no pickle."""
 
 import contextlib
+import io
 import json
 import os
 import uuid
@@ -56,8 +57,9 @@ def write(path: PathLike, kind: str, state: State) -> None:
 
 def read(path: PathLike, kind: str) -> State:
     """Open what `write` saved, refusing another kind of thing, a damaged file or a newer format."""
+    data = io.BytesIO(Path(path).read_bytes())
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(data) as archive:
 
             def fetch(node: dict[str, Any]) -> Any:
                 if set(node) != {"$array"}:
@@ -67,7 +69,7 @@ def read(path: PathLike, kind: str) -> State:
 
             header = json.loads(archive.read("header.json"), object_hook=fetch)
         version, found, state = int(header["version"]), header["kind"], header["state"]
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged or is not a saved ccast {kind} ({error}); save it again") from error
     if version > FORMAT_VERSION:
         raise ValueError(f"{path} has format version {version} and this release reads {FORMAT_VERSION}; upgrade ccast")
