@@ -17,7 +17,7 @@ Decide = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # reading, 
 
 
 class Plant:
-    """Two coupled lags in series per channel. With `switching`, the signs of the two inputs pick one of four regimes."""
+    """Two coupled lags in series per channel. With `switching`, the signs of the two inputs pick among 4 regimes."""
 
     def __init__(self, size: int = 2, switching: bool = False) -> None:
         self.size, self.switching = size, switching

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ccast import kernels, regression, switcher
+from ccast.dispatch import direct
 from ccast.order import RESOLUTION
 from ccast.review import Settings
 from ccast.rows import Array, Codes
@@ -13,6 +14,8 @@ FITS = 4.0  # mean squared error, in noise variances, up to which a regime expla
 PRIMED = 20.0  # a new label leaves this much surprise to go before the alarm
 YOUNG = 64  # rows of a new regime that bring the next review forward
 MEMORY = 2000  # rows searched for what announces a change
+
+_take = direct(kernels.take)
 
 
 class Estimator:
@@ -28,7 +31,7 @@ class Estimator:
             window.make_room()
         if label >= 0 and self.tables.switcher.alias[label] < 0:
             self._meet(label)
-        alarm, idle = kernels.take(self.tables, window.table[window.count], x, u, label, level)
+        alarm, idle = _take(self.tables, window.table[window.count], x, u, label, level)
         window.count += 1
         self.unreviewed += not idle
         if alarm:

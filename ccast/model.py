@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccast import batch_kernels, kernels, regression, storage, summary
+from ccast.dispatch import direct
 from ccast.estimator import Estimator
 from ccast.forecaster import Forecast, Model
 from ccast.lags import whole
+from ccast.lanes import LANES
 from ccast.planning import Batch
 from ccast.review import Settings, review
 from ccast.rows import Array, Codes, Run
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     import torch
 
     from ccast.regime import Regime
+
+_generate, _simulate, _response = map(direct, (kernels.generate, batch_kernels.simulate, batch_kernels.response))
 
 
 class CCast(Model):
@@ -56,15 +60,24 @@ class CCast(Model):
         """See `planning.Plannable`."""
         tables = self._tables
         _check_plans(u, 3, self.layout.inputs)
-        x, regime = batch_kernels.simulate(tables, u, *self.layout.future_signal(sig, len(u)))
+        plans, spare = u.shape[2], -u.shape[2] % LANES
+        u = np.ascontiguousarray(np.pad(u, ((0, 0), (0, 0), (0, spare))) if spare else u, np.float32)
+        x, regime = _simulate(tables, u, *self.layout.future_signal(sig, len(u)))
+        if spare:
+            x, regime = x[:, :, :plans].copy(), regime[:, :plans].copy()
         return Batch(x, regime, tables.readouts.doubt * tables.lags.scale[: x.shape[1]] ** 2)
 
     def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
         """See `planning.Plannable`."""
         tables = self._tables
         _check_plans(u, 2, self.layout.inputs)
-        forecast = self._forecast(u, *self.layout.future_signal(sig, len(u)))
-        return forecast, batch_kernels.response(tables.lags, tables.readouts.weights, forecast.regime, u.shape[1])
+        forecast = self._forecast(np.ascontiguousarray(u, np.float64), *self.layout.future_signal(sig, len(u)))
+        return forecast, _response(tables.lags, tables.readouts.weights, forecast.regime, u.shape[1])
+
+    def steerable(self) -> bool:
+        """See `planning.Plannable`."""
+        switcher, layout = self._tables.switcher, self.layout
+        return batch_kernels.steerable(switcher.test, switcher.guard, layout.outputs + layout.inputs)
 
     def excitation(self) -> Array:
         """See `planning.Plannable`."""
@@ -119,7 +132,7 @@ class CCast(Model):
             self._review(estimator.window.rows)
 
     def _forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
-        return Forecast(*kernels.generate(self._estimator.tables, u, label, level))
+        return Forecast(*_generate(self._estimator.tables, u, label, level))
 
     def _rollout(self, u: "torch.Tensor", label: Codes, level: Array) -> "torch.Tensor":
         from ccast.generator import rollout

@@ -30,6 +30,9 @@ class Plannable(Protocol):
     def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
         """The forecast under u (H, m) and d mean / d u, (H·p, H·m), along that forecast's regime sequence."""
 
+    def steerable(self) -> bool:
+        """Whether plans can differ in the regimes that they meet. If not, `linearise` is exact for every plan."""
+
     def excitation(self) -> Array:
         """(m,) for each input, its clearest step response in standard errors. Below about 3 the sign is a guess."""
 

@@ -33,9 +33,9 @@ class Adapter:
             return
         quick, slow, scatter = self.revisions
         held = np.tile(u, (len(quick), 1))
-        before = self._model.forecast(held, sig).mean
+        before = self._rollout(held[None], sig)[0]
         self._model.update(x, u, sig)
-        after = np.vstack([x, self._model.forecast(held, sig).mean[:-1]])
+        after = np.vstack([x, self._rollout(held[None], sig)[0, :-1]])
         surprise = np.where(np.isnan(after[:1]), before[:1], after[:1]), after[1:]
         surprise = np.nan_to_num(np.vstack(surprise) - before - quick, posinf=0, neginf=0)
         bound = 3 * np.sqrt(scatter) + 0.01 * self._problem.x_scale  # a spike must not pass for a load

@@ -31,33 +31,52 @@ def _place(key: int, count: int) -> int:
 
 
 @kernel
-def shape(hessian: Array, m: int, pool: Single, key: int, shapes: Single) -> None:
-    """Fill shapes (n, LANES) with perturbations of unit size.
-
-    Three quarters have the covariance hessian⁻¹, so they go furthest where the cost is flattest. The rest know nothing
-    of the cost: a step in each input at once, and another at some later knot.
-    """
-    n, curved = len(hessian), LANES * 3 // 4
-    root = np.zeros((n, n))
-    for a in range(n):  # Cholesky
+def newton(hessian: Array, vectors: Array, gain: Array, course: Array, m: int, root: Array, z: Array) -> bool:
+    """Put the hessian's Cholesky factor in `root` and the optimum without limits in z. Returns whether it keeps them."""
+    n = len(z)
+    for a in range(n):
         for b in range(a + 1):
             rest = hessian[a, b]
             for c in range(b):
                 rest -= root[a, c] * root[b, c]
             root[a, b] = math.sqrt(max(rest, 1e-14 * hessian[a, a])) if a == b else rest / root[b, b]
+        z[a] = -vectors[3, a]
+        for b in range(a):
+            z[a] -= root[a, b] * z[b]
+        z[a] /= root[a, a]
+    for a in range(n - 1, -1, -1):
+        z[a] /= root[a, a]
+        for b in range(a):
+            z[b] -= root[a, b] * z[a]
+    for a in range(n):
+        if not (vectors[0, a] <= z[a] <= vectors[1, a] and abs(z[a] - (z[a - m] if a >= m else 0)) <= vectors[4, a]):
+            return False
+    for row in range(len(gain)):
+        if math.isfinite(course[2, row]) or math.isfinite(course[3, row]):
+            x = course[0, row]
+            for a in range(n):
+                x += gain[row, a] * z[a]
+            if not course[2, row] <= x <= course[3, row]:
+                return False
+    return True
+
+
+@kernel
+def shape(root: Array, m: int, pool: Single, key: int, shapes: Single) -> None:
+    """Fill shapes (n, LANES) with perturbations of unit size.
+
+    Three quarters have the covariance hessian⁻¹, so they go furthest where the cost is flattest. The rest know nothing
+    of the cost: a step in each input at once, and another at some later knot.
+    """
+    n, curved = len(root), LANES * 3 // 4
     energy = np.float32(0)
     for a in range(n - 1, -1, -1):  # solve rootᵀ·shape = noise
-        noise, row = pool[_place(key + a, len(pool) - LANES) :], shapes[a]
-        for s in range(curved):
-            row[s] = noise[s]
+        rest = load(pool, _place(key + a, len(pool) - LANES))
         for b in range(a + 1, n):
-            weight, later = np.float32(root[b, a]), shapes[b]
-            for s in range(curved):
-                row[s] -= weight * later[s]
-        inverse = np.float32(1 / root[a, a])
+            rest = rest - root[b, a] * load(shapes, b * LANES)
+        store(shapes, a * LANES, rest * (1 / root[a, a]))
         for s in range(curved):
-            row[s] *= inverse
-            energy += row[s] * row[s]
+            energy += shapes[a, s] * shapes[a, s]
     unit, knots = np.float32(math.sqrt(n * curved / energy)), n // m
     for a in range(n):
         noise, row, k = pool[_place(key + n + a % m, len(pool) - LANES) :], shapes[a], a // m
@@ -80,20 +99,18 @@ def breed(
     z: Single,
     costs: Single,
 ) -> None:
-    """Give each of the parents (·, n + 1) its number of children, in raw (n + 1, N). The last entry is the spread.
+    """Give each of the parents (·, n + 1) its number of children, in raw (n + 2, N). Entry n is the spread.
 
     A child's spread is its parent's times a rung of the ladder. The first `kept` parents go on unchanged as well.
-    z (m + n, N), below its m rows of zeros, gets the children clipped to the limits, and `costs` the price of the moves.
+    z (m + n, N), below its m rows of zeros, gets the children clipped to the limits, and `costs` their moves' price.
     """
-    n, count, m, first = len(shapes), len(costs), len(z) - len(shapes), kept
-    for parent in range(len(children)):
-        for a in range(n + 1):
-            for s in range(first, first + children[parent], LANES):  # may run on into what is written next
-                if s + LANES <= count:
-                    store(raw, a * count + s, parents[parent, a])
-                else:
-                    raw[a, s:] = parents[parent, a]
-        first += children[parent]
+    n, count, m = len(shapes), len(costs), len(z) - len(shapes)
+    for a in range(n + 1):
+        first = a * count + kept
+        for parent in range(len(children)):
+            for s in range(first, first + children[parent], LANES):  # runs on into what is written next
+                store(raw, s, parents[parent, a])
+            first += children[parent]
     for s in range(kept):
         for a in range(n + 1):
             raw[a, s] = parents[s, a] if a < n else 0
@@ -199,7 +216,7 @@ def select(
     Parent 0 is the best particle and parent 1 the weighted mean. With `average` (MPPI) the mean has all the children;
     otherwise they are shared out by systematic resampling. Returns the best cost and the number of parents.
     """
-    n, m, best = len(raw) - 1, len(z) - len(raw) + 1, 0
+    n, m, best = len(raw) - 2, len(z) - len(raw) + 2, 0
     for s in range(len(costs)):
         costs[s] = costs[s] if costs[s] < HUGE else HUGE  # NaN too
     lowest = costs[0] - np.float32(1e-4) * abs(costs[0])  # a gain within rounding does not unseat particle 0

@@ -61,6 +61,7 @@ class Sampling:
 
     def prepare(self, task: Task) -> None:
         self._guide.prepare(task)
+        self._root, self._newton = np.zeros_like(task.hessian), np.zeros_like(task.guess)
         rng, islands = np.random.default_rng(self._seed), max(self._samples // max(ISLAND, 8 * self._rounds), 1)
         self._islands = [
             _Island(task, _split(size, self._rounds), rng, self._average, self._cost)
@@ -74,11 +75,12 @@ class Sampling:
                 raise ValueError(f"cost returned shape {shape} for 2 rollouts; return one number for each rollout")
 
     def solve(self, task: Task) -> Array:
-        guide = task.guess
-        with contextlib.suppress(RuntimeError):  # the particles can do without it
-            guide = self._guide.solve(task)
+        guide, root = self._newton, self._root
+        if not particles.newton(task.hessian, task.vectors, task.gain, task.course, len(task.anchor), root, guide):
+            with contextlib.suppress(RuntimeError):  # the particles can do without it
+                guide = self._guide.solve(task)
         if len(self._islands) == 1:
-            cost, z = self._islands[0].evolve(task, guide)
+            cost, z = self._islands[0].evolve(task, guide, root)
         else:
             cost, z = min(self._spread(task, guide), key=lambda result: result[0])
         if not cost < particles.HUGE:
@@ -89,7 +91,7 @@ class Sampling:
         """Evolve the islands, the first share of them on this thread."""
 
         def evolve(islands: list[_Island]) -> list[tuple[float, Single]]:
-            return [island.evolve(task, guide) for island in islands]
+            return [island.evolve(task, guide, self._root) for island in islands]
 
         size = math.ceil(len(self._islands) / self._threads)
         shares = [self._islands[first : first + size] for first in range(0, len(self._islands), size)]
@@ -108,7 +110,7 @@ class _Round(NamedTuple):
     size: int
     brood: int  # children in the round after
     ladder: Single
-    raw: Single  # (n + 1, N)
+    raw: Single  # (n + 2, N)
     z: Single  # (m + n, N)
     u: Single  # (H, m + disturbances, N)
     x: Single  # (H, p, N)
@@ -118,7 +120,7 @@ class _Round(NamedTuple):
     def of(cls, task: Task, size: int, brood: int, rungs: tuple[float, float], rng: np.random.Generator) -> "_Round":
         n, m, lanes = len(task.stride), task.problem.inputs, math.ceil(size / LANES) * LANES
         ladder = np.exp(rng.uniform(*np.log(rungs), POOL + lanes)) * rng.choice([-1, 1], POOL + lanes)
-        arrays = (_zeros(*shape, lanes) for shape in ((n + 1,), (m + n,), task.inputs.shape, task.margin.shape, ()))
+        arrays = (_zeros(*shape, lanes) for shape in ((n + 2,), (m + n,), task.inputs.shape, task.margin.shape, ()))
         return cls(size, brood, ladder.astype(np.float32), *arrays)
 
 
@@ -138,17 +140,17 @@ class _Island:
             for index, (size, following) in enumerate(zip(sizes, [*sizes[1:], 2], strict=True))
         ]
 
-    def evolve(self, task: Task, guide: Array) -> tuple[float, Single]:
+    def evolve(self, task: Task, guide: Array, root: Array) -> tuple[float, Single]:
         """The best cost and the plan to act on."""
         m, weight, key = len(task.anchor), task.problem.limit_weight, task.tick << 20
         parents, children, kept, linear = (
             self._founders,
             self._broods,
             FOUNDERS,
-            not getattr(task.model, "steerable", lambda: True)(),
+            not task.model.steerable(),
         )
         parents[0, :-1], parents[1, :-1] = guide, task.guess
-        particles.shape(task.hessian, m, self._pool, key, self._shapes)
+        particles.shape(root, m, self._pool, key, self._shapes)
         for size, brood, ladder, raw, z, u, x, costs in self._rounds:
             key -= 1
             particles.breed(parents, children, kept, self._shapes, ladder, key, task.vectors, raw, z, costs)
