@@ -59,17 +59,17 @@ def outcome(x, u):
     return "shifted" if log.shifted else "warned" if log.caution else "silent"
 
 
-def main(logs=100):
+def main(logs=200):
     print("| Log | Needs the shift: shifted | warned | silent | silent and wrong | In order: shifted | warned |")
     print("|---|---|---|---|---|---|---|")
     for number, kind in enumerate(KINDS):
-        rng, late, ordered = np.random.default_rng(number), Counter(), Counter()
+        rng, late, ordered = np.random.default_rng([1, number]), Counter(), Counter()
         for _ in range(logs):
             x, u, ticks = record(kind, rng)
             late[found := outcome(x[1:], u[1:])] += 1
             ordered[outcome(x[1:], u[:-1])] += 1
-            ratio = response(x[1:], u[1:], ticks) / response(x[1:], u[:-1], ticks)
-            late["wrong"] += found == "silent" and not 0.5 < ratio < 2
+            if found == "silent" and np.ptp(u[1:]):
+                late["wrong"] += not 0.5 < response(x[1:], u[1:], ticks) / response(x[1:], u[:-1], ticks) < 2
         cells = [late[key] for key in ("shifted", "warned", "silent", "wrong")] + [
             ordered["shifted"],
             ordered["warned"],

@@ -77,6 +77,14 @@ def numbers(column: Cells, decimal: str | None, neighbours: Sequence[pa.ChunkedA
     return values
 
 
+def drop_bad(values: Array, column: Cells, quality: Cells) -> None:
+    """Make NaN of the values that a historian marks as bad in the column beside them."""
+    bad = pc.match_substring_regex(quality.text(), "(?i)^bad").to_numpy() & ~np.isnan(values)
+    if bad.any():
+        column.note(f"took {count(bad.sum(), 'value')} marked bad in {quality.name!r} as missing.")
+        values[bad] = np.nan
+
+
 def _shown_mark(text: pa.ChunkedArray) -> str | None:
     """The decimal mark, if some cell can be read in one way only."""
     sure = text.filter(pc.invert(pc.match_substring_regex(text, _EITHER)))

@@ -120,3 +120,19 @@ def refuse_stacked_tags(table: Table, times: Array) -> None:
             raise ValueError(
                 f"{table.name} has one row per time and {name!r}; pivot it so that each {name!r} has its own column"
             )
+
+
+def refuse_second_clock(table: Table, number: int, taken: Collection[int], date_format: str | None) -> None:
+    """Some historians give each tag a time column of its own; the rows then pair readings from different moments."""
+    if not stamps.holds(table._cells(number)):
+        return
+    quiet = replace(table, notes=[])
+    for other in range(number + 2, max(taken)):
+        if stamps.holds(quiet._cells(other)) and other not in taken and not _clock_beside(quiet, other):
+            ours, theirs = (quiet.seconds(each, date_format=date_format) for each in (number, other))
+            apart = (theirs - ours)[~np.isnan(theirs - ours)]
+            if len(apart) and np.ptp(apart) > np.nanmedian(np.abs(np.diff(ours))):
+                raise ValueError(
+                    f"{table.name}: the times in columns {number} and {other} differ. If each tag has times of its "
+                    "own, export them on one clock; if not, give the time column"
+                )

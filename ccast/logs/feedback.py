@@ -90,13 +90,15 @@ def _windows(x: Array, u: Array, rows: Codes) -> tuple[Array, Array] | None:
 
 
 def _looks_inverted(x: Array, u: Array, rows: Codes) -> bool:
-    """Whether u answers earlier rows of x, and x seems to answer u at once and little further."""
+    """Whether x seems to answer u at once and then turn back, or stall while u answers earlier rows of x."""
     if (windows := _windows(x, u, rows)) is None:
         return False
     xs, us = windows
     reading = _Reading.of(xs, us, np.ones(len(xs), bool))
     if reading.link < 0.1 or not reading.step[-1] < 1.5:
         return False
+    if reading.step[-1] < -0.3:
+        return True
     own = np.column_stack([us[:, 1:], np.ones(len(us))])
     unexplained = us[:, 0] - own @ np.linalg.lstsq(own, us[:, 0], rcond=1e-9)[0]
     return bool(1 - reading.news_u.var() / unexplained.var() > max(0.005, 20 / len(us)))

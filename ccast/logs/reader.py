@@ -95,7 +95,7 @@ def read_log(
 
 
 def _listed(columns: Columns) -> list[Column]:
-    return [] if columns is None else [columns] if isinstance(columns, str | int) else list(columns)
+    return [] if columns is None else [columns] if isinstance(columns, str | int | np.integer) else list(columns)
 
 
 def _refuse_double_roles(table: Table, wanted: list[Column]) -> None:
@@ -139,17 +139,21 @@ def _times(
 ) -> Array | None:
     if str(time).casefold() == "none" and time is not None:
         return None
+    taken = [[table.find(column) for column in wanted] for table in tables]
     found = [
-        clock.find_time(t, [t.find(c) for c in wanted], decimal, date_format) if time is None else time for t in tables
+        clock.find_time(table, numbers, decimal, date_format) if time is None else time
+        for table, numbers in zip(tables, taken, strict=True)
     ]
     if all(column is None for column in found):
         return None
     times = []
-    for table, column in zip(tables, found, strict=True):
+    for table, column, numbers in zip(tables, found, taken, strict=True):
         if column is None:
             raise ValueError(f"{table.name} has no time column and another file has; give the time column, or 'none'")
         times.append(clock.read_time(table, column, unit, date_format, decimal))
         clock.refuse_stacked_tags(table, times[-1])
+        if time is None:
+            clock.refuse_second_clock(table, table.find(column), numbers, date_format)
     return np.concatenate(times)
 
 

@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from ccast.logs.table import Column, Table
 from ccast.logs.text import Row, text_rows
 from ccast.storage import PathLike
 
-Source = PathLike | pd.DataFrame
+Source: TypeAlias = PathLike | pd.DataFrame
 
 
 def read_table(
@@ -91,7 +91,10 @@ def _from_frame(name: str, frame: pd.DataFrame) -> Table:
 
 
 def _arrow(series: pd.Series) -> pa.ChunkedArray:
-    values = pa.array(series) if series.dtype.kind in "fiubmM" else pa.array(series.astype("string")).cast(pa.string())
+    if series.dtype.kind in "fiubmM":
+        values = pa.array(series)
+    else:
+        values = pa.array(series.map(str, na_action="ignore").astype("string")).cast(pa.string())
     return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
 
 

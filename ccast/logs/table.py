@@ -50,6 +50,8 @@ class Table:
             return int(column)
         close = difflib.get_close_matches(str(column), self.names, 1)
         hint = f" (did you mean {close[0]!r}?)" if close else ""
+        if all(map(str.isdecimal, self.names)):
+            hint = " (no line holds a name for each column and no more; if one names them, give the header line)"
         raise ValueError(
             f"{self.name} has no column {column!r}{hint}; give a name or a number. Its columns are {self.listing()}"
         )
@@ -61,7 +63,10 @@ class Table:
 
     def numbers(self, column: Column, *, decimal: str | None = None) -> Array:
         """(rows,) with NaN where there is no reading. `decimal` is "." or ",", or None to tell from the file."""
-        return cells.numbers(self._cells(column), decimal, self._columns)
+        values, number = cells.numbers(self._cells(column), decimal, self._columns), self.find(column)
+        if number < len(self.names) and key(self.names[number]).endswith(("quality", "status")):
+            cells.drop_bad(values, self._cells(column), self._cells(number + 1))
+        return values
 
     def labels(self, column: Column) -> np.ndarray:
         """(rows,) strings, or None where blank. Labels that differ only in case or spaces become one."""

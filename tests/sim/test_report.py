@@ -101,7 +101,9 @@ def point_at(page, panel, tick):
 
 def pixels(page, panel, colour):
     script = """(canvas, colour) => {
-        const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+        const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+        copy.drawImage(canvas, 0, 0);
+        const { data } = copy.getImageData(0, 0, canvas.width, canvas.height);
         return data.filter((_, i) => i % 4 == 0 && colour.every((v, k) => Math.abs(data[i + k] - v) < 12)).length;
     }"""
     return page.get_by_role("img", name=panel, exact=True).evaluate(script, colour)

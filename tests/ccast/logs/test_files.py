@@ -128,6 +128,16 @@ def test_a_missing_reading_costs_only_its_own_cell_and_is_reported(saved, word):
     assert any(note.startswith("Level") and "line 4" in note for note in log.notes)
 
 
+def test_a_value_marked_bad_beside_it_is_missing(saved):
+    log = read_log(saved(lines("a,a Quality,b", "20,Good,1", "0,Bad (comm),2", "21,Good,3")), outputs=["a", "b"])
+    np.testing.assert_equal(log.x.T, [[20, np.nan, 21], [1, 2, 3]])
+
+
+def test_columns_that_are_not_used_may_hold_anything():
+    frame = FRAME.assign(blob=b"\xff", tags=[[1]] * 6)
+    assert_is_the_sample(read_log(frame, outputs=np.int64(2), inputs=np.array([3]), signal="mode"))
+
+
 def test_a_row_cut_short_is_missing_and_not_misaligned(saved):
     table = read_table(saved(lines("a,b,c", "1,2,3", "4,5,6", "8,9", "10,11,12", "13,14,15")))
     np.testing.assert_equal(table.numbers("b"), [2, 5, np.nan, 11, 14])
@@ -161,6 +171,8 @@ REFUSED = [
     (lines("a,b", "1,2", "2,3", "3,4", "4,5", "5,6", "6,7", "", "c,d", "7,8"), "line 9 starts a second table"),
     (lines("time,tag,b", *(f"{t // 2},{'PT'[t % 2]}I,{t}" for t in range(20))), "one row per time and 'tag'; pivot"),
     (workbook(one=pd.DataFrame({"b": [1, 2]}), two=pd.DataFrame({"b": [3, 4]})), "give the sheet"),
+    (lines("t,a,t,b", *(f"10:0{t}:00,1,10:{3 * t:02}:00,2" for t in range(9))), "times in columns 1 and 3 differ"),
+    (lines('"a" "b"', '"1" 0.5 2', '"2" 1.5 3'), "no line holds a name for each column"),
     (zipped(), "not an xlsx workbook"),
     (FRAME.to_parquet()[:200], "damaged Parquet"),
     (b"\xd0\xcf\x11\xe0" + bytes(100), "old .xls workbook"),
