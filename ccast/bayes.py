@@ -1,7 +1,7 @@
 """Bayesian prediction after Nakada et al.: draw networks from the posterior, then a whole path from each."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -32,6 +32,19 @@ class Convergence:
     worst_r_hat: Array  # (p,) the largest of those and the noise level's
 
 
+Layers = tuple[Array, Array, Array]
+"""The perceptron's W, V and A, with W and A on all the readouts after the first p, and a constant 1."""
+
+
+class _Posterior(NamedTuple):
+    """What is kept for one output."""
+
+    networks: Layers  # each (S, ...)
+    average: Layers  # one network that stands for them all
+    spread: Array  # (S,) the standard deviation of the noise
+    report: tuple  # a row of Convergence
+
+
 class Bayes(NARX):
     """A three-layer sigmoid perceptron for each output, with `hidden` units and a prior precision per weight group.
 
@@ -42,7 +55,18 @@ class Bayes(NARX):
     row adapts the autoregression, and the posterior is drawn again each time the rows have doubled, up to 8,000.
     """
 
-    _SAVED = (*NARX._SAVED, "hidden", "method", "chains", "draws", "direct", "_networks", "_average", "_spread", "_domain")
+    _SAVED = (
+        *NARX._SAVED,
+        "hidden",
+        "method",
+        "chains",
+        "draws",
+        "direct",
+        "_networks",
+        "_average",
+        "_spread",
+        "_domain",
+    )
 
     def __init__(
         self,
@@ -65,90 +89,82 @@ class Bayes(NARX):
         """Acceptance, step size and R-hat after a fit by MCMC."""
 
     def _train(self, table: Table, rng: np.random.Generator) -> None:
-        """With `direct`, a network fits what the autoregression leaves, so that its prior is scaled to that.
-
-        The last p readouts are the autoregression as fitted here, which the network can weigh in or cancel.
-        """
+        """With `direct`, a network fits what the autoregression leaves, and may weigh that in again or cancel it."""
         self._linear = table.linear * (self.direct | table.sparse)
-        self._embedding = np.hstack([table.embedding, table.linear])
+        self._embedding = np.hstack([table.linear, table.embedding])
         e = np.vstack([(table.features @ self._embedding).T, table.features[:, -1]])
-        left, d = table.target - table.features @ self._linear, table.embedding.shape[1]
+        left = table.target - table.features @ self._linear
+        fits = [
+            self._nothing(len(e), table.variance[j]) if sparse else self._infer(e, left[:, j], j, rng)
+            for j, sparse in enumerate(table.sparse)
+        ]
+        networks, averages, spreads, reports = zip(*fits, strict=True)
+        self._networks = [np.moveaxis(layer, 1, -1).copy() for layer in map(np.stack, zip(*networks, strict=True))]
+        self._average = [np.stack(layer) for layer in zip(*averages, strict=True)]
         self._domain = _domain(e) if self.direct else np.zeros((0, len(e)))
-        networks, averages, spreads, reports = [], [], [], []
-        for j, x in enumerate(left.T):
-            if table.sparse[j]:
-                units = self.hidden * (1 if self.method == "mcmc" else 2)
-                networks.append(_silent((PATHS, units), len(e)))
-                averages.append(_silent((2 * self.hidden,), len(e)))
-                spreads.append(np.full(PATHS, np.sqrt(table.variance[j])))
-                reports.append((*np.full((2, self.chains), np.nan), np.nan, np.nan))
-                continue
-            rows = rng.permutation(np.flatnonzero(np.isfinite(x)))[:MAX_ROWS]
-            inner, straight = (
-                np.eye(len(e))[r] for r in ([*range(d), -1], [*range(d), d + j, -1] if self.direct else [-1])
-            )
-            size = np.sqrt(np.mean(x[rows] ** 2) + 1e-12)
-            net = Perceptron(inner @ e[:, rows], straight @ e[:, rows], x[rows] / size, self.hidden)
-            modes = find_modes(net, self.chains, rng, min(80, 10 + self.draws))
-            if self.method == "mcmc":
-                (first, second, direct), beta, report = self._draw(net, modes, rng)
-                reports.append(report)
-            else:
-                (first, second, direct), beta = _linearise(net, modes[0], rng)
-            networks.append((first @ inner, size * second, size * direct @ straight))
-            averages.append(_distil(*networks[-1], e[:, rows], 2 * self.hidden))
-            spreads.append(size * beta**-0.5)
-        self._networks = [np.stack(layer) for layer in zip(*networks, strict=True)]  # each (p, S, ...)
-        self._average = [np.stack(layer) for layer in zip(*averages, strict=True)]  # each (p, ...)
-        variance = np.mean(np.square(spreads), axis=1)
+        variance, free = np.mean(np.square(spreads), axis=1), np.outer(~table.sparse, table.common) & self.direct
         self._spread = spreads / np.sqrt(variance)[:, None]
-        self._drift = Drift.of(
-            table.features, table.target, np.outer(~table.sparse, table.common) & self.direct, variance
-        )
+        self._drift = Drift.of(table.features, table.target, free, variance)
         self.convergence = Convergence(*map(np.array, zip(*reports, strict=True))) if self.method == "mcmc" else None
+
+    def _infer(self, e: Array, x: Array, output: int, rng: np.random.Generator) -> _Posterior:
+        """The target x (n,) is scaled to unit size, so that one prior suits a precise sensor and a noisy one."""
+        rows = rng.permutation(np.flatnonzero(np.isfinite(x)))[:MAX_ROWS]
+        e, size, pick = e[:, rows], np.sqrt(np.mean(x[rows] ** 2) + 1e-12), np.eye(len(e))
+        inner = pick[self.layout.outputs :]
+        straight = np.vstack([pick[output], inner]) if self.direct else pick[-1:]
+        net = Perceptron(inner @ e, straight @ e, x[rows] / size, self.hidden)
+        modes = find_modes(net, self.chains, rng, min(80, 10 + self.draws))
+        (first, second, direct), beta, report = (
+            _draw(net, modes, self.draws, rng) if self.method == "mcmc" else (*_linearise(net, modes[0], rng), ())
+        )
+        networks = first @ inner, size * second, size * direct @ straight
+        return _Posterior(networks, _distil(*networks, e, 2 * self.hidden), size * beta**-0.5, report)
+
+    def _nothing(self, inputs: int, variance: float) -> _Posterior:
+        """Networks that add nothing, in the shapes that the other outputs' have."""
+        units, blank = self.hidden * (1 if self.method == "mcmc" else 2), np.full(self.chains, np.nan)
+        networks, average = (
+            (np.zeros((*shape, inputs)), np.zeros(shape), np.zeros((*shape[:-1], inputs)))
+            for shape in ((PATHS, units), (2 * self.hidden,))
+        )
+        return _Posterior(networks, average, np.full(PATHS, np.sqrt(variance)), (blank, blank, np.nan, np.nan))
 
     def _learn(self, features: Array, x: Array) -> None:
         readouts = features @ np.hstack([self._linear, self._embedding])
-        expected = self._sample_step()[0](np.tile(readouts[:, None], PATHS)).mean(axis=1)
+        expected = self._sample_step()(np.tile(readouts[:, None], PATHS)).mean(axis=1)
         self._linear = self._linear + self._drift.step(features, x - expected)
-
-    def _draw(self, net: Perceptron, modes: list[Mode], rng: np.random.Generator) -> tuple[Any, Array, tuple]:
-        """Equation (11): the layers and β of PATHS draws, evenly spaced along the chains, and a Convergence row."""
-        chains = [run_chain(net, mode.w, self.draws, rng) for mode in modes]
-        w, beta = np.array([chain.w for chain in chains]), np.array([chain.beta for chain in chains])
-        probe = Perceptron(net.e[:, :PROBES], net.direct[:, :PROBES], net.x[:PROBES], net.hidden)
-        agreement = r_hat(np.apply_along_axis(probe.output, 2, w))
-        tuning = [chain.acceptance for chain in chains], [chain.step_size for chain in chains]
-        kept = np.arange(PATHS) * beta.size // PATHS
-        report = (*tuning, np.median(agreement), max(agreement.max(), r_hat(np.log(beta))))
-        return net.split(w.reshape(beta.size, -1)[kept]), beta.ravel()[kept], report
 
     def _mean_step(self, xp: Any) -> Step:
         first, second, direct = self._average
         p, units = second.shape
-        layer = np.vstack([direct, *first, self._domain])
-        weights, bias = xp.asarray(layer[:, :-1]), xp.asarray(layer[:, -1:])
+        layer, squash = np.vstack([direct, *first, self._domain]), sigmoid if xp is np else xp.sigmoid
+        weights, bias = xp.asarray(layer[:, :-1].copy()), xp.asarray(layer[:, -1:].copy())
         second = xp.asarray((np.eye(p)[..., None] * second).reshape(p, -1))
 
         def step(readouts: Any) -> Any:
-            z = weights @ readouts[p:] + bias
-            network = z[:p] + second @ sigmoid(xp, z[p : p + p * units])
+            z = weights @ readouts[p:]
+            z += bias
+            network = z[:p] + second @ squash(z[p : p + p * units])
             return readouts[:p] + network * _familiar(xp, z[p + p * units :])
 
         return step
 
-    def _sample_step(self) -> tuple[Step, Array]:
+    def _sample_step(self) -> Step:
         (first, second, direct), p = self._networks, self.layout.outputs
+        e = np.ones(direct.shape[1:])
 
         def step(readouts: Array) -> Array:
             """Equation (12): path s goes through network s."""
-            e = np.ones((PATHS, first.shape[3]))
-            e[:, :-1] = readouts[p:].T
-            hidden = sigmoid(np, (first @ e[..., None])[..., 0])
-            network = np.einsum("psh,psh->ps", second, hidden) + np.einsum("psd,sd->ps", direct, e)
-            return readouts[:p] + network * _familiar(np, self._domain @ e.T)
+            e[:-1] = readouts[p:]
+            hidden = sigmoid(np.einsum("phds,ds->phs", first, e))
+            network = np.einsum("phs,phs->ps", second, hidden) + np.einsum("pds,ds->ps", direct, e)
+            return readouts[:p] + network * _familiar(np, self._domain @ e)
 
-        return step, self._spread * np.sqrt(self._drift.variance)[:, None]
+        return step
+
+    def _deviations(self) -> Array:
+        return self._spread * np.sqrt(self._drift.variance)[:, None]
 
     def _state(self) -> State:
         report = self.convergence and [getattr(self.convergence, name) for name in Convergence.__slots__]
@@ -172,12 +188,19 @@ def _familiar(xp: Any, position: Any) -> Any:
     return xp.exp((1 - (position * position).sum(0)).clip(-50, 0))
 
 
-def _silent(shape: tuple[int, ...], inputs: int) -> tuple[Array, Array, Array]:
-    """The layers of networks (..., units) that add nothing."""
-    return np.zeros((*shape, inputs)), np.zeros(shape), np.zeros((*shape[:-1], inputs))
+def _draw(net: Perceptron, modes: list[Mode], draws: int, rng: np.random.Generator) -> tuple[Layers, Array, tuple]:
+    """Equation (11): the layers and β of PATHS draws, evenly spaced along the chains, and a row of Convergence."""
+    chains = [run_chain(net, mode.w, draws, rng) for mode in modes]
+    w, beta = np.array([chain.w for chain in chains]), np.array([chain.beta for chain in chains])
+    probe = Perceptron(net.e[:, :PROBES], net.direct[:, :PROBES], net.x[:PROBES], net.hidden)
+    agreement = r_hat(np.apply_along_axis(probe.output, 2, w))
+    tuning = [chain.acceptance for chain in chains], [chain.step_size for chain in chains]
+    kept = np.arange(PATHS) * beta.size // PATHS
+    report = (*tuning, np.median(agreement), max(agreement.max(), r_hat(np.log(beta))))
+    return net.split(w.reshape(beta.size, -1)[kept]), beta.ravel()[kept], report
 
 
-def _linearise(net: Perceptron, mode: Mode, rng: np.random.Generator) -> tuple[Any, Array]:
+def _linearise(net: Perceptron, mode: Mode, rng: np.random.Generator) -> tuple[Layers, Array]:
     """Draws f(w) + J·δ, with δ from the Gaussian at the mode, in pairs ±δ.
 
     Each is written as a perceptron with twice the units, whose second half takes a finite difference along δ.
@@ -190,13 +213,13 @@ def _linearise(net: Perceptron, mode: Mode, rng: np.random.Generator) -> tuple[A
     return (firsts, seconds, direct + d_direct), np.full(PATHS, mode.beta)
 
 
-def _distil(first: Array, second: Array, direct: Array, e: Array, units: int) -> tuple[Array, Array, Array]:
+def _distil(first: Array, second: Array, direct: Array, e: Array, units: int) -> Layers:
     """One small perceptron close to the average of the drawn ones, for rollouts: their best units, picked greedily."""
     skip = direct.mean(axis=0)
-    wanted = np.mean([v @ sigmoid(np, w @ e) for w, v in zip(first, second, strict=True)], axis=0)
+    wanted = np.mean([v @ sigmoid(w @ e) for w, v in zip(first, second, strict=True)], axis=0)
     pool = first[:: len(first) // 20].reshape(-1, len(e))
     free = np.flatnonzero(skip)
-    values, chosen = sigmoid(np, pool @ e), []
+    values, chosen = sigmoid(pool @ e), []
 
     def fit(terms: Array, targets: Array) -> Array:
         return np.linalg.solve(terms @ terms.T + 1e-9 * e.shape[1] * np.eye(len(terms)), terms @ targets.T).T

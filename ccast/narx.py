@@ -2,7 +2,7 @@
 
 import contextlib
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -22,22 +22,30 @@ Step = Callable[[Any], Any]
 
 MAX_ROWS = 8000  # of a longer log, the end is fitted
 MAX_LABELS = 8
+NEAR = 6  # lags
 REPLAYED, LEADS = 1000, 24  # the rows and leads on which the spread is checked
 
 
-def iterate(xp: Any, past: Any, feedback: Any, drives: Sequence[Any], step: Step, bounds: Any) -> Any:
-    """Feed N predictions back, in NumPy or torch (`xp`): (H, p, N) from the past outputs (lags · p, N), newest first.
+def iterate(xp: Any, tape: Any, kernel: Array, drives: Array, step: Step, bounds: Array) -> Any:
+    """Feed N predictions back, in NumPy or torch (`xp`). Returns the scaled outputs (H, p, N).
 
-    A drive is what the inputs and the signal add to one tick's readouts.
+    The tape (H + W, c, N) holds window rows, newest first, and the predictions are written into its first H rows.
+    `kernel` (W, c, R) takes a window to the R readouts, and `drives` (H, R, 1) adds what all N have in common.
     """
-    (low, high), (reach, count), p = bounds, past.shape, bounds.shape[1]
-    now = len(drives) * p
-    path = xp.empty((now + reach, count), dtype=xp.float64)
-    path[now:] = past
-    for drive in drives:
-        path[now - p : now] = step(feedback @ path[now : now + reach] + drive).clip(low, high)
-        now -= p
-    return xp.flip(path[:-reach].reshape(-1, p, count), (0,))
+    (lags, width, _), horizon, p = kernel.shape, len(drives), bounds.shape[1]
+    # The first few readouts reach far back and the others hardly, which saves most of the arithmetic.
+    weights, split = kernel.reshape(lags * width, -1).T, min(lags, NEAR) * width
+    long = 1 + np.flatnonzero(weights[:, split:].any(axis=1)).max(initial=-1)
+    if long == len(weights):
+        split, long = lags * width, 0
+    near, far = xp.asarray(weights[:, :split].copy()), xp.asarray(weights[:long, split:].copy())
+    (low, high), rows = xp.asarray(bounds), tape.reshape(-1, tape.shape[2])
+    for now, drive in zip(range(horizon * width, 0, -width), xp.asarray(drives), strict=True):
+        readouts = near @ rows[now : now + split] + drive
+        if long:
+            readouts[:long] += far @ rows[now + split : now + lags * width]
+        rows[now - width : now - width + p] = step(readouts).clip(low, high)
+    return xp.flip(tape[:horizon, :p], (0,))
 
 
 class NARX(Model):
@@ -68,8 +76,12 @@ class NARX(Model):
     def _mean_step(self, xp: Any) -> Step: ...
 
     @abstractmethod
-    def _sample_step(self) -> tuple[Step, Array]:
-        """The step of S paths, and the standard deviation (p, S) of the noise to add to it."""
+    def _deviations(self) -> Array:
+        """(p, S) the standard deviation of the noise that each of S sampled paths gets at each tick."""
+
+    def _sample_step(self) -> Step:
+        """The step of the sampled paths, before their noise."""
+        return self._mean_step(np)
 
     def paths(self, u: Any = None, sig: Any = None, *, horizon: int | None = None) -> Array:
         """Whole paths (S, H, p) drawn from the predictive distribution, for the arguments of `forecast`."""
@@ -179,25 +191,26 @@ class NARX(Model):
         rows = np.vstack([v[::-1], self._v])[np.arange(len(v))[::-1, None] + np.arange(len(kernel))]
         return (np.tensordot(rows, kernel, 2) + np.append(self._linear[-1], self._embedding[-1]))[..., None]
 
-    def _iterate(self, xp: Any, past: Array, drives: Sequence[Any], step: Step) -> Any:
-        kernel = self._kernel(slice(self.layout.outputs))
-        past, feedback = past[: len(kernel)].reshape(-1, past.shape[2]), kernel.reshape(-1, kernel.shape[2]).T
-        bounds = self._bounds(3 if self.layout.inputs else 0.5)[..., None]  # an input can drive the plant somewhere new
-        return iterate(xp, xp.asarray(past.copy()), xp.asarray(feedback), drives, step, xp.asarray(bounds))
+    def _iterate(self, past: Array, drives: Array, step: Step) -> Array:
+        """(H, p, N) from N pasts (W, p, N) under the same inputs."""
+        tape = np.concatenate([np.empty((len(drives), *past.shape[1:])), past])
+        return iterate(np, tape, self._kernel(slice(self.layout.outputs)), drives, step, self._path_bounds())
+
+    def _path_bounds(self) -> Array:
+        return self._bounds(3 if self.layout.inputs else 0.5)[..., None]  # an input can drive the plant somewhere new
 
     def _nominal(self, drives: Array) -> Array:
-        return self._iterate(np, self._x[..., None], drives, self._mean_step(np))[..., 0]
+        return self._iterate(self._x[..., None], drives, self._mean_step(np))[..., 0]
 
     def _noise(self, ticks: int, stream: int) -> Array:
         """(ticks, p, S) seeded normal draws, with exactly zero mean and unit variance at each tick."""
-        noise = np.random.default_rng([self.seed, stream]).standard_normal((ticks, *self._sample_step()[1].shape))
+        noise = np.random.default_rng([self.seed, stream]).standard_normal((ticks, *self._deviations().shape))
         noise -= noise.mean(axis=2, keepdims=True)
         return noise / noise.std(axis=2, keepdims=True)
 
     def _sample(self, drives: Array, stream: int = 0) -> Array:
-        step, spread = self._sample_step()
-        noise = iter(spread * self._noise(len(drives), stream))
-        return self._iterate(np, self._cloud, drives, lambda readouts: step(readouts) + next(noise))
+        step, noise = self._sample_step(), iter(self._deviations() * self._noise(len(drives), stream))
+        return self._iterate(self._cloud, drives, lambda readouts: step(readouts) + next(noise))
 
     def _predict(self, drives: Array) -> tuple[Array, Array]:
         """The paths' mean and spread. With inputs the mean is the noise-free path, which is quick to roll out."""
@@ -217,14 +230,14 @@ class NARX(Model):
         if not m:
             return super()._rollout(u, label, level)
         centre, spread = self._v_scale.centre[:m], self._v_scale.spread[:m]
-        fixed = torch.asarray(self._drives(self._exogenous(np.tile(centre, (horizon, 1)), label, level)))
-        moves = ((u - torch.asarray(centre)) / torch.asarray(spread)).flip(1).reshape(plans, -1).T.contiguous()
-        kernel = torch.asarray(self._kernel(slice(p, p + m))).flatten(0, 1).T
-        recent = (moves[(horizon - 1 - h) * m :][: kernel.shape[1]] for h in range(horizon))
-        drives = [torch.addmm(base, kernel[:, : len(rows)], rows) for base, rows in zip(fixed, recent, strict=True)]
-        past = np.broadcast_to(self._x[..., None], (*self._x.shape, plans))
-        path = self._iterate(torch, past, drives, self._mean_step(torch)).permute(2, 0, 1)
-        return path * torch.asarray(self._x_scale.spread) + torch.asarray(self._x_scale.centre)
+        drives = self._drives(self._exogenous(np.tile(centre, (horizon, 1)), label, level))
+        with torch.inference_mode(not (u.requires_grad and torch.is_grad_enabled())):
+            tape = torch.zeros((horizon + len(self._x), p + m, plans), dtype=torch.float64)
+            tape[horizon:, :p] = torch.asarray(self._x[..., None])
+            tape[1 : horizon + 1, p:] = ((u - torch.asarray(centre)) / torch.asarray(spread)).permute(1, 2, 0).flip(0)
+            path = iterate(torch, tape, self._kernel(slice(p + m)), drives, self._mean_step(torch), self._path_bounds())
+        scale = self._x_scale
+        return (path * torch.asarray(scale.spread[:, None]) + torch.asarray(scale.centre[:, None])).permute(2, 0, 1)
 
     def _state(self) -> State:
         scales = [vars(self._x_scale), vars(self._v_scale)]

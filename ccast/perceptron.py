@@ -1,15 +1,14 @@
 """The hierarchical Bayesian perceptron of Nakada et al., equations (1) to (8), for one output."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ccast.rows import Array
 
 
-def sigmoid(xp: Any, z: Any) -> Any:
-    return 0.5 + 0.5 * xp.tanh(0.5 * z)
+def sigmoid(z: Array) -> Array:
+    return 0.5 + 0.5 * np.tanh(0.5 * z)
 
 
 @dataclass(frozen=True)
@@ -44,19 +43,19 @@ class Perceptron:
 
     def output(self, w: Array) -> Array:
         first, second, direct = self.split(w)
-        return second @ sigmoid(np, first @ self.e) + direct @ self.direct
+        return second @ sigmoid(first @ self.e) + direct @ self.direct
 
     def jacobian(self, w: Array) -> Array:
         """(k, n) d output / d w."""
         first, second, _ = self.split(w)
-        units = sigmoid(np, first @ self.e)
+        units = sigmoid(first @ self.e)
         inner = (second[:, None] * units * (1 - units))[:, None] * self.e
         return np.vstack([inner.reshape(-1, len(self.x)), units, self.direct])
 
     def energy(self, w: Array, alpha: Array, beta: float) -> tuple[float, Array]:
         """β E_D + Σ α E_W, the negative log posterior of the weights, and its gradient."""
         first, second, direct = self.split(w)
-        units = sigmoid(np, first @ self.e)
+        units = sigmoid(first @ self.e)
         error = second @ units + direct @ self.direct - self.x
         inner = second[:, None] * ((units - units * units) * error @ self.e.T)
         decay = alpha[self.group] * w

@@ -75,8 +75,8 @@ class RBF(NARX):
         heights, units = xp.asarray(self._heights.T), gaussians(xp, self.centres, self.precisions)
         return lambda readouts: readouts[: len(heights)] + heights @ units(readouts[len(heights) :])
 
-    def _sample_step(self) -> tuple[Step, Array]:
-        return self._mean_step(np), np.tile(np.sqrt(self._drift.variance)[:, None], PATHS)
+    def _deviations(self) -> Array:
+        return np.tile(np.sqrt(self._drift.variance)[:, None], PATHS)
 
 
 def _place(features: Array, e: Array, x: Array, units: int | None, rng: np.random.Generator) -> tuple[Array, Array]:

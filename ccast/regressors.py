@@ -200,7 +200,7 @@ def _bridge(windows: Array, x: Array, age: Array, output: int, p: int, inputs: i
 
 
 def _embedding(basis: Array, linear: Array, features: Array, inputs: int, dimension: int) -> Array:
-    """D lags of each output, the newest u and sig, and each input as delayed and smoothed by the autoregression.
+    """Each input as delayed and smoothed by the autoregression, D lags of each output, and the newest u and sig.
 
     What never varied is left out: a network would answer it at random once it did.
     """
@@ -211,6 +211,6 @@ def _embedding(basis: Array, linear: Array, features: Array, inputs: int, dimens
         drives = own[:, None] * linear
         spread = (features @ drives).std(axis=0)
         if own.sum() > 1 and spread.max() > 1e-6:
-            columns.append(drives[:, spread.argmax()] / spread.max())
+            columns.insert(0, drives[:, spread.argmax()] / spread.max())
     embedding = np.array(columns, dtype=float).reshape(-1, len(linear)).T
     return embedding[:, (features @ embedding).std(axis=0) > 1e-6]

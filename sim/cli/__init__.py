@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from sim.cli.analyze import analyze
 from sim.cli.compare import compare
 from sim.cli.fit import fit
 from sim.cli.forecast import forecast
@@ -23,6 +24,7 @@ app.command()(tune)
 app.command()(init)
 app.command()(forecast)
 app.command()(fit)
+app.command()(analyze)
 
 
 def main() -> None:
