@@ -16,7 +16,7 @@ from sim.scenario import Scenario
 Settings = dict[str, Any]
 """A `kind` and that kind's options. The kind "custom" has `make`, a function from a `Rig` to a controller."""
 
-GAINS = ("kp", "ti", "td", "weight", "pairing")
+GAINS = ("kp", "ti", "td", "tf", "weight", "pairing")
 PLANNING = ("horizon", "move_weight", "limit_weight", "confidence")  # MPC plans with these; the score keeps its own
 PASSED_ON = ("moves", "probe", "samples", "rounds", "update", "cost", "extend")  # to MPC
 MPC_OPTIONS = (*PLANNING, *PASSED_ON, "model", "fallback", "cold")
@@ -42,7 +42,7 @@ def choose(scenario: Scenario, wanted: Any = None) -> dict[str, Settings]:
 
 
 def _usual(scenario: Scenario) -> list[str]:
-    """The convex optimizers need a linear model, and the reference a plant that can be asked what it would do."""
+    """`convex` is for models that linearise themselves, and the reference for plants whose physics is known."""
     model = model_class(scenario.model) if isinstance(scenario.model, str) else scenario.model
     plant = getattr(scenario.plant, "func", scenario.plant)
     names = {

@@ -60,7 +60,7 @@ class Rig:
         return errors
 
     def advance(self, u: Array, program: Program, t: int, errors: Array) -> Array:
-        """Hold u for tick t of the program. Returns the true outputs (p,), and leaves them with `errors` in `reading`."""
+        """Hold u for tick t of the program. Returns the true outputs (p,); `reading` is them plus `errors`."""
         felt = u + program.load[t]
         if program.measured.size:
             felt = np.append(felt, program.measured[t])
@@ -137,7 +137,8 @@ class _Operator:
         self._pid = PID(problem, test.loop or Gains(np.zeros(m), pairing=-1), u0=scenario.rest)
         self._limit, self._u = Limiter(problem), scenario.rest.tolist()
         holds = per_channel("hold", test.hold, m).astype(int)
-        steps = [np.repeat(rng.uniform(-1, 1, ticks), rng.integers(2, hold + 1, ticks))[:ticks] for hold in holds]
+        draws = [(rng.uniform(-1, 1, ticks), rng.integers(2, hold + 1, ticks)) for hold in holds]
+        steps = [levels[np.searchsorted(lengths.cumsum(), np.arange(ticks), "right")] for levels, lengths in draws]
         self._steps = iter(np.transpose(steps) * test.size * problem.u_range)
 
     def step(self, x: Any, setpoint: Any, sig: Any = None, **_: Any) -> Action:

@@ -160,6 +160,7 @@ class Comparison:
         state = storage.read(path, "comparison")
         try:
             runs = {name: [Run(**run) for run in each] for name, each in state["runs"].items()}
-            return cls(**state | {"problem": Problem(**state["problem"]), "runs": runs})
+            state.update(problem=Problem(**state["problem"]), runs=runs)
+            return cls(**state)
         except (KeyError, TypeError) as error:
             raise ValueError(f"{path} is damaged ({error!r}); run the comparison again") from error

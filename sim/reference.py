@@ -34,7 +34,7 @@ class Reference:
 
     def step(self, x: Any, setpoint: Any, sig: Any = None, **_: Any) -> Action:
         """As `Controller.step`, except that the reading is not needed."""
-        problem, ticks = self._problem, np.arange(len(self._plan))
+        problem, ticks = self._problem, range(len(self._plan))
         targets, labels = signals.setpoints(setpoint, problem.outputs), signals.labels(sig) or [None]
         targets, labels = targets.take(ticks, axis=0, mode="clip"), [labels[min(t, len(labels) - 1)] for t in ticks]
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from ccast.forecaster import Model
 from ccast.rows import Array, numbers
-from mpc.pid import Gains
+from mpc.pid import PID, Gains
 from mpc.problem import Problem, count
+from sim.mistakes import at_key
 from sim.plants.base import Plant
 
 MAX_TICKS = 10_000_000
@@ -36,25 +37,25 @@ class Program:
     measured: Array  # (T, d)
 
     @classmethod
-    def of(cls, phases: Sequence[Phase], problem: Problem, ticks: int | None = None) -> "Program":
-        """Write out the phases, repeating or cutting them to fill `ticks`."""
+    def of(cls, phases: Sequence[Phase], problem: Problem, ticks: int | None = None, key: str = "phases") -> "Program":
+        """Write out the phases, repeating or cutting them to fill `ticks`. Errors call them `key`."""
         if not phases:
             raise ValueError("there are no phases; give at least one, with its ticks and setpoint")
-        lengths = [count(f"phases[{k}].ticks", phase.ticks) for k, phase in enumerate(phases)]
+        lengths = [count(f"{key}[{k}].ticks", phase.ticks) for k, phase in enumerate(phases)]
         if max(sum(lengths), ticks or 0) > MAX_TICKS:
             raise ValueError(f"the run is longer than {MAX_TICKS:,} ticks; shorten it")
         which = np.resize(np.repeat(np.arange(len(phases)), lengths), ticks or sum(lengths))
 
         def column(name: str, size: int) -> Array:
             rows = [
-                per_channel(f"phases[{k}].{name}", getattr(phase, name), size, blanks=name == "setpoint")
+                per_channel(f"{key}[{k}].{name}", getattr(phase, name), size, blanks=name == "setpoint")
                 for k, phase in enumerate(phases)
             ]
             return np.array(rows)[which]
 
-        signals = [phase.signal for phase in phases]
+        signals = [_signal(f"{key}[{k}].signal", phase.signal) for k, phase in enumerate(phases)]
         if len({None if sig is None else np.shape(sig) for sig in signals}) > 1:
-            raise ValueError("the phases' signals differ in kind; give each a label, or as many numbers, or none")
+            raise ValueError(f"the signals of {key} differ in kind; give each a label, or as many numbers, or none")
         return cls(
             column("setpoint", problem.outputs),
             None if signals[0] is None else [signals[k] for k in which],
@@ -115,10 +116,14 @@ class Scenario:
             raise ValueError(f"gap_min {self.gap_min.tolist()} is above gap_max {self.gap_max.tolist()}")
         if ((self.rest < problem.u_min) | (self.rest > problem.u_max)).any():
             raise ValueError(f"rest is {self.rest.tolist()}; it must lie between u_min and u_max")
+        if max(self.gap_max.max(), per_channel("commissioning.hold", test.hold, m, least=2).max()) > MAX_TICKS:
+            raise ValueError(f"gap_max and commissioning.hold are at most {MAX_TICKS:,} ticks")
         if count("commissioning.ticks", test.ticks) < count("commissioning.settle", test.settle):
             raise ValueError(f"commissioning.ticks is {test.ticks}; it must be at least settle, {test.settle}")
-        per_channel("commissioning.hold", test.hold, m, least=2)
         per_channel("commissioning.size", test.size, m, least=0)
+        if test.loop is not None:
+            with at_key("commissioning.loop"):
+                PID(problem, test.loop)
         if np.shape(self.program().signal or ())[1:] != np.shape(self.test_program().signal or ())[1:] or (
             test.phases and (test.phases[0].signal is None) != (self.phases[0].signal is None)
         ):
@@ -132,7 +137,7 @@ class Scenario:
         """What runs under the commissioning's test steps."""
         test = self.commissioning
         phases = test.phases or [replace(phase, load=0.0) for phase in self.phases]
-        return Program.of(phases, self.problem, max(test.ticks - test.settle, 1))
+        return Program.of(phases, self.problem, max(test.ticks - test.settle, 1), "commissioning.phases")
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some settings changed."""
@@ -148,6 +153,16 @@ def per_channel(name: str, value: Any, size: int, *, least: float = -np.inf, bla
         bound = f" and at least {least:g}" if least > -np.inf else ""
         raise ValueError(f"{name} is {vector.tolist()}; each value must be finite{bound}")
     return np.full(size, vector)
+
+
+def _signal(key: str, value: Any) -> Any:
+    """None, a label, or a list of numbers."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple) and value:
+        return per_channel(key, value, len(value)).tolist()
+    if value is not None and not isinstance(value, str | int | float):
+        raise ValueError(f"{key} is {value!r}; give a label or a list of numbers")
+    return value
 
 
 def _names(key: str, names: Sequence[str], letter: str, size: int) -> tuple[str, ...]:

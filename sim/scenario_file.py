@@ -19,7 +19,6 @@ from sim.scenario import Commissioning, Phase, Scenario
 
 FORMAT_VERSION = 1
 MAX_BYTES = 10_000_000
-MAX_BASES = 20
 
 TYPES: dict[str, tuple[type, str]] = {
     **dict.fromkeys(("base", "name", "note", "model"), (str, "text in quotes")),
@@ -36,6 +35,7 @@ TABLES = {
     "commissioning": ("ticks", "hold", "size", "settle", "loop", "phases"),
 }
 TOP = ("version", *TYPES, "rest", "plant", "phases", *TABLES)
+AS_WRITTEN = ("note", "outputs", "inputs", "rest", "preview", "controllers")
 PHASE = ("ticks", "setpoint", "signal", "load", "measured")
 
 
@@ -44,7 +44,7 @@ def load_scenario(source: Scenario | PathLike) -> Scenario:
 
     A scenario file may name Python code, which is then run: trust it as you would a script.
     """
-    return source if isinstance(source, Scenario) else _open(os.fspath(source), Path(), 0)
+    return source if isinstance(source, Scenario) else _open(os.fspath(source), Path(), ())
 
 
 def with_model(scenario: Scenario, name: str) -> Scenario:
@@ -55,7 +55,8 @@ def with_model(scenario: Scenario, name: str) -> Scenario:
     return scenario.replace(model=name)
 
 
-def _open(source: str, folder: Path, depth: int) -> Scenario:
+def _open(source: str, folder: Path, opened: tuple[Path, ...]) -> Scenario:
+    """`opened` is the files that have this one as their base."""
     if source in SCENARIOS:
         return SCENARIOS[source]()
     if ".py:" in source:
@@ -74,8 +75,10 @@ def _open(source: str, folder: Path, depth: int) -> Scenario:
         from sim.learned import learned_scenario
 
         return learned_scenario(path)
+    if path.resolve() in opened:
+        raise ValueError(f"{path} is its own base; let one file stand alone")
     with at_key(path):
-        return _scenario(_parse(path), path, depth)
+        return _scenario(_parse(path), path, (*opened, path.resolve()))
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -88,11 +91,9 @@ def _parse(path: Path) -> dict[str, Any]:
         raise ValueError(f"not TOML in UTF-8: {error}{advice}") from None
 
 
-def _scenario(file: dict[str, Any], path: Path, depth: int) -> Scenario:
+def _scenario(file: dict[str, Any], path: Path, opened: tuple[Path, ...]) -> Scenario:
     _check_keys(file)
-    if depth > MAX_BASES:
-        raise ValueError("the files are each other's base; let one of them stand alone")
-    base = _open(file["base"], path.parent, depth + 1) if "base" in file else None
+    base = _open(file["base"], path.parent, opened) if "base" in file else None
     given = file.get("problem", {})
     if base is None:
         _require("", file, "plant", "problem", "phases")
@@ -102,7 +103,7 @@ def _scenario(file: dict[str, Any], path: Path, depth: int) -> Scenario:
     if base and problem.dt != base.problem.dt and "plant" not in file:
         raise ValueError(f"problem.dt must stay {base.problem.dt:g}, the tick of the base's plant")
 
-    fields = {key: file[key] for key in ("note", "outputs", "inputs", "rest", "preview", "controllers") if key in file}
+    fields: dict[str, Any] = {key: file[key] for key in file.keys() & AS_WRITTEN}
     fields |= file.get("sensors", {}) | {"problem": problem, "name": file.get("name", path.stem)}
     fields["commissioning"] = _commissioning(file.get("commissioning", {}), base)
     if "plant" in file:

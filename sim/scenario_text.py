@@ -56,7 +56,8 @@ def _begin(path: PathLike, base: str, remark: str) -> tomlkit.TOMLDocument:
     if base not in SCENARIOS:
         base = Path(os.path.relpath(Path(base).resolve(), Path(path).resolve().parent)).as_posix()
         base = f"./{base}" if base in SCENARIOS else base
-    document = tomlkit.document().add(tomlkit.comment(f"Run this file with `ccast compare`. {remark}"))
+    document = tomlkit.document()
+    document.add(tomlkit.comment(f"Run this file with `ccast compare`. {remark}"))
     document.update(version=FORMAT_VERSION, base=base)
     return document
 

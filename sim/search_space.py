@@ -49,15 +49,17 @@ def usual_knobs(scenario: Scenario, settings: Settings) -> dict[str, Knob]:
     """PID: each loop's gains around their start. MPC: horizon, moves, and the weights that it plans with."""
     problem, settle = scenario.problem, scenario.commissioning.settle
     if settings["kind"] in PIDS:
-        knobs = {}
+        knobs: dict[str, Knob] = {}
         for label, gains in (settings.get("schedule") or {None: settings}).items():
             prefix, way = ("", ()) if label is None else (f"{label} ", ("schedule", label))
             for j in np.flatnonzero((np.array(gains["pairing"]) >= 0) & (np.array(gains["kp"]) != 0)).tolist():
-                kp, ti, td, weight = (gains[key][j] for key in GAINS[:4])
+                kp, ti, td, tf, weight = (gains[key][j] for key in GAINS[:-1])
+                brief = min(ti, settle * problem.dt) / 10
                 loop = {
                     "kp": (FloatDistribution(1 / 2, 2, log=True), kp),
                     "ti": (FloatDistribution(1 / 2, 2, log=True), ti),
-                    "td": (FloatDistribution(0, max(2 * td, min(ti, settle * problem.dt) / 10)), None),
+                    "td": (FloatDistribution(0, max(2 * td, brief)), None),
+                    "tf": (FloatDistribution(0, max(2 * tf, brief)), None),
                     "weight": (FloatDistribution(max(weight - 0.5, 0), weight + 0.5), None),
                 }
                 knobs |= {
@@ -80,7 +82,7 @@ def usual_knobs(scenario: Scenario, settings: Settings) -> dict[str, Knob]:
 def given_knobs(key: str, settings: Settings, ranges: Mapping[str, Any]) -> dict[str, Knob]:
     """From {setting: (low, high) or [choices]}. One loop's gain is written "kp[0]"."""
     if settings["kind"] in PIDS:
-        refuse_unknown(key, ranges, [f"{gain}[{j}]" for gain in GAINS[:4] for j in range(len(settings["kp"]))])
+        refuse_unknown(key, ranges, [f"{gain}[{j}]" for gain in GAINS[:-1] for j in range(len(settings["kp"]))])
     else:
         refuse_unknown(key, ranges, [name for name in OPTIONS[settings["kind"]] if name not in ("model", "fallback")])
     return {

@@ -159,7 +159,8 @@ def _starts(
     if failures := [result for result in bench.prepared.values() if isinstance(result, Failure)]:
         raise ValueError(f"the search cannot start: {failures[0].message}")
     for name, search in searches.items():
-        assert not isinstance(start := bench.settings(name), Failure)
+        start = bench.settings(name)
+        assert not isinstance(start, Failure)
         bench.controllers[name] = start = spelled_out(start)
         gains = {key: start[key] for key in (*control.GAINS, "schedule", "fallback") if key in start}
         search.study.set_user_attr("start", plain(gains))
@@ -176,7 +177,8 @@ def _run_batch(
 ) -> Iterator[None]:
     """Run the trials that the studies lack, storing each as its last seed ends, and yield after each."""
     spaces = {name: {key: knob.distribution for key, knob in each.items()} for name, each in knobs.items()}
-    params, jobs = {}, {}
+    params: dict[Any, dict[str, Any]] = {}
+    jobs: dict[Any, Callable[[], Any]] = {}
     for name, search in searches.items():
         start = bench.controllers[name]
         for index, values in search.propose(wanted.start, len(wanted), spaces[name]).items():

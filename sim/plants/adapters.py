@@ -46,7 +46,8 @@ def ode_plant(rhs: Callable[..., Any], x0: Any, *, dt: float, output: Callable[[
     start = np.atleast_1d(numbers("x0", x0))
     if start.ndim != 1 or not start.size or not np.isfinite(start).all():
         raise ValueError(f"x0 is {x0!r}; give the starting state as a flat list of finite numbers")
-    return partial(_ODE, rhs, start, amount("dt", dt, positive=True), output and (lambda t, state, u: output(state)))
+    observe = None if output is None else lambda t, state, u: output(state)
+    return partial(_ODE, rhs, start, amount("dt", dt, positive=True), observe)
 
 
 def system_plant(system: Any, *, dt: float, x0: Any = 0.0) -> Factory:
@@ -153,6 +154,7 @@ class _Gym:
     def __init__(self, env: Any, observed: Any, options: dict[str, Any], seed: int) -> None:
         import gymnasium
 
+        self._env: Any
         try:
             self._env = gymnasium.make(env, **options) if isinstance(env, str) else env(**options)
         except gymnasium.error.Error as error:

@@ -56,5 +56,5 @@ class Physics(ABC):
 
     @staticmethod
     @abstractmethod
-    def _advance(state: Array, u: Array, mode: Codes, normal: Array, x: Array) -> None:
-        """Run H ticks in place, under u (H, m), mode (H,) and normal (H, draws), writing the outputs to x (H, p)."""
+    def _advance(s: Array, u: Array, mode: Codes, normal: Array, x: Array) -> None:
+        """Run the state s for H ticks under u (H, m), mode (H,) and normal (H, draws), writing the outputs to x (H, p)."""
