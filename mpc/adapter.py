@@ -9,7 +9,6 @@ from ccast.forecaster import Forecast, Forecaster
 from ccast.planning import Batch
 from ccast.rows import Array
 from mpc.problem import Problem
-from mpc.responses import step_responses
 
 NUDGE = 0.02  # of an input's range, for finite differences
 QUICK, SLOW = 0.15, 0.01  # rates of the two averages of the revisions
@@ -87,5 +86,10 @@ class Adapter:
 
     def excitation(self) -> Array:
         """Such a model does not say how well it knows its gains, so only an input with no effect is unexcited."""
-        steps = np.abs(step_responses(self._model, self._problem)) * self._problem.u_range
-        return np.where((steps > 1e-6 * self._problem.x_scale[:, None]).any(axis=(0, 1)), np.inf, 0.0)
+        problem, m = self._problem, self._problem.inputs
+        levels = np.tile(problem.u_min + problem.u_range / 2, (2 * m + 1, 1))
+        levels[1:] += np.vstack([np.eye(m), -0.8 * np.eye(m)]) * problem.u_range / 2
+        plans = np.pad(levels, ((0, 0), (0, problem.disturbances)))[:, None].repeat(self.revisions.shape[1], axis=1)
+        x = self._rollout(plans, None)
+        moved = (np.abs(x[1:] - x[0]) > 1e-6 * problem.x_scale).reshape(2, m, -1).any(axis=(0, 2))
+        return np.where(moved, np.inf, 0.0)

@@ -21,7 +21,7 @@ from mpc.pid import PID
 from mpc.planner import Planner, Proposal, Request
 from mpc.problem import Problem, amount, count
 from mpc.realtime import RealTime
-from mpc.rehearsal import rehearse
+from mpc.rehearsal import rehearse, stand_in
 from mpc.supervision import Gate
 
 _LATE = Proposal("late", "no plan was ready by the deadline")
@@ -65,7 +65,7 @@ class MPC:
         settings = {"optimizer": optimizer, "seed": seed, "moves": moves, "probe": probe}
         self._assemble(model, problem, settings | options, cost, extend, fallback, u0)
         if self._planner.learner.fitted:
-            self._planner.survey(np.concatenate([self._u, np.nan_to_num(self._measured)]))
+            self._planner.survey(np.array(self._u + self._measured))
         if (unexcited := np.flatnonzero(self._planner.unexcited)).size:
             warnings.warn(
                 f"the model's data do not show what input {', '.join(map(str, unexcited))} does, so even the sign of"
@@ -100,7 +100,7 @@ class MPC:
         if u0 is None:
             u0 = layout.last_u[:m] if layout else pid and pid.u
         self._u = signals.starting_input(problem, u0)  # the last action
-        self._measured = layout.last_u[m:].tolist() if layout else [math.nan] * problem.disturbances
+        self._measured = layout.last_u[m:].tolist() if layout else [0.0] * problem.disturbances
         self._fallback, self._derives = Fallback(problem, pid, probe * problem.u_range, seed, self._u), fallback is None
         self._limit, self._range = signals.Limiter(problem), list(zip(problem.u_min, problem.u_max, strict=True))
         p = problem.outputs
@@ -188,12 +188,13 @@ class MPC:
     def save(self, path: storage.PathLike) -> None:
         """Write the controller with its model, atomically. Loaded again, it goes on exactly as this one would."""
         model: Any = self.model
-        name = catalogue.name_of(type(model))
+        catalogue.name_of(type(model))  # refuses a model that could not be loaded again
         if self._live is not None:
             self._live.idle(None)
         self._planner.catch_up()
         state = {
-            "model": model.state() if model.fitted else {"model": name, "settings": _settings_of(model)},
+            "model": (model if model.fitted else stand_in(model, self.problem)).state(),  # the latter for its settings
+            "fitted": model.fitted,
             "problem": self.problem.state(),
             "settings": self._settings,
             "deadline": self.deadline,
@@ -212,7 +213,9 @@ class MPC:
             for name in state["hooks"]:
                 if {"cost": cost, "extend": extend}[name] is None:
                     raise ValueError(f"{path} was saved with its own {name} function; pass it again as {name}=")
-            model = _model_from(state["model"])
+            model = Model.from_state(state["model"])
+            if not state["fitted"]:
+                model._layout = None
             controller._assemble(model, Problem(**state["problem"]), state["settings"], cost, extend, None, None)
             controller._planner.restore(state["planner"])
             controller._fallback.restore(state["fallback"])
@@ -225,19 +228,6 @@ class MPC:
 
 
 _PLAIN = ("u", "measured", "sig", "started", "derives")
-
-
-def _settings_of(model: Model) -> storage.State:
-    """An unfitted model holds nothing but its settings."""
-    return dict(vars(model))
-
-
-def _model_from(state: storage.State) -> Model:
-    if "settings" not in state:
-        return Model.from_state(state)
-    model = catalogue.make_model(state["model"])
-    vars(model).update({name: value for name, value in state["settings"].items() if name in vars(model)})
-    return model
 
 
 def _awaits_a_row(model: Any, x: list[float]) -> bool:

@@ -13,7 +13,7 @@ from ccast.planning import Trainable
 from ccast.rows import Array
 from mpc.realtime import Worker
 
-FIRST_FIT, LAST_FIT = 100, 1600  # rows; a cold start fits afresh each time that they have doubled
+FIRST_FIT, LAST_FIT = 50, 1600  # rows; a cold start fits afresh each time that they have doubled
 
 Row = tuple[Array, Array, Any]  # x, u, sig
 

@@ -18,12 +18,13 @@ from mpc.optimizers import Optimizer
 from mpc.pid import Gains
 from mpc.problem import Problem
 from mpc.signals import Signal
-from mpc.supervision import Actuators, Margins, Trust
+from mpc.supervision import Actuators, Deadlock, Margins, Trust
 from mpc.task import Task
 
 EXCITED = 3.0  # standard errors by which an input's effect must stand out before MPC moves that input
-PROBING = 800  # ticks after which an input that still shows no effect is left alone
-MOST_MOVES = 20  # by default
+AGREEMENT = 0.35  # the relative change in the step responses below which two fits agree
+PROBING = 2000  # ticks after which an input that still shows no effect is left alone
+FEWEST_MOVES, MOST_MOVES = 10, 20  # by default; between them, half the horizon
 DETUNING = 2.0  # the derived PI acts just when the model that it came from is wrong
 SETTLING = 200  # ticks that a model gets after a spell of mistrust, before its step responses are believed again
 BACKLOG = 100_000  # rows kept while a late solve is still running
@@ -67,14 +68,16 @@ class Planner:
         self.rows: deque[tuple[Row, list[float]]] = deque(maxlen=BACKLOG)  # each with the input that was commanded
         self.task: Task | None = None
         self.gains: Gains | None = None  # PI gains from the model, for the fallback to take
-        self.trust = Trust("ok" if learner.fitted else "learning", [0.0] * p, [math.nan] * p, [0.0] * p)
+        self.trust = Trust("ok" if learner.fitted else "learning", [0.0] * p, [math.nan] * p, [0.0] * p, [0.0] * p)
         self.unexcited = np.zeros(m, bool)
         self.planned = False  # whether `task.inputs` holds the plan behind the last proposal
-        self._actuators = Actuators([0] * m)
+        self._actuators, self._deadlock = Actuators([0] * m), Deadlock()
+        self._limits = list(zip(problem.u_min.tolist(), problem.u_max.tolist(), strict=True))
         self._margins = None if problem.confidence is None else Margins(problem, problem.confidence)
         self._adapter: Adapter | None = None
         self._steps, self._reaction = np.empty((0, p, m)), np.zeros(p, np.int64)
         self._tick, self._complained = 0, False
+        self._settled = False  # whether the last two fits of a cold start agree
         self._resurvey: int | None = None  # the tick from which the horizon and the PI gains are out of date
         self._tracked: list[bool] | None = None
         self._scale, self._span = problem.x_scale.tolist(), problem.u_range.tolist()
@@ -86,10 +89,12 @@ class Planner:
         model, problem = self.learner.model, self._problem
         self._steps = responses.step_responses(model, problem, u0=u)
         horizon = problem.horizon or responses.horizon_for(model, problem, u)
+        if not self._tick:  # until errors have been seen, the model's own spread says what is usual
+            self.trust.usual = np.nan_to_num(model.forecast(u[None], None).std[0]).tolist()
         self._reaction = np.minimum(responses.reaction(self._steps[:horizon], problem), horizon - 1)
         self._equip(horizon).inputs[:] = u
         self._tracked = None
-        if self.trust.status != "ok" or not self._tick:
+        if self.trust.status == "learning" or not self._tick:
             self.unexcited[:] = True
         self._review_excitation()
         self._resurvey = None
@@ -98,7 +103,7 @@ class Planner:
         model: Any = self.learner.model
         if not isinstance(model, Plannable):
             model = self._adapter = Adapter(model, self._problem, horizon)
-        task = Task(model, self._problem, horizon, self._moves or min(8 + horizon // 8, MOST_MOVES))
+        task = Task(model, self._problem, horizon, self._moves or min(max(horizon // 2, FEWEST_MOVES), MOST_MOVES))
         self._optimizer.prepare(task)
         self.task, self.planned, self._promise = task, False, None
         return task
@@ -144,16 +149,23 @@ class Planner:
                 self._margins.observe(x)
             model.update(x, u, sig)
         if self.learner.note(row):
+            before = self._steps
             self.survey(u)
+            change = responses.disagreement(before, self._steps, self._problem.u_range, np.array(self._scale))
+            self._settled = change < AGREEMENT or self.learner.rows is None
 
     def _status(self) -> str:
         trust = self.trust
         if self._tick % 10 == 0:
             self._review_excitation()
-        if trust.status != "ok" and trust.earned and (self._tick > PROBING or not self.unexcited.any()):
+        if trust.status != "ok" and trust.earned and (trust.status == "mistrusted" or self._ready()):
             self._resurvey = self._tick + (SETTLING if trust.status == "mistrusted" else 0)
             trust.status, trust.trial = "ok", 0
         return "unexcited" if trust.status == "ok" and self.unexcited.all() else trust.status
+
+    def _ready(self) -> bool:
+        """Whether a cold start has learned enough."""
+        return self._settled and (self.learner.rows is None or not self.unexcited.any())
 
     def _watch(self, tracked: list[bool]) -> None:
         """Judge the model by the outputs that matter, and pair the fallback's loops with them."""
@@ -197,8 +209,18 @@ class Planner:
         if True in (unexcited := self.unexcited.tolist()):
             detail = f"input {unexcited.index(True)} is held: the data do not show what it does"
             probed = unexcited if self._tick <= PROBING else None
+        elif pinned := self._deadlocked(task, u):
+            detail, probed = f"input {pinned.index(True)} is probed: it sits on a limit to no avail", pinned
         self.planned, self._promise = True, (task.inputs[0].tolist()[: len(at)], expected.tolist())
         return Proposal("ok", detail, u, probed, regime, expected, spread)
+
+    def _deadlocked(self, task: Task, u: list[float]) -> list[bool] | None:
+        """The inputs to probe. While they are, a move back toward the limit counts as sitting on it."""
+        near = 0.3 * bool(self._deadlock.probing)
+        pinned = [min(u - low, high - u) <= near * (high - low) for u, (low, high) in zip(u, self._limits, strict=True)]
+        errors = task.target[: len(self._scale)].tolist() if True in pinned else []
+        error = max((abs(value) for value in errors if not math.isnan(value)), default=0.0)
+        return pinned if self._deadlock.observe(error, self.trust.calm, task.horizon) else None
 
     def _solve(self, task: Task, setpoint: Array, held: NDArray[np.bool_]) -> tuple[int, Array, Array]:
         forecast, jacobian = task.model.linearise(task.inputs, task.sig)
@@ -213,6 +235,7 @@ class Planner:
             "revisions": None if self._adapter is None else self._adapter.revisions,
             "extra_margin": None if self._margins is None else self._margins.extra,
             "trust": vars(self.trust),
+            "deadlock": vars(self._deadlock),
             "refusals": self._actuators.refusals,
             "cold_rows": self.learner.rows,
             "next_fit": self.learner.due,
@@ -226,8 +249,21 @@ class Planner:
         if self._margins is not None:
             self._margins.extra = state["extra_margin"]
         self.trust, self._actuators = Trust(**state["trust"]), Actuators(state["refusals"])
+        self._deadlock = Deadlock(**state["deadlock"])
         self.learner.rows, self.learner.due = state["cold_rows"], state["next_fit"]
         vars(self).update({name: state[name.lstrip("_")] for name in _PLAIN})
 
 
-_PLAIN = ("unexcited", "planned", "_steps", "_reaction", "_tick", "_resurvey", "_tracked", "_scale", "_u", "_promise")
+_PLAIN = (
+    "unexcited",
+    "planned",
+    "_steps",
+    "_reaction",
+    "_tick",
+    "_resurvey",
+    "_settled",
+    "_tracked",
+    "_scale",
+    "_u",
+    "_promise",
+)

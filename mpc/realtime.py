@@ -18,6 +18,14 @@ T = TypeVar("T")
 
 PATIENCE = 0.75  # the share of the deadline spent waiting for a plan; the rest is for the fallback
 
+_WORKER = """
+import os, signal
+signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the controller's process
+if hasattr(os, "nice"):
+    os.nice(15)
+from mpc.realtime import serve
+serve()
+"""
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -76,7 +84,7 @@ class Worker:
     @staticmethod
     def _launch() -> Any:
         environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-        command = [sys.executable, "-P", "-c", "from mpc.realtime import serve; serve()"]
+        command = [sys.executable, "-P", "-c", _WORKER]
         return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
 
     def submit(self, job: Callable[[], Any]) -> Future:
@@ -113,13 +121,8 @@ class Worker:
 
 def serve() -> None:
     """The worker's side: answer each job on standard input until that closes."""
-    import signal
-
     import cloudpickle
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the controller's process
-    if hasattr(os, "nice"):
-        os.nice(10)
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a job prints must not mix with the answers
     with contextlib.suppress(EOFError, BrokenPipeError):

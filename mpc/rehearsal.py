@@ -1,28 +1,35 @@
 """Runs a throwaway controller before real time begins, so that no tick has to compile or import anything."""
 
 import copy
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ccast.planning import Trainable
-from mpc.learning import FIRST_FIT
+from ccast.planning import Plannable, Trainable
 from mpc.problem import Problem
 
-TICKS = 60
+ROWS, TICKS = 200, 60
+
+
+def stand_in(model: Any, problem: Problem) -> Any:
+    """A copy of the model that is fitted, to made-up rows if need be."""
+    rng, model = np.random.default_rng(0), copy.deepcopy(model)
+    if not getattr(model, "fitted", True):
+        u = rng.uniform(-1, 1, (ROWS, problem.inputs + problem.disturbances))
+        x = u.sum(axis=1, keepdims=True) + 0.1 * rng.standard_normal((ROWS, problem.outputs))
+        u[:, : problem.inputs] = problem.u_min + problem.u_range * (1 + u[:, : problem.inputs]) / 2
+        model.fit(x * problem.x_scale, u)
+    return model
 
 
 def rehearse(build: Callable[..., Any], model: Any, problem: Problem) -> None:
     """Control a copy of the model through readings that surprise it, which reach its rarer paths as well."""
-    rng, model = np.random.default_rng(0), copy.deepcopy(model)
-    if not getattr(model, "fitted", True):
-        low = np.concatenate([problem.u_min, np.zeros(problem.disturbances)])
-        high = np.concatenate([problem.u_max, np.ones(problem.disturbances)])
-        u = rng.uniform(low, high, (FIRST_FIT, len(low)))
-        x = (u / (high - low)).sum(axis=1, keepdims=True) + 0.1 * rng.standard_normal((FIRST_FIT, problem.outputs))
-        model.fit(x * problem.x_scale, u)
+    rng, model = np.random.default_rng(0), stand_in(model, problem)
+    if isinstance(model, Plannable):  # it may become steerable later, or cease to be
+        model.steerable = itertools.cycle([False, True]).__next__  # type: ignore[method-assign]
     if isinstance(model, Trainable):
         model.trains_inline = False
     with warnings.catch_warnings():

@@ -27,7 +27,8 @@ def step_responses(model: Forecaster, problem: Problem, sig: Any = None, *, u0: 
     `sig` is one label or one row of numbers. `u0` is all the model's inputs, by default its last.
     """
     if u0 is None:
-        u0 = model.layout.last_u if hasattr(model, "layout") else signals.starting_input(problem, None)
+        middle = signals.starting_input(problem, None) + [0.0] * problem.disturbances
+        u0 = model.layout.last_u if hasattr(model, "layout") else middle
     p, m, held = problem.outputs, problem.inputs, np.tile(np.asarray(u0, float), (LENGTH, 1))
     ahead = None if sig is None else [sig] * LENGTH
     with np.errstate(all="ignore"):
@@ -57,6 +58,18 @@ def _reach(steps: Array, share: float) -> Codes:
 def reaction(steps: Array, problem: Problem) -> Codes:
     """(p,) the first tick, from 0, on which the inputs can move each output by a tenth of what they can in all."""
     return _reach(np.abs(_scaled(steps, problem)).sum(axis=2), 0.1) - 1
+
+
+def disagreement(old: Array, new: Array, u_range: Array, x_scale: Array) -> float:
+    """How far two sets of step responses differ, relative to the newer, for the worst output that has an x_scale.
+
+    Early ticks count for more, since feedback forgives a wrong tail.
+    """
+    ticks = min(len(old), len(new))
+    weight = u_range**2 / np.arange(1, ticks + 1)[:, None, None] ** 1.5
+    change, size = ((steps**2 * weight).sum(axis=(0, 2)) for steps in (new[:ticks] - old[:ticks], new[:ticks]))
+    ratios = np.divide(change, size, out=np.full(len(size), np.inf), where=size > 0)
+    return math.sqrt(ratios[~np.isnan(x_scale)].max(initial=0))
 
 
 def horizon_for(model: Forecaster, problem: Problem, u0: Array) -> int:

@@ -87,10 +87,9 @@ class Signal:
             return
         if layout and not layout.labelled:
             raise ValueError("this model was fitted without a signal; pass sig=None, or fit it again with one")
-        try:
-            distinct = set(rows)
-        except TypeError:
-            raise ValueError("sig holds rows of numbers, and this model takes one label per tick") from None
+        if isinstance(rows[0], list | tuple | np.ndarray):
+            raise ValueError("sig holds rows of numbers, and this model takes one label per tick")
+        distinct = set(rows)
         if not all(map(_is_label, distinct)):
             plain = [row.item() if isinstance(row, np.generic) else row for row in rows]
             rows = [last := row if _is_label(row) else last for row in plain]

@@ -14,6 +14,7 @@ MEMORY = 20  # readings
 LOST, EARNED = 1.0, 0.2  # levels of `Trust.score`
 VOTE, LOAD_VOTE = 2.8, 1.1  # the most that one reading counts, and one that is wrong by as much as the one before
 TRIAL = 15  # ticks for which an untrusted model has to watch before it may act
+CHECK = 100  # ticks of probing in a deadlock
 LEAP = 10.0  # times x_scale, or times the largest recent change if that is more
 REFUSALS = 3  # ticks on which an actuator ignores its command before it counts as stuck
 
@@ -56,7 +57,9 @@ class Trust:
     score: list[float]  # (p,)
     last: list[float]  # (p,) the last reading
     missed: list[float]  # (p,) its forecast's error
+    usual: list[float]  # (p,) the running mean size of that error
     trial: int = 0  # ticks since the status changed
+    calm: int = 10**9  # ticks since an error stood out
 
     def observe(self, x: list[float], expected: list[float], scale: list[float]) -> None:
         """`scale` is NaN for an output that has neither setpoint nor limits."""
@@ -69,8 +72,12 @@ class Trust:
             most = LOAD_VOTE if abs(miss - self.missed[i]) < abs(miss) / 2 else VOTE
             vote = max(vote, -VOTE) if vote < most else most  # a forecast that is not finite counts most
             self.score[i] = min(self.score[i] + (vote - self.score[i]) / MEMORY, LOAD_VOTE)
+            if abs(miss) > 5 * self.usual[i] + floor:
+                self.calm = 0
+            if abs(miss) < math.inf:
+                self.usual[i] += (abs(miss) - self.usual[i]) / (5 * MEMORY)
             self.last[i], self.missed[i] = now, miss
-        self.trial += 1
+        self.trial, self.calm = self.trial + 1, self.calm + 1
         if self.status == "ok" and max(self.score) > LOST:
             self.status, self.trial = "mistrusted", 0
 
@@ -95,6 +102,32 @@ class Actuators:
     @property
     def stuck(self) -> list[bool]:
         return [count >= REFUSALS for count in self.refusals]
+
+
+@dataclass
+class Deadlock:
+    """Notices an input that sits on a limit while the error does not shrink, after the model was taken by surprise.
+
+    To the model, one move under a gain that has changed sign looks like a load, and an input that stays on its limit
+    teaches it nothing more. So the input is probed for a while. A setpoint that is merely out of reach brings no
+    surprise, and no probing.
+    """
+
+    pinned: int = 0  # ticks on a limit since the error last shrank
+    error: float = 0.0  # that error, in x_scale
+    probing: int = 0  # ticks still to probe
+
+    def observe(self, error: float, calm: int, horizon: int) -> bool:
+        """Whether to probe the inputs that are on a limit. `error` is 0 if there are none."""
+        if error < 0.5:
+            self.pinned = self.probing = 0
+            return False
+        if not self.pinned or error < 0.7 * self.error:
+            self.pinned, self.error = 0, error
+        self.pinned, self.probing = self.pinned + 1, max(self.probing - 1, 0)
+        if not self.probing and self.pinned > horizon and calm < 3 * horizon:
+            self.probing = CHECK
+        return self.probing > 0
 
 
 class Margins:

@@ -17,7 +17,7 @@ from ccast.planning import Plannable
 from ccast.rows import Array, Codes
 from mpc.problem import Problem
 
-LEAST_MOVE_WEIGHT = 1e-6  # keeps the optimum unique, so that an input with no effect stays where it is
+LEAST_MOVE_WEIGHT = 1e-4  # keeps the optimum unique, so that an input with no effect stays where it is
 LAST_KNOT = 0.75  # of the horizon; the held tail makes a plan end near a steady state
 
 kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})

@@ -74,7 +74,7 @@ class Convex:
             parameter.value = value()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # an inaccurate solve is reported below
-            self._problem.solve(solver=cp.CLARABEL, warm_start=False)
+            self._problem.solve(solver=cp.CLARABEL, warm_start=False, tol_gap_abs=1e-11)
         if self._problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             raise RuntimeError(f"the convex problem is {self._problem.status.replace('_', ' ')}")
         return np.array(self._z.value)

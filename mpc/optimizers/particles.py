@@ -159,9 +159,9 @@ def superpose(z: Single, gain: Array, free: Array, output_table: Array, x: Singl
 
 
 @kernel
-def price(x: Single, course: Array, output_table: Array, limit_weight: float, costs: Single) -> None:
-    """Add each rollout's tracking and limit cost."""
-    horizon, p, count = x.shape
+def price(x: Single, course: Array, output_table: Array, limit_weight: float, costs: Single) -> float:
+    """Add each rollout's tracking and limit cost. Returns the rounding error of a rollout, in x_scale."""
+    (horizon, p, count), grain = x.shape, 0.0
     for s in range(0, count, LANES):
         cost = load(costs, s)
         for i in range(p):
@@ -170,12 +170,13 @@ def price(x: Single, course: Array, output_table: Array, limit_weight: float, co
             for row in range(i, horizon * p, p):
                 value = (load(x, row * count + s) - origin) * inverse
                 if not math.isnan(course[1, row]):
-                    error = value - course[1, row]
+                    error, grain = value - course[1, row], max(grain, 6e-8 * abs(origin) * inverse)
                     cost = cost + error * error
                 if limited:
                     excess = value - clip(value, course[2, row], course[3, row])
                     cost = cost + limit_weight * excess * excess
         store(costs, s, cost)
+    return grain * math.sqrt(horizon)
 
 
 @kernel
@@ -209,7 +210,7 @@ def _temperature(costs: Single, best: np.float32) -> np.float32:
 
 @kernel
 def select(
-    costs: Single, raw: Single, z: Single, average: bool, brood: int, parents: Single, children: Codes
+    costs: Single, grain: float, raw: Single, z: Single, average: bool, brood: int, parents: Single, children: Codes
 ) -> tuple[float, int]:
     """Weight the particles by exp(−cost / temperature), and choose the parents of `brood` children.
 
@@ -219,7 +220,8 @@ def select(
     n, m, best = len(raw) - 2, len(z) - len(raw) + 2, 0
     for s in range(len(costs)):
         costs[s] = costs[s] if costs[s] < HUGE else HUGE  # NaN too
-    lowest = costs[0] - np.float32(1e-4) * abs(costs[0])  # a gain within rounding does not unseat particle 0
+    size = abs(costs[0])  # a gain within rounding does not unseat particle 0
+    lowest = costs[0] - np.float32(1e-4 * size + 2 * grain * math.sqrt(size) + grain**2)
     for s in range(len(costs)):
         if costs[s] < lowest:
             best, lowest = s, costs[s]

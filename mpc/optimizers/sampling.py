@@ -160,10 +160,12 @@ class _Island:
                 particles.superpose(z, task.gain, task.free, task.output_table, x)
             else:
                 x = _simulate(task, size, u, x, costs)
-            particles.price(x, task.course, task.output_table, weight, costs)
+            grain = particles.price(x, task.course, task.output_table, weight, costs)
             if self._cost is not None:
                 costs[:size] += np.asarray(self._cost(x.transpose(2, 0, 1)[:size], u.transpose(2, 0, 1)[:size, :, :m]))
-            best, used = particles.select(costs[:size], raw, z, self._average, brood, self._parents, self._children)
+            best, used = particles.select(
+                costs[:size], grain, raw, z, self._average, brood, self._parents, self._children
+            )
             parents, children, kept = self._parents, self._children[:used], 2
         if self._average:  # let the mean through the limits
             particles.breed(parents, children[:0], kept, self._shapes, ladder, key, task.vectors, raw, z, costs)

@@ -1,0 +1,181 @@
+"""The three optimizers against independent answers, and against each other."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from control_rig import PLANTS, Exact, Linear, learned, problem_for, run
+from scipy.linalg import solve_discrete_are
+from scipy.optimize import minimize
+
+from ccast import CCast, Forecast
+from ccast.planning import Batch
+from mpc import MPC, OPTIMIZERS
+
+each_optimizer = pytest.mark.parametrize("optimizer", OPTIMIZERS)
+
+
+def exact(name, optimizer, problem=None, **options):
+    plant = PLANTS[name]()
+    return MPC(Exact(plant), problem_for(plant, **problem or {}), optimizer, **options), plant
+
+
+@each_optimizer
+@pytest.mark.parametrize(("moves", "tolerance"), [(60, 1e-5), (None, 2e-3)])
+def test_without_limits_it_is_lqr(optimizer, moves, tolerance):
+    settings = {"u_min": [-50] * 2, "u_max": [50] * 2, "move_weight": 2e4, "horizon": 60}
+    controller, plant = exact("coupled", optimizer, settings, moves=moves)
+    plant.state = np.array([1.0, -0.5])
+    a, b = np.block([[plant.a, plant.b], [np.zeros((2, 2)), np.eye(2)]]), np.vstack([plant.b, np.eye(2)])
+    riccati = solve_discrete_are(a, b, np.diag([4.0, 4, 0, 0]), 2 * np.eye(2))  # the state is (s, last u)
+    closed = a - b @ np.linalg.solve(2 * np.eye(2) + b.T @ riccati @ b, b.T @ riccati @ a)
+    expected = [(np.linalg.matrix_power(closed, t) @ [1, -0.5, 0, 0])[2:] for t in range(1, 11)]
+    assert run(controller, plant, [0, 0], 10).u == pytest.approx(np.array(expected), abs=tolerance)
+
+
+LIMITED = {"du_max": [0.15, 0.4], "x_max": [0.8, None], "x_min": [None, -0.3], "horizon": 8}
+
+
+@each_optimizer
+def test_the_plan_minimises_the_problems_own_cost(optimizer):
+    controller, plant = exact("coupled", optimizer, LIMITED)
+    plant.state, problem = np.array([0.7, 0.0]), controller.problem
+
+    def cost(du):
+        du = du.reshape(8, 2)
+        return problem.cost(Exact(plant).forecast(du.cumsum(axis=0)).mean, [1, -1], du).sum()
+
+    inside = {"type": "ineq", "fun": lambda du: 1 - du.reshape(8, 2).cumsum(axis=0).ravel() ** 2}
+    best = minimize(cost, np.zeros(16), bounds=[(-0.15, 0.15), (-0.4, 0.4)] * 8, constraints=inside, tol=1e-12)
+    controller.step(plant.state, [1, -1])
+    assert cost(np.diff(controller.plan, axis=0, prepend=0)) == pytest.approx(best.fun, rel=1e-5)
+
+
+def test_qp_equals_cvxpy_in_closed_loop():
+    inputs = []
+    for optimizer in ("qp", "convex"):
+        plant, model = learned("coupled")
+        controller = MPC(model, problem_for(plant, **LIMITED | {"horizon": 25}), optimizer)
+        inputs.append([run(controller, plant, setpoint, 20, 0.01).u for setpoint in ([1, -1], [-3, 0.5])])
+    assert np.array(inputs[0]) == pytest.approx(np.array(inputs[1]), abs=2e-3)
+
+
+@pytest.mark.parametrize("update", ["smc", "mppi"])
+def test_sampling_finds_what_a_linearisation_cannot(update):
+    """The output answers the square of the input, so at u = 0 the slope says that nothing can be done."""
+
+    class Square(Exact):
+        def rollout(self, u, sig=None):
+            return super().rollout(np.maximum(np.abs(np.asarray(u)) - 0.2, 0) ** 2)
+
+    errors = {}
+    for optimizer, options in (("sampling", {"update": update}), ("convex", {})):
+        plant = Linear([[0.7]], [[0.9]])
+        controller = MPC(Square(plant), problem_for(plant, horizon=10), optimizer, u0=[0.1], probe=0, **options)
+        for _ in range(25):
+            plant.step(np.maximum(np.abs(controller.step(plant.state, 1.0).u) - 0.2, 0) ** 2)
+        errors[optimizer] = abs(plant.state[0] - 1)
+    assert errors["sampling"] < 0.03 and errors["convex"] > 0.9
+
+
+@pytest.mark.parametrize("update", ["smc", "mppi"])
+def test_a_users_cost_keeps_the_input_out_of_a_forbidden_band(update):
+    plant, model = learned()
+
+    def resonance(x, u):
+        return 100.0 * (np.abs(u - 0.3) < 0.1).sum(axis=(1, 2))
+
+    result = run(MPC(model, problem_for(plant), cost=resonance, update=update), plant, 0.6, 60)
+    assert np.mean(np.abs(result.u - 0.3) < 0.099) <= (0 if update == "smc" else 0.1)
+    assert abs(result.x[30:].mean() - 0.6) < 0.22  # the nearer edge of the band gives 0.2
+
+
+def test_a_users_cost_is_optimised_as_well_as_cvxpy_does_it():
+    hooks = {
+        "sampling": {"cost": lambda x, u: 2 * ((u[:, :, 0] - 0.5) ** 2).sum(axis=1) + np.abs(x[:, :, 1]).sum(axis=1)},
+        "convex": {"extend": lambda x, u: (2 * cp.sum_squares(u[:, 0] - 0.5) + cp.norm1(x[:, 1]), [])},
+    }
+    costs = {}
+    for optimizer, hook in hooks.items():
+        controller, plant = exact("coupled", optimizer, {"horizon": 20}, **hook)
+        result = run(controller, plant, [-1, 1], 40)
+        own = controller.problem.cost(result.x, [-1, 1], np.diff(result.u, axis=0, prepend=0)).sum()
+        costs[optimizer] = own + hooks["sampling"]["cost"](result.x[None], result.u[None])[0]
+    assert costs["sampling"] == pytest.approx(costs["convex"], rel=0.02)
+
+
+def test_a_users_constraint_holds():
+    controller, plant = exact("coupled", "convex", extend=lambda x, u: (0, [u[:, 0] + u[:, 1] <= 0.5]))
+    assert run(controller, plant, [2, 1], 20).u.sum(axis=1)[5:] == pytest.approx(0.5, abs=1e-4)
+
+
+class TwoRegimes:
+    """x = u, except that above u = 0.5 a second regime promises exactly the setpoint."""
+
+    def __init__(self, doubt):
+        self.doubt, self.rollouts = doubt, 0
+
+    fit = update = lambda *_: None
+    steerable = lambda _: True  # noqa: E731
+    excitation = lambda _: np.array([np.inf])  # noqa: E731
+
+    def forecast(self, u, sig=None):
+        return Forecast(np.where(u > 0.5, 0.8, u), 0 * u, (u[:, 0] > 0.5).astype(int))
+
+    def linearise(self, u, sig=None):
+        return self.forecast(u), np.diag(1.0 * (u[:, 0] <= 0.5))
+
+    def simulate(self, u, sig=None):
+        self.rollouts += u.shape[2]
+        regime = (u[:, 0] > 0.5).astype(np.int32)
+        return Batch(np.where(u > 0.5, np.float32(0.8), u), regime, np.array([[0.0], [self.doubt]]))
+
+
+@pytest.mark.parametrize(("doubt", "enters"), [(0.0, True), (1.0, False)])
+def test_a_regime_is_not_exploited_while_little_is_known_of_it(doubt, enters):
+    controller = MPC(TwoRegimes(doubt), problem_for(Linear([[0]], [[1]]), horizon=5), u0=[0])
+    u = [controller.step(None, 0.8).u[0] for _ in range(15)]
+    assert (max(u) > 0.5) == enters and u[-1] > 0.4
+
+
+@pytest.mark.parametrize(("samples", "rounds"), [(1024, 3), (100, 2), (1000, 5), (9001, 3)])
+def test_samples_counts_all_rollouts_of_a_tick(samples, rounds):
+    model = TwoRegimes(0.0)
+    MPC(model, problem_for(Linear([[0]], [[1]]), horizon=5), samples=samples, rounds=rounds, threads=1).step(0, 0.8)
+    assert model.rollouts == samples
+
+
+def test_the_seed_decides_the_run_and_the_threads_do_not():
+    def inputs(seed, threads):
+        plant, model = learned()
+        options = {"samples": 8192, "cost": lambda x, u: np.abs(u).sum(axis=(1, 2)), "seed": seed, "threads": threads}
+        return run(MPC(model, problem_for(plant), **options), plant, 1, 5).u.tolist()
+
+    assert inputs(0, 1) == inputs(0, 2) != inputs(1, 2)
+
+
+def test_superposed_rollouts_equal_simulated_ones():
+    seen = {}
+    for steerable in (False, True):
+        plant, model = learned("coupled")
+        model.steerable, seen[steerable] = lambda answer=steerable: answer, []
+
+        def spy(x, u, calls=seen[steerable]):
+            calls.append((x.copy(), u.copy()))
+            return np.zeros(len(x))
+
+        MPC(model, problem_for(plant), cost=spy, rounds=1, samples=200).step(None, [1, -1])
+        x, u = seen[steerable][-1]
+        assert x[::20] == pytest.approx(np.array([model.forecast(plan).mean for plan in u[::20]]), abs=1e-4)
+
+
+def test_each_sample_switches_regime_by_itself():
+    rng = np.random.default_rng(0)
+    u, x = np.repeat(rng.uniform(-1, 1, 150), 8), [0.0]
+    for value in u:
+        x.append(0.5 * x[-1] + value if value > 0 else 0.9 * x[-1] + 0.1 * value - 0.2)
+    model = CCast(adjoint=False).fit(x[1:] + 0.01 * rng.standard_normal(len(u)), u)
+    plans = rng.uniform(-1, 1, (12, 1, 150)).astype(np.float32)
+    batch, forecasts = model.simulate(plans), [model.forecast(plan) for plan in plans.transpose(2, 0, 1)]
+    assert model.steerable() and len(np.unique(batch.regime[5])) > 1
+    assert batch.regime.T.tolist() == [forecast.regime.tolist() for forecast in forecasts]
+    assert batch.x.transpose(2, 0, 1) == pytest.approx(np.array([forecast.mean for forecast in forecasts]), abs=1e-3)
