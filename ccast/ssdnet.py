@@ -100,7 +100,8 @@ class SSDNet(Model):
         batches = math.ceil(len(taught) / _BATCH)
         total = self._epochs * batches if self._epochs else min(_STEPS, 300 * batches)
         optimizer = torch.optim.Adam(network.parameters(), _RATE, fused=True)
-        windows, least, best = (self._given_window,) if self._given_window else _WINDOWS, math.inf, network.state_dict()
+        windows = (self._given_window,) if self._given_window else _WINDOWS
+        least, best = math.inf, (network.state_dict(), windows[0])
         for done in range(total):
             if done % batches == 0:
                 order = taught[torch.randperm(len(taught), generator=random)].tensor_split(batches)
@@ -113,9 +114,10 @@ class SSDNet(Model):
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True)
             optimizer.step()
             due = (done + 1) % min(batches, 100) == 0 or done + 1 == total
-            if due and len(windows) == 1 and (error := pieces.error(network, held, window)) < least:
-                least, best = error, copy.deepcopy(network.state_dict())
-        network.load_state_dict(best)
+            if due and (error := pieces.error(network, held, window)) < least:
+                least, best = error, (copy.deepcopy(network.state_dict()), window)
+        weights, window = best
+        network.load_state_dict(weights)
         network.requires_grad_(False).zero_grad()
         mean, std, target = pieces.forecast(network, held, window)
         surprise = ((mean - target) / std).abs().flatten(0, 1).nanquantile(0.9, dim=0).nan_to_num(1.645)
