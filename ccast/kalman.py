@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 
-from ccast.rows import Array
+from ccast.rows import Array, Codes
 
 DIFFUSE = 1e6
 """The starting variance of a state about which nothing is known, for a series scaled to unit variance."""
@@ -59,19 +60,52 @@ class System:
         return means, covariances
 
     def innovations(self, y: Array) -> tuple[Array, Array]:
-        """The one-step errors of the measured rows and their variances, from statsmodels' compiled filter."""
-        from statsmodels.tsa.statespace import kalman_filter
+        """The one-step errors of the measured rows and their variances, which give the likelihood."""
+        rows, columns = map(np.ascontiguousarray, np.nonzero(self.F))
+        arrays = (np.array(part, order="C") for part in (self.F[rows, columns], self.Q, self.h, self.start, y))
+        errors, variances = _innovations(rows, columns, *arrays, self.r)[:, ~np.isnan(y)]
+        return errors, variances
 
-        size = len(self.h)
-        matrices = {"design": self.h[None], "obs_cov": [[self.r]], "transition": self.F, "state_cov": self.Q}
-        compiled = kalman_filter.KalmanFilter(1, size, selection=np.eye(size), **matrices)
-        compiled.bind(y.copy())
-        compiled.initialize_known(np.zeros(size), self.start)
-        compiled.set_conserve_memory(
-            memory_no_predicted=True, memory_no_filtered=True, memory_no_gain=True, memory_no_smoothing=True
-        )
-        result, known = compiled.filter(), ~np.isnan(y)
-        return result.forecasts_error[0, known], result.forecasts_error_cov[0, 0, known]
+
+@numba.njit(cache=True)
+def _innovations(rows: Codes, columns: Codes, F: Array, Q: Array, h: Array, P: Array, y: Array, r: float) -> Array:
+    """The filter on the nonzero entries of F. A season has about 2k of them, so a row costs k² and not k³."""
+    size = len(h)
+    out, mean, shared, FP = np.zeros((2, len(y))), np.zeros(size), np.zeros(size), np.zeros((size, size))
+    for t in range(len(y)):
+        if not math.isnan(y[t]):
+            error, variance = y[t], r
+            shared[:] = 0
+            for i in range(size):
+                if h[i]:
+                    error -= h[i] * mean[i]
+                    for j in range(size):
+                        shared[j] += h[i] * P[i, j]
+            for i in range(size):
+                variance += h[i] * shared[i]
+            out[0, t], out[1, t] = error, variance
+            weight = 1 / variance if variance > 0 else 0.0
+            for i in range(size):
+                mean[i] += shared[i] * weight * error
+                for j in range(size):
+                    P[i, j] -= shared[i] * shared[j] * weight
+        before = mean.copy()
+        mean[:], FP[:] = 0, 0
+        for n in range(len(F)):
+            mean[rows[n]] += F[n] * before[columns[n]]
+            _add(FP[rows[n]], F[n], P[columns[n]])
+        for i in range(size):
+            for j in range(size):
+                P[i, j] = Q[i, j]
+        for n in range(len(F)):
+            _add(P[rows[n]], F[n], FP[:, columns[n]])
+    return out
+
+
+@numba.njit(cache=True, inline="always")
+def _add(total: Array, factor: float, values: Array) -> None:
+    for j in range(len(total)):
+        total[j] += factor * values[j]
 
 
 def companion(coefficients: Array, variance: float, stationary: bool) -> System:

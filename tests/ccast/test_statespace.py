@@ -8,6 +8,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from ccast import AR, LocalLevel, Structural
+from ccast.kalman import companion, summed
 from sim.components import plot_components
 
 WEEK = np.array([2.0, 1, 0, 0, -1, -3, 1])
@@ -83,6 +84,13 @@ def test_structural_agrees_with_statsmodels_gaps_included(weekly):
     assert_allclose(ours.mean[:, 0], theirs.predicted_mean, atol=1e-4)
     assert_allclose(ours.std[:, 0], theirs.se_mean, atol=1e-4)
     assert other.llf > reference.fit(disp=False, maxiter=200).llf - 0.1
+
+
+def test_the_compiled_likelihood_equals_statsmodels():
+    y, coefficients = with_gaps(autoregression(150)), np.array([0.9, -0.3, 0.1])
+    errors, variances = summed([companion(coefficients, 2.0, stationary=True)], 0.5).innovations(y)
+    expected = SARIMAX(y, order=(3, 0, 0), measurement_error=True).loglike([*coefficients, 0.5, 2.0])
+    assert -0.5 * np.sum(np.log(2 * np.pi * variances) + errors**2 / variances) == pytest.approx(expected)
 
 
 def test_structural_finds_the_season_and_fills_gaps(weekly):
