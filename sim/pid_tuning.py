@@ -76,7 +76,8 @@ def tune_schedule(scenario: Scenario, gains: Gains) -> Schedule:
         return np.concatenate([trial.residuals(gains, schedule(theta)), ridge * theta])
 
     ridge = math.sqrt(RIDGE * trial.cost(gains))
-    path = _descend(residuals, np.zeros(4 * len(labels) * len(loops)), -5, 5, range(2, 6))
+    least = np.vstack([np.full((2, len(brief)), -5.0), -gains.td / brief, -gains.weight])[:, loops]
+    path = _descend(residuals, np.zeros(len(labels) * least.size), least, 5, range(1, 5))
     options = [schedule(share * theta) for theta in path[1:] for share in (0.5, 1.0)]
     return min([schedule(path[0]), *options], key=partial(_Trial(scenario, _further(seeds)).cost, gains))
 
@@ -91,7 +92,7 @@ def scheduled_labels(scenario: Scenario) -> list[Any]:
 def starting_gains(scenario: Scenario) -> list[Gains]:
     """Rule-based gains for each pairing worth trying, from a step test."""
     problem, steps = scenario.problem, _step_test(scenario)
-    tracked = np.isfinite(scenario.program().setpoint).any(axis=0)
+    tracked = np.isfinite(scenario.program().setpoint).sum(axis=0) > 0
     wanted = tracked | np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
     steps = steps * wanted[:, None]
     first = gains_from_steps(steps, problem, tracked=tracked)

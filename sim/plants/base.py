@@ -57,4 +57,4 @@ class Physics(ABC):
     @staticmethod
     @abstractmethod
     def _advance(s: Array, u: Array, mode: Codes, normal: Array, x: Array) -> None:
-        """Run the state s for H ticks under u (H, m), mode (H,) and normal (H, draws), writing the outputs to x (H, p)."""
+        """Run the state s for H ticks under u (H, m), mode (H,) and normal (H, draws), writing the outputs x (H, p)."""
