@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ccast.embedding import WINDOW, Trial, cross_predict, join, scan_dimensions, shifted
-from ccast.lags import Scale
+from ccast.lags import Scale, latest
 from ccast.rows import Array, Layout
 
 __all__ = ["Diagnosis", "Line", "diagnose"]
@@ -81,11 +82,7 @@ def _series(x: Any) -> tuple[Array, int]:
     layout, runs = Layout.of(x, None, None)
     if layout.outputs != 1:
         raise ValueError(f"x has {layout.outputs} columns; diagnose one at a time, and pass separate runs as (T, 1)")
-    tables, room = [], MAX_ROWS
-    for run in reversed(runs):
-        if room > 0:
-            tables.insert(0, run.x[-room:])
-            room -= len(run.x)
+    tables = latest([run.x for run in runs], MAX_ROWS)
     values = np.concatenate(tables)
     values = values[np.isfinite(values)]
     if len(values) < MIN_ROWS:
@@ -159,7 +156,7 @@ def _verdict(
     return "unclear", "there is no sign of nonlinearity, and the error follows no power law with 0 < H < 1"
 
 
-def _leading(holds: Array) -> int:
+def _leading(holds: NDArray[np.bool_]) -> int:
     """How many values are true before the first that is false."""
     return int(np.argmin(np.append(holds, False)))
 

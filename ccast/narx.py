@@ -96,7 +96,7 @@ class NARX(Model):
         """From runs of rows [x, u, level, label]. A log that is refused leaves the model as it was."""
         log, labels = latest(log, MAX_ROWS), min(len(self.layout.codes), MAX_LABELS) * (len(self.layout.codes) > 1)
         xs = [rows[:, : self.layout.outputs] for rows in log]
-        vs = [np.hstack([rows[:, self.layout.outputs : -1], one_hot(rows[:, -1], labels)]) for rows in log]
+        vs = [np.hstack([rows[:, self.layout.outputs : -1], one_hot(rows[:, -1].astype(int), labels)]) for rows in log]
         if not (measured := np.isfinite(np.concatenate(xs)).any(axis=0)).all():
             raise ValueError(f"column {measured.argmin()} of x has no measurement in the last {MAX_ROWS:,} rows")
         x_scale, v_scale = Scale.of(xs), Scale.of(vs)
@@ -240,16 +240,14 @@ class NARX(Model):
         return (path * torch.asarray(scale.spread[:, None]) + torch.asarray(scale.centre[:, None])).permute(2, 0, 1)
 
     def _state(self) -> State:
-        scales = [vars(self._x_scale), vars(self._v_scale)]
-        log = [np.array(rows) for rows in self._log]
-        return {name: getattr(self, name) for name in self._SAVED} | {
-            "scales": scales,
+        return {name.lstrip("_"): getattr(self, name) for name in self._SAVED} | {
+            "scales": [vars(self._x_scale), vars(self._v_scale)],
             "drift": vars(self._drift),
-            "log": log,
+            "log": [np.array(rows) for rows in self._log],
         }
 
     def _restore(self, state: State) -> None:
-        vars(self).update({name: state[name] for name in self._SAVED})
+        vars(self).update({name: state[name.lstrip("_")] for name in self._SAVED})
         self._x_scale, self._v_scale = (Scale(**scale) for scale in state["scales"])
         self._drift, self._log = Drift(**state["drift"]), [list(rows) for rows in state["log"]]
 

@@ -65,7 +65,7 @@ class Perceptron:
     def squares(self, w: Array) -> tuple[Array, float]:
         """2 E_W for each group, and 2 E_D."""
         error = self.output(w) - self.x
-        return np.bincount(self.group, w * w), float(error @ error)
+        return np.bincount(self.group, w * w).astype(np.float64), float(error @ error)
 
     def hessian(self, gram: Array, alpha: Array, beta: float) -> Array:
         """The energy's Gauss-Newton Hessian, from the Jacobian's Gram matrix."""

@@ -40,8 +40,9 @@ def find_modes(net: Perceptron, count: int, rng: np.random.Generator, iterations
     """
 
     def start() -> Mode:
-        w, (first, second, _) = np.zeros(len(net.group)), net.split(np.arange(len(net.group)))
-        w[first], w[second] = rng.normal(0, 2 / np.sqrt(len(net.e)), first.shape), rng.normal(0, 0.1, second.shape)
+        w = np.zeros(len(net.group))
+        first, second, _ = net.split(w)  # views of w
+        first[:], second[:] = rng.normal(0, 2 / np.sqrt(len(net.e)), first.shape), rng.normal(0, 0.1, second.shape)
         return _descend(net, w, np.full(len(net.sizes), 0.1), 100.0, iterations // 3, patience=10)
 
     def ranked(modes: list[Mode]) -> list[Mode]:
@@ -107,7 +108,7 @@ def hybrid_monte_carlo(
             return w, 0.0
         force = whiten @ gradient
         momentum = momentum - step / 2 * force
-    chance = float(np.exp(min(0.0, before - energy - momentum @ momentum / 2)))
+    chance = float(np.exp(np.minimum(0.0, before - energy - momentum @ momentum / 2)))
     return (moved if rng.random() < chance else w), chance
 
 

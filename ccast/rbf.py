@@ -115,7 +115,11 @@ class _Descent:
         left, singular, _ = np.linalg.svd(features, full_matrices=False)
         self.span = left[:, singular > 1e-7 * singular[0]]
         self.e, self.count, self.residual = e, count, x - self.span @ (self.span.T @ x)
-        self.noise = float(np.mean(self.residual**2)) + 1e-16
+        self._weigh(self.residual)
+
+    def _weigh(self, error: Array) -> None:
+        """The ridge on the heights, in proportion to the noise as in `least_squares`."""
+        self.prior = float(np.mean(error**2)) / 4 + 1e-10 * len(error)
 
     def start(self, rng: np.random.Generator) -> Array:
         """Centres spread over the data as in k-means++, each wide enough to overlap its neighbours."""
@@ -134,14 +138,13 @@ class _Descent:
         """The Gaussians' values (M, n), their heights and the error that is left."""
         values = gaussians(np, *self.unpack(parameters))(self.e.T)
         novel = values - (values @ self.span) @ self.span.T
-        prior = (self.noise / 4 + 1e-10 * len(self.e)) * np.eye(self.count)
-        heights = np.linalg.solve(novel @ novel.T + prior, novel @ self.residual)
+        heights = np.linalg.solve(novel @ novel.T + self.prior * np.eye(self.count), novel @ self.residual)
         return values, heights, self.residual - heights @ novel
 
     def loss(self, parameters: Array) -> tuple[float, Array]:
         centres, precisions = self.unpack(parameters)
         values, heights, error = self.solve(parameters)
-        total = error @ error + (self.noise / 4 + 1e-10 * len(error)) * heights @ heights + 1e-16
+        total = float(error @ error + self.prior * heights @ heights) + 1e-16
         pull = values * error * (2 * heights / total)[:, None]  # d loss / d (the exponent's size)
         mass, first = pull.sum(axis=1, keepdims=True), pull @ self.e
         by_precision = precisions * (pull @ self.e**2 - 2 * centres * first + centres**2 * mass)
@@ -149,5 +152,5 @@ class _Descent:
         return np.log(total), np.concatenate([by_centre.ravel(), by_precision.sum(axis=1), by_precision.sum(axis=0)])
 
     def run(self, parameters: Array) -> Array:
-        self.noise = float(np.mean(self.solve(parameters)[2] ** 2)) + 1e-16
+        self._weigh(self.solve(parameters)[2])
         return minimize(self.loss, parameters, jac=True, method="L-BFGS-B", options={"maxiter": DESCENT_STEPS}).x

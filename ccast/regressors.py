@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 from ccast.embedding import join, scan_dimensions
 from ccast.lags import carry_forward, lag_table
-from ccast.rows import Array
+from ccast.rows import Array, Codes
 
 EDGES = (0, 1, 2, 3, 4, 6, 8, 11, 14, 18, 22, 28, 36, 48)
 WIDE_EDGES = (0, 4, 8, 14, 22, 34, 48)  # for a slow plant under much noise, where single lags would fit the noise
@@ -72,7 +72,7 @@ def tabulate(xs: list[Array], vs: list[Array], inputs: int, dimension: int | Non
         target[after_gap] = np.nan
 
     fits = [_autoregression(windows[age >= reach], target[age >= reach][:, ~sparse], sparse, inputs, dimension)]
-    fits += [_bridge(windows, x[:, j], age, j, p, inputs) for j in np.flatnonzero(sparse)]
+    fits += [_bridge(windows, x[:, j], age, j, p, inputs) for j in range(p) if sparse[j]]
     bases, weights, variances = zip(*fits, strict=True)
     basis = np.dstack([*(each[..., :-1] for each in bases), bases[0][..., -1:]])
     basis = basis[: basis.any(axis=(1, 2)).sum()]
@@ -104,14 +104,14 @@ def ridge(gram: Array, moment: Array, energy: float, rows: int) -> tuple[Array, 
     noise = 0.01
     for _ in range(3):
         matrix = gram + (noise / 4 + 1e-11 * rows) * np.eye(len(gram))
-        w = np.linalg.solve(matrix, moment)
-        noise = max(energy - 2 * w @ moment + w @ gram @ w, 0.0) / rows + 1e-12
+        w = np.linalg.solve(matrix, moment).astype(np.float64)
+        noise = max(float(energy - 2 * w @ moment + w @ gram @ w), 0.0) / rows + 1e-12
     return w, noise, matrix
 
 
 def least_squares(terms: Array, x: Array) -> tuple[Array, float, Array]:
     """`ridge` for x (n,) on terms (n, k)."""
-    return ridge(terms.T @ terms, x @ terms, x @ x, len(x))
+    return ridge(terms.T @ terms, x @ terms, float(x @ x), len(x))
 
 
 def _aicc(noise: float, rows: int, size: int) -> float:
@@ -157,7 +157,7 @@ def _autoregression(windows: Array, target: Array, sparse: Mask, inputs: int, di
         lift = np.vstack([basis.reshape(-1, size), np.eye(size)[-1]])
         small = {key: lift.T @ gram @ lift for key, gram in grams.items()}
         outputs = zip(known, moments @ lift, energies, strict=True)
-        weights, noises, _ = zip(*(ridge(small[k.tobytes()], *each, k.sum()) for k, *each in outputs), strict=True)
+        weights, noises, _ = zip(*(ridge(small[k.tobytes()], b, c, k.sum()) for k, b, c in outputs), strict=True)
         score = sum(_aicc(noise, k.sum(), size) for noise, k in zip(noises, known, strict=True))
         return score, basis, np.array(weights).T, np.array(noises)
 
@@ -169,7 +169,7 @@ def _autoregression(windows: Array, target: Array, sparse: Mask, inputs: int, di
     return fit(memories)[1:]
 
 
-def _bridge(windows: Array, x: Array, age: Array, output: int, p: int, inputs: int) -> tuple[Array, ...]:
+def _bridge(windows: Array, x: Array, age: Codes, output: int, p: int, inputs: int) -> tuple[Array, ...]:
     """Fit a sparse output as x(t) = a·x(t − 1) + w·features(t), from each reading across the gap to the next.
 
     For a given pole a that is linear in w, so the pole and the inputs' memory are chosen together by AICc.
@@ -207,7 +207,7 @@ def _embedding(basis: Array, linear: Array, features: Array, inputs: int, dimens
     p = linear.shape[1]
     newest = np.vstack([*basis[:dimension, :p], basis[0, p:]]) > 0
     columns = list(newest[newest.any(axis=1)])
-    for own in basis[:, p : p + inputs].any(axis=0):
+    for own in basis[:, p : p + inputs].sum(axis=0) > 0:
         drives = own[:, None] * linear
         spread = (features @ drives).std(axis=0)
         if own.sum() > 1 and spread.max() > 1e-6:

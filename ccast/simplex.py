@@ -86,10 +86,10 @@ class Simplex(Model):
         return np.array([mean, np.where(valid.any(axis=1), (usual + local) / 2, 1.0)])
 
     def _state(self) -> State:
-        return {name: getattr(self, name) for name in _SAVED} | {"scale": vars(self._scale)}
+        return {name.lstrip("_"): getattr(self, name) for name in _SAVED} | {"scale": vars(self._scale)}
 
     def _restore(self, state: State) -> None:
-        vars(self).update({name: state[name] for name in _SAVED}, _scale=Scale(**state["scale"]))
+        vars(self).update({name: state[name.lstrip("_")] for name in _SAVED}, _scale=Scale(**state["scale"]))
 
 
 _SAVED = ("dimension", "rows", "dimensions", "_x", "_held", "_run", "_variance")

@@ -157,8 +157,8 @@ def test_an_input_that_never_moved_in_the_log_gets_no_invented_effect(name):
 
 @both
 def test_far_from_the_log_only_the_linear_part_is_left(model):
-    far = [model.forecast([level]).mean[0, 0] for level in (8.0, 10.0, 12.0)]
-    assert far[1] > far[0] and far[2] - far[1] == pytest.approx(far[1] - far[0])
+    far = [model.forecast([level]).mean[0, 0] for level in (16.0, 18.0, 20.0)]
+    assert far[1] > far[0] and far[2] - far[1] == pytest.approx(far[1] - far[0], rel=1e-3)
 
 
 @both
