@@ -33,7 +33,9 @@ def switch_lanes(
         if test == LEAF:
             target = if_equal(node, k, if_equal(cell, k, target, switcher.holder[k]), target)
         elif test in (LABEL, AGE):
-            matches = label >= 0 and switcher.alias[label] == level if test == LABEL else age <= level
+            matches = (
+                label >= 0 and (switcher.alias[label] == level or label == level) if test == LABEL else age <= level
+            )
             node = if_equal(node, k, left if matches else left + 1, node)
         else:
             node = if_equal(node, k, if_above(load(v, (now + test) * LANES), level, left + 1, left), node)

@@ -11,6 +11,7 @@ from ccast.tables import CODE, LABEL, LEAF, RECENT, REGIME, Readouts, Tables
 from ccast.window import CAPACITY, Window
 
 FITS = 4.0  # mean squared error, in noise variances, up to which a regime explains some rows
+PROOF = 12  # rows that must speak for a new regime that nothing announces
 PRIMED = 20.0  # a new label leaves this much surprise to go before the alarm
 YOUNG = 64  # rows of a new regime that bring the next review forward
 MEMORY = 2000  # rows searched for what announces a change
@@ -45,18 +46,24 @@ class Estimator:
         return bool(young) or self.unreviewed >= max(self.reviewed, 16)
 
     def _meet(self, label: int) -> None:
-        """A new label gets a regime at once where labels are what matters. Elsewhere it has to earn one."""
-        tests, alias, clock = self.tables.switcher.test, self.tables.switcher.alias, self.tables.stream.clock
-        recent = self.window.rows[-200:]
+        """A new label follows the usual one through the tree.
+
+        Where labels are known to matter it gets its own copies of that label's main regimes. Else it has to earn them.
+        """
+        alias, clock, recent = self.tables.switcher.alias, self.tables.stream.clock, self.window.rows[-200:]
         usual = np.bincount(recent[:, CODE].astype(np.int64) + 1).argmax() - 1
         alias[label] = alias[usual] if usual >= 0 and alias[usual] >= 0 else label
         if np.count_nonzero(alias >= 0) > 2 + self.window.count / 20:  # labels this fleeting say nothing
             return
-        if (tests == LABEL).any() and np.isin(tests, (LEAF, LABEL)).all():
-            relative = int(np.bincount(recent[:, REGIME].astype(np.int64)).argmax())
-            self._give_cell(label, self._create(relative, *self._recent(0)))
-        else:
-            clock["surprise"] = np.maximum(clock["surprise"], clock["threshold"] - PRIMED)
+        clock["surprise"] = np.maximum(clock["surprise"], clock["threshold"] - PRIMED)
+        if (self.tables.switcher.test == LABEL).any():
+            shares = np.bincount(recent[recent[:, CODE] == usual, REGIME].astype(np.int64))
+            for relative in np.flatnonzero(shares >= 0.2 * shares.sum()):
+                tree = self.tables.switcher
+                cells = np.flatnonzero((tree.test == LEAF) & (tree.holder == relative))
+                if len(cells) and switcher.can_split(tree, cells[0], label):
+                    self._split_cell(cells[0], label, self._create(relative, *self._recent(0)))
+                    clock["surprise"] = 0.0
 
     def _recent(self, rows: int) -> tuple[Array, Array]:
         """The last rows' states, and their measurements less the settled disturbance."""
@@ -82,11 +89,22 @@ class Estimator:
                 if _is_load(errors[current, -since:], variance[current, 0]):
                     clock["surprise"], clock["onset"] = 0.0, 0
                     return
+                if since < PROOF and not self._announced(since):
+                    clock["surprise"] = clock["threshold"] - PRIMED
+                    return
                 target = self._create(target, s[-since:], x[-since:])
         else:
             target = int(stream.lead.argmax())
             since = int(lead[target].argmax()) + 1
         self._enter(current, target, since)
+
+    def _announced(self, since: int) -> bool:
+        """Whether a change so many rows back came with a change of label, or under a label that is new."""
+        clock = self.tables.stream.clock[0]
+        label = clock["label"]
+        return bool(
+            label >= 0 and (self.tables.switcher.alias[label] != label or clock["age"] < since + switcher.SLACK)
+        )
 
     def _create(self, relative: int, s: Array, x: Array) -> int:
         """A regime that starts from its relative, free to move in the ways that regimes differ, and fitted to x."""
@@ -115,10 +133,11 @@ class Estimator:
         self.tables = self.tables._replace(switcher=transitions)
         return retired
 
-    def _give_cell(self, label: int, regime: int) -> None:
-        transitions, moved = switcher.give_cell(self.tables.switcher, label, regime)
-        self.tables = self.tables._replace(switcher=transitions)
-        self.tables.stream.clock["cell"] += moved
+    def _split_cell(self, cell: int, label: int, regime: int) -> None:
+        self.tables = self.tables._replace(switcher=switcher.split_cell(self.tables.switcher, cell, label, regime))
+        clock = self.tables.stream.clock[0]
+        if clock["cell"] == cell:
+            clock["cell"] = len(self.tables.switcher.test) - 1 - (clock["label"] == label)
 
     def _enter(self, source: int, target: int, since: int) -> None:
         """Put `target` in force from `since` rows back, and record the transition."""
@@ -126,10 +145,12 @@ class Estimator:
         clock, output = stream.clock[0], stream.output
         label, refuted = int(clock["label"]), since + switcher.SLACK >= clock["dwell"]
         rows[-since:, REGIME] = target
-        announced = label >= 0 and (self.tables.switcher.alias[label] != label or clock["age"] < since + switcher.SLACK)
-        if self.settings.transitions and announced and not switcher.has_cell(self.tables.switcher, label):
-            self._give_cell(label, target)
-            clock["cell"] = kernels.switch(self.tables.switcher, target, -1, stream.past[0], label, clock["age"])[1]
+        if (
+            self.settings.transitions
+            and self._announced(since)
+            and switcher.can_split(self.tables.switcher, clock["cell"], label)
+        ):
+            self._split_cell(clock["cell"], label, target)
         elif self.settings.transitions and source != target:
             transitions = self.tables.switcher
             transitions = switcher.without_guards(transitions, (transitions.guard[:, 1] == source) & refuted)

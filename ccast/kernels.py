@@ -61,7 +61,7 @@ def switch(switcher: Switcher, regime: int, cell: int, v: Array, label: int, age
     while switcher.test[node] != LEAF:
         test, level = switcher.test[node], switcher.level[node]
         if test == LABEL:
-            left = label >= 0 and switcher.alias[label] == level
+            left = label >= 0 and (switcher.alias[label] == level or label == level)
         else:
             left = (age if test == AGE else v[test]) <= level
         node = switcher.left[node] + (0 if left else 1)
@@ -90,14 +90,15 @@ def least_squares_step(
 
 
 @kernel
-def disturbance_step(out: Any, error: float, noise: float, rest: float) -> None:
-    """Kalman update of a level and its slope, which opens up when errors keep one sign."""
+def disturbance_step(out: Any, error: float, noise: float, rest: float, gap: int) -> None:
+    """Kalman update of a level and its slope, which open up when errors keep one sign. Sparse readings show no slope."""
     z = min(max(error / math.sqrt(rest + out.var_offset), -4.0), 4.0)
     out.above, out.below = max(out.above + z - 0.5, 0.0), max(out.below - z - 0.5, 0.0)
     out.var_offset += out.drift**2 / (1 - out.drift) * noise
     if max(out.above, out.below) > out.alertness:
-        out.var_offset += error**2
-        out.var_slope += (error / 3) ** 2
+        size = min(abs(error), out.reach)
+        out.var_offset += size**2
+        out.var_slope += 0.0 if gap else (size / 3) ** 2
         out.above, out.below = out.above / 2, out.below / 2
     total = rest + out.var_offset
     out.offset += out.var_offset / total * error
@@ -200,18 +201,20 @@ def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
         allowed = 8 if abs(error) > ABSURD else 1
         if error**2 > WILD**2 * total and out.rejected < allowed:
             out.feed, out.suspect, out.rejected, out.gap = estimate, error, out.rejected + 1, out.gap + 1
+            x[i] = np.nan if abs(error) > ABSURD else x[i]  # nor may a review learn from it
             continue
         if out.rejected == 1 and error * out.suspect > 0 and error**2 > CAP * total:  # it was no outlier after all
-            amend(lags, stream, i, out.suspect, False)
+            amend(lags, stream, i, out.suspect, abs(error - out.suspect) < 0.35 * abs(out.suspect))  # a shift of level?
             error = measured - dot(weights, s) - out.offset
         if error**2 <= WILD**2 * total:
             out.rejected = 0
         elif out.rejected:
             out.rejected = 9  # believe every reading until one fits again
+        gap = out.gap if not fed_back else stale
         out.feed, out.suspect, out.gap, seen[i] = measured, 0.0, 0, measured
         if stale > 1:  # the error has built up over the gap: re-anchor the history, and learn only the load
             amend(lags, stream, i, error * stale / (stale + 1), True)
-            disturbance_step(out, error / (1 + stale), noise, noise + spread)
+            disturbance_step(out, error / (1 + stale), noise, noise + spread, gap)
             continue
         squared = error**2 / total
         surprise = max(surprise, min(squared, CAP))
@@ -221,7 +224,7 @@ def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
             readouts.doubt[regime, i] += 0.1 * (spread - readouts.doubt[regime, i])
             pace = max(1 / (readouts.rows[regime] + 10), 0.005)
             readouts.noise[regime, i] = max(noise * (1 + pace * (min(squared, CAP) - 1)), NOISE_FLOOR)
-        disturbance_step(out, error, noise, noise + spread)
+        disturbance_step(out, error, noise, noise + spread, gap)
     for k in range(len(s)):
         stream.recent_s[clock.tick % RECENT, k] = s[k]
     readouts.rows[regime] += learn
@@ -299,28 +302,29 @@ def take(tables: Tables, row: Array, x: Array, u: Array, label: int, level: Arra
     for j in range(len(row) + CODE):
         row[j] = x[j] if j < p else u[j - p] if j < p + m else level[j - p - m]
     row[CODE], row[START] = label, clock.fresh
-    alarm = tick(tables, row, np.int64(-1), np.bool_(True))
+    alarm = tick(tables, row, np.int64(-1), np.bool_(True))  # type: ignore[arg-type]  # literals would compile it twice
     row[TICKS], row[IDLE], row[REGIME] = clock.age, clock.quiet > clock.patience, clock.regime
     return alarm, clock.quiet > clock.patience
 
 
 @kernel
 def replay(
-    tables: Tables, rows: Array, learn: bool, plans: tuple[Array, Codes, Array], ahead: int
+    tables: Tables, rows: Array, learn: bool, plans: tuple[Array, Codes, Array], ahead: Codes
 ) -> tuple[Array, Array, float]:
-    """Tick through stored rows under their own regimes, forecasting each `ahead` rows before it comes.
+    """Tick through stored rows under their own regimes, forecasting them `ahead` (K,) rows before they come.
 
-    `plans` is the rows' u, labels and numeric signal. Returns those forecasts' means and spreads, NaN where none was
-    made, and the highest surprise.
+    `plans` is the rows' u, labels and numeric signal. Returns the means and spreads (K, T, p), NaN where no forecast
+    was made, and the highest surprise. Only every fourth forecast goes past the first distance.
     """
     (u, label, level), p, peak = plans, len(tables.stream.output), 0.0
-    mean, std = np.full((len(rows), p), np.nan), np.full((len(rows), p), np.nan)
+    mean, std = np.full((len(ahead), len(rows), p), np.nan), np.full((len(ahead), len(rows), p), np.nan)
     for t in range(len(rows)):
-        end = t + ahead
-        if ahead and end <= len(rows):
+        if len(ahead):
+            end = min(t + ahead[0 if t % 4 else -1], len(rows))
             means, stds, _ = generate(tables, u[t:end], label[t:end], level[t:end])
-            for i in range(p):
-                mean[end - 1, i], std[end - 1, i] = means[-1, i], stds[-1, i]
-        tick(tables, rows[t], np.int64(rows[t, REGIME]), learn)
+            for k, h in enumerate(ahead):
+                for i in range(p if t + h <= end else 0):
+                    mean[k, t + h - 1, i], std[k, t + h - 1, i] = means[h - 1, i], stds[h - 1, i]
+        tick(tables, rows[t], int(rows[t, REGIME]), learn)
         peak = max(peak, tables.stream.clock[0].surprise)
     return mean, std, peak

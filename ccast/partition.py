@@ -1,5 +1,6 @@
 """Find the regimes that the state and z announce, by growing the switcher's tree while forecast error falls."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from ccast.window import Mask, Samples
 
 PRICE = 14.0  # log evidence that a cut must earn
 WORTH = 0.01  # and, per row of the window, so that a long log does not buy cuts that gain nothing
+LABEL_WORTH = 0.002  # less for the label, which is known ahead and cannot lead a forecast astray
 FEWEST = 12  # rows on each side of a cut
 VISITS = 4  # a cut on anything but the label must have been crossed this often
 QUANTILES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
@@ -26,17 +28,19 @@ class Cut:
     left: Mask  # over the cell's rows
 
 
-def grow(
-    samples: Samples, lags: Lags, s: Array, root: Fit, most: int, only_labels: bool = False
-) -> tuple[Switcher, Codes]:
-    """A tree of at most `most` cells, each with a regime of its own, and the cell (T,) of every row."""
-    shape, v, rows = s.T @ s / len(s), None if only_labels else samples.v, np.arange(len(s))
+def grow(samples: Samples, lags: Lags, s: Array, root: Fit, most: int, tests: Sequence[int]) -> tuple[Switcher, Codes]:
+    """A tree of at most `most` cells, each with a regime of its own, and the cell (T,) of every row.
+
+    It may cut on the label, and on `tests`: AGE or channels.
+    """
+    shape, channels, rows = s.T @ s / len(s), samples.v, np.arange(len(s))
+    v = {test: samples.age if test == AGE else channels[:, test] for test in tests}
     test, level, left, cell = [LEAF], [0.0], [0], np.zeros(len(s), np.int64)
     cells = {0: (rows, root, _best_cut(samples, lags, s, v, rows, root, root.noise))}
     while len(cells) < most:
         node = max(cells, key=lambda node: cells[node][2].gain)
         rows, parent, cut = cells[node]
-        if cut.gain <= PRICE + WORTH * len(s):
+        if cut.gain <= PRICE:
             break
         del cells[node]
         test[node], level[node], left[node] = cut.test, cut.level, len(test)
@@ -54,10 +58,11 @@ def grow(
     return Switcher.single()._replace(**tree, member=member), cell
 
 
-def _candidates(samples: Samples, v: Array | None, rows: Codes) -> list[tuple[int, float, Mask]]:
+def _candidates(samples: Samples, v: dict[int, Array], rows: Codes) -> list[tuple[int, float, Mask]]:
     label = samples.label[rows]
     found = [(LABEL, float(code), label == code) for code in np.argsort(-np.bincount(label + 1))[:32] - 1 if code >= 0]
-    for test, values in [] if v is None else [(AGE, samples.age[rows]), *enumerate(v[rows].T)]:
+    for test in v:
+        values = v[test][rows]
         distinct = np.unique(values)
         at = np.searchsorted(distinct, np.quantile(values, QUANTILES, method="lower"))
         repeated = len(distinct) < len(values) / 2  # then it matters on which side the quantile itself falls
@@ -69,7 +74,9 @@ def _candidates(samples: Samples, v: Array | None, rows: Codes) -> list[tuple[in
     return [cut for cut in found if FEWEST <= np.count_nonzero(cut[2]) <= len(rows) - FEWEST]
 
 
-def _best_cut(samples: Samples, lags: Lags, s: Array, v: Array | None, rows: Codes, fit: Fit, overall: Array) -> Cut:
+def _best_cut(
+    samples: Samples, lags: Lags, s: Array, v: dict[int, Array], rows: Codes, fit: Fit, overall: Array
+) -> Cut:
     """Score each cut by the evidence that its two sides depart from `fit` along `regression.directions`."""
     cuts = _candidates(samples, v, rows)
     if not cuts:
@@ -89,8 +96,14 @@ def _best_cut(samples: Samples, lags: Lags, s: Array, v: Array | None, rows: Cod
         grams, moments = np.r_[grams, grams[-1] - grams[:-1]] + precision, np.r_[moments, moments[-1] - moments[:-1]]
         explained = (moments * np.linalg.solve(grams, moments[..., None])[..., 0]).sum(axis=1)
         cost = np.linalg.slogdet(grams)[1] - np.linalg.slogdet(precision)[1]
-        evidence = np.maximum(explained / ((fit.noise[i] + overall[i]) / 2 + RESOLUTION) - cost, 0) / 2
+        totals = masks @ np.column_stack([weight * residual**2, weight])
+        squares, size = np.r_[totals, totals[-1] - totals[:-1]].T
+        noise = np.maximum(
+            (fit.noise[i] + overall[i]) / 2, (squares - explained) / (size + 1)
+        )  # a noisy side proves less
+        evidence = np.maximum(explained / (noise + RESOLUTION) - cost, 0) / 2
         gain += evidence[: len(cuts)] + evidence[len(cuts) + 1 :] - evidence[len(cuts)]
     # The state has to be forecast before a cut on it can be, so such a cut gains less than it shows at one step.
     gain *= [0.5 if 0 <= test < samples.x.shape[1] else 1.0 for test, _, _ in cuts]
+    gain -= [len(s) * (LABEL_WORTH if test < 0 else WORTH) for test, _, _ in cuts]
     return Cut(float(gain.max()), *cuts[gain.argmax()])

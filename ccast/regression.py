@@ -114,19 +114,25 @@ def estimates(weights: Array, s: Array, regime: Codes) -> Array:
     return e
 
 
+def reach(lags: Lags, weights: Array) -> Array:
+    """(p,) how much one tick's estimate changes when its own output, or an input, has long been one scale higher."""
+    steady = weights[:, :-1] * lags.gain @ np.equal.outer(lags.channel, np.arange(len(lags.scale)))
+    p = len(weights)
+    return np.sqrt((1 - np.diag(steady[:, :p])) ** 2 + (steady[:, p:] ** 2).sum(axis=1))
+
+
 def offspring(lags: Lags, known: Readouts, relative: int, s: Array, x: Array) -> tuple[Array, Array, Array]:
     """Weights, covariance and noise of a new regime, from its relative and its first rows, which may be none.
 
     It may differ along `directions` by about their own size, and in the ways that the known regimes differ.
     """
-    parts, inputs = [], np.r_[lags.channel >= x.shape[1], False]
+    parts, units = [], reach(lags, known.weights[relative])
     for i, (weights, noise) in enumerate(zip(known.weights[relative], known.noise[relative], strict=True)):
         seen = ~np.isnan(x[:, i])
-        residual = x[seen, i] - s[seen] @ weights
-        drive = np.bincount(lags.channel, (weights * inputs)[:-1] * lags.gain)
-        unit = np.sqrt(drive @ drive + noise + residual @ residual / max(len(residual), 1))
+        residual, unit = x[seen, i] - s[seen] @ weights, np.sqrt(units[i] ** 2 + 0.1 * noise)
+        bias = np.sqrt(4 * unit**2 + residual @ residual / max(len(residual), 1))
         ways = directions(lags, known.weights[relative], i)
-        ways *= np.r_[2 * unit, unit, 0.3, np.resize([1.0, 0.1 * unit], len(ways) - 3)][:, None]
+        ways *= np.r_[bias, min(0.5 * unit, 0.2), 0.2, np.resize([1.0, 0.1 * unit], len(ways) - 3)][:, None]
         others = known.weights[:, i] - weights
         prior = ways.T @ ways + 0.3 * others.T @ others / len(others)
         prior += known.cov[relative, i] * (1 + 0.03 * min(known.rows[relative], 5000))

@@ -9,7 +9,7 @@ from ccast.regression import Fit
 from ccast.rows import Array, Codes
 from ccast.segmentation import WORTH, Segmenter, deviance
 from ccast.switcher import learn_guard
-from ccast.tables import LABEL, LEAF, REGIME, Lags, Stream, Switcher, Tables
+from ccast.tables import AGE, LABEL, LEAF, REGIME, Lags, Stream, Switcher, Tables
 from ccast.threads import one_thread
 from ccast.window import Samples
 
@@ -26,10 +26,10 @@ class Settings:
 def review(rows: Array, outputs: int, settings: Settings) -> tuple[Tables, Array]:
     """Learn from stored rows. Returns the tables as they stand after the last row, and the rows with their regimes."""
     with one_thread():
-        samples, hint = Samples.of(rows, outputs), rows[:, REGIME].astype(np.int64)
-        lags = order.choose(samples, 0 * hint)
+        samples = Samples.of(rows, outputs)
+        lags = order.choose(samples, np.zeros(len(rows), np.int64))
         samples = _prepared(samples, lags)
-        switcher, cell, regime = _regimes(samples, lags, hint, settings)
+        switcher, cell, regime = _regimes(samples, lags, rows, settings)
         count = int(regime.max()) + 1
         if count > 1:
             lags = order.choose(samples, regime)
@@ -68,21 +68,33 @@ def _prepared(samples: Samples, lags: Lags) -> Samples:
     return samples
 
 
-def _regimes(samples: Samples, lags: Lags, hint: Codes, settings: Settings) -> tuple[Switcher, Codes, Codes]:
-    """The tree, and each row's cell and regime. Regimes keep the order that they had in `hint`."""
-    s = samples.states(lags)
+def _regimes(samples: Samples, lags: Lags, rows: Array, settings: Settings) -> tuple[Switcher, Codes, Codes]:
+    """The tree, and each row's cell and regime. Regimes keep the order that they had in `rows`."""
+    s, hint = samples.states(lags), rows[:, REGIME].astype(np.int64)
     root = regression.pooled(lags, s, samples.x, samples.weight)
-    trees = [
-        partition.grow(samples, lags, s, root, max(settings.max_regimes * 3 // 4, 1) if settings.transitions else 1)
-    ]
+    most, p = max(settings.max_regimes * 3 // 4, 1) if settings.transitions else 1, samples.x.shape[1]
+    trees = [partition.grow(samples, lags, s, root, most, [AGE, *range(len(lags.scale))])]
+    if np.isin(trees[0][0].test, range(p)).any():  # a cut on the state can lead a forecast astray: let forecasts decide
+        trees.append(partition.grow(samples, lags, s, root, most, [AGE, *range(p, len(lags.scale))]))
+        trees = [min(trees[::-1], key=lambda tree: _forecast_error(samples, rows, lags, s, *tree))]
     if not np.isin(trees[0][0].test, (LEAF, LABEL)).all():  # a cut on a level may only echo a change in time
-        trees.append(partition.grow(samples, lags, s, root, settings.max_regimes, only_labels=True))
+        trees.append(partition.grow(samples, lags, s, root, most, []))
     options = [
         (*_split_cells(samples, lags, s, root, cell, hint, settings.max_regimes), tree, cell) for tree, cell in trees
     ]
     _, found, switcher, cell = min(options, key=lambda option: option[0])
     places = [(np.bincount(hint[found == r]).argmax(), np.argmax(found == r), r) for r in range(found.max() + 1)]
     return switcher, cell, np.argsort([r for *_, r in sorted(places)])[found]
+
+
+def _forecast_error(samples: Samples, rows: Array, lags: Lags, s: Array, switcher: Switcher, cell: Codes) -> float:
+    """The log squared error of a tree's own forecasts, in which it switches on what it predicts."""
+    regime, count = switcher.holder[cell], switcher.member.shape[1]
+    readouts = regression.readouts(lags, s, samples.x, samples.weight, regime, count)
+    switcher = _transitions(switcher, samples, cell, regime, guards=False)
+    tables = Tables(lags, readouts, switcher, Stream.empty(lags, samples.x.shape[1], count))
+    rehearsal = calibration.Rehearsal(samples, np.column_stack([rows[:, :REGIME], regime]), s)
+    return float(rehearsal.score(tables, max(len(rows) - 3000, 0), False, samples.weight > 0)[0].sum())
 
 
 def _split_cells(

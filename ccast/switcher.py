@@ -9,24 +9,29 @@ MAX_NODES, MAX_GUARDS = 255, 32
 SLACK = 3  # rows by which the moment of a change may be misjudged
 
 
-def give_cell(switcher: Switcher, label: int, regime: int) -> tuple[Switcher, int]:
-    """Lead `label` to `regime`, ahead of every other test. Returns how far the old nodes moved down."""
-    if len(switcher.test) + 2 > MAX_NODES:
-        return switcher, 0
-    member = np.zeros((2, switcher.member.shape[1]), bool)
-    member[1, regime], switcher.alias[label] = True, label
-    return switcher._replace(
-        test=np.r_[LABEL, LEAF, switcher.test],
-        level=np.r_[label, 0.0, switcher.level],
-        left=np.r_[1, 0, switcher.left + 2],
-        holder=np.r_[0, regime, switcher.holder],
-        member=np.r_[member, switcher.member],
-    ), 2
+def split_cell(switcher: Switcher, cell: int, label: int, regime: int) -> Switcher:
+    """Inside `cell`, lead `label` to `regime`. The last two nodes are then its cell and that of the other labels."""
+    size, member = len(switcher.test), np.zeros((2, switcher.member.shape[1]), bool)
+    member[0, regime], member[1] = True, switcher.member[cell]
+    grown = switcher._replace(
+        test=np.r_[switcher.test, LEAF, LEAF],
+        level=np.r_[switcher.level, 0.0, 0.0],
+        left=np.r_[switcher.left, 0, 0],
+        holder=np.r_[switcher.holder, regime, switcher.holder[cell]],
+        member=np.r_[switcher.member, member],
+    )
+    grown.test[cell], grown.level[cell], grown.left[cell], grown.member[cell] = LABEL, label, size, False
+    return grown
 
 
-def has_cell(switcher: Switcher, label: int) -> bool:
-    """Whether the tree already tells `label` from the others."""
-    return bool(((switcher.test == LABEL) & (switcher.level == label)).any())
+def can_split(switcher: Switcher, cell: int, label: int) -> bool:
+    """Whether there is room for another cell, and `label` does not have this one to itself already."""
+    while cell:
+        parent = int(np.argmax((switcher.test != LEAF) & np.isin(cell - switcher.left, (0, 1))))
+        if (switcher.test[parent], switcher.level[parent], switcher.left[parent]) == (LABEL, label, cell):
+            return False
+        cell = parent
+    return len(switcher.test) + 2 <= MAX_NODES
 
 
 def without_guards(switcher: Switcher, drop: Array) -> Switcher:

@@ -87,6 +87,7 @@ OUTPUT = np.dtype(
         ("gap", "i8"),  # ticks since the last reading that was used
         ("drift", "f8"),  # setting: steady gain of the offset
         ("alertness", "f8"),  # setting: the level at which `above` and `below` fire
+        ("reach", "f8"),  # setting: the offset that a load of ordinary size amounts to
         ("forgetting", "f8"),  # setting: the share of information dropped along each new row
         ("band", "f8"),  # setting: measured over computed spread, a few ticks ahead
     ]
