@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, njit, types
+from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
 
 LANES = 128
+
+intrinsic: Any = extending.intrinsic  # its calls drop the first argument, which its type hints do not say
 
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 _WHOLES = ir.VectorType(_INDEX, LANES)

@@ -64,8 +64,8 @@ class Adapter:
     def simulate(self, u: NDArray[np.float32], sig: Any = None) -> Batch:
         x = self._rollout(u.transpose(2, 0, 1).astype(np.float64, order="C"), sig) + self._correction(len(u))
         with np.errstate(over="ignore"):
-            x = x.transpose(1, 2, 0).astype(np.float32, order="C")
-        return Batch(x, np.zeros((len(u), u.shape[2]), np.int32), np.zeros((1, x.shape[1])))
+            single = x.transpose(1, 2, 0).astype(np.float32, order="C")
+        return Batch(single, np.zeros((len(u), len(x)), np.int32), np.zeros((1, x.shape[2])))
 
     def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
         problem, (ticks, width) = self._problem, u.shape

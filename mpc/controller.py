@@ -89,7 +89,8 @@ class MPC:
         probe = numbers("probe", settings["probe"])
         if probe.shape not in ((), (m,)) or not ((probe >= 0) & (probe <= 0.5)).all():
             raise ValueError(f"probe is {probe.tolist()}; pass a share of the range from 0 to 0.5, or one per input")
-        self._settings, self._hooks = settings | {"probe": probe}, {"cost": cost, "extend": extend}
+        self._settings: storage.State = settings | {"probe": probe}
+        self._hooks = {"cost": cost, "extend": extend}
         options = {name: settings[name] for name in ("samples", "rounds", "update", "threads")} | self._hooks
         seed, given = count("seed", settings["seed"], least=0), {k: v for k, v in options.items() if v is not None}
         factory = optimizer_factory(settings["optimizer"], seed, given)
@@ -112,7 +113,7 @@ class MPC:
     @property
     def deadline(self) -> float | None:
         """Seconds that `step` may take, or None in simulation. Setting it enters or leaves real-time mode."""
-        return self._live and self._live.deadline
+        return None if self._live is None else self._live.deadline
 
     @deadline.setter
     def deadline(self, seconds: float | None) -> None:

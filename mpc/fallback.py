@@ -27,32 +27,33 @@ class Fallback:
     def retune(self, gains: Gains) -> None:
         self.pid, self._acting = PID(self._problem, gains), False
 
-    def shadow(self, u: list[float], x: list[float], setpoint: Array, probed: list[bool] | None) -> list[float]:
-        """Note MPC's action, and return it with the test signal on the inputs that are marked in `probed`."""
+    def shadow(self, u: list[float], x: list[float], setpoint: Array, probed: list[float] | None) -> list[float]:
+        """Note MPC's action, and return it with the test signal, so many times larger and quicker, where `probed`."""
         self._acting, self._before = False, (x, setpoint[0])
         if probed is None:
             self._centre = u
             return u
         self._centre = [old if mark else new for new, old, mark in zip(u, self._centre, probed, strict=True)]
-        return np.where(probed, self._excite(), u).tolist()
+        return np.where(probed, self._excite(max(probed)), u).tolist()
 
     def step(self, x: list[float], setpoint: Array, sig: Any, slip: list[float], probing: bool) -> list[float]:
         """`slip` (m,) is how far the actuator stands from the last action."""
         at = [centre + off for centre, off in zip(self._centre, slip, strict=True)]
         if self.pid is not None:
             if not self._acting:
-                self.pid.track(at, *(self._before or (None, setpoint)), sig)
+                reading, target = self._before or (None, setpoint)
+                self.pid.track(at, reading, target, sig)
             self._centre = self.pid.step(x, setpoint, sig, applied=at).u.tolist()
         self._acting, self._before = True, (x, setpoint[0])
         return self._excite().tolist() if probing else self._centre
 
-    def _excite(self) -> Array:
+    def _excite(self, urgency: float = 1.0) -> Array:
         """A random binary signal about the centre, moved inward where a limit would cut off one of its levels."""
-        self._due -= 1
+        self._due -= round(urgency)
         for j in np.flatnonzero(self._due <= 0):
             self._sign[j], self._due[j] = -self._sign[j], round(math.exp(self._rng.uniform(*np.log(HOLDS))))
-        low, high = self._problem.u_min + self._probe, self._problem.u_max - self._probe
-        return np.clip(self._centre, low, high) + self._sign * self._probe
+        size = np.minimum(urgency * self._probe, np.maximum(self._probe, 0.2 * self._problem.u_range))
+        return np.clip(self._centre, self._problem.u_min + size, self._problem.u_max - size) + self._sign * size
 
     def state(self) -> State:
         plain = {name: getattr(self, f"_{name}") for name in ("sign", "due", "centre", "acting", "before")}

@@ -88,7 +88,8 @@ class PID:
     ) -> None:
         self.problem, self.gains, self.schedule = problem, gains, dict(schedule or {})
         self._rows = {label: _rows(problem, each) for label, each in [(None, gains), *self.schedule.items()]}
-        self._limit, self._label = signals.Limiter(problem), None
+        self._limit = signals.Limiter(problem)
+        self._label: Any = None
         self._bands = list(zip(problem.x_min.tolist(), problem.x_max.tolist(), strict=True))
         self._spans = problem.u_range.tolist()
         self._u = signals.starting_input(problem, u0)

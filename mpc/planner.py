@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ccast.planning import Plannable
 from ccast.rows import Array
@@ -19,7 +18,7 @@ from mpc.pid import Gains
 from mpc.problem import Problem
 from mpc.signals import Signal
 from mpc.supervision import Actuators, Deadlock, Margins, Trust
-from mpc.task import Task
+from mpc.task import Mask, Task
 
 EXCITED = 3.0  # standard errors by which an input's effect must stand out before MPC moves that input
 AGREEMENT = 0.35  # the relative change in the step responses below which two fits agree
@@ -27,6 +26,7 @@ PROBING = 2000  # ticks after which an input that still shows no effect is left 
 FEWEST_MOVES, MOST_MOVES = 10, 20  # by default; between them, half the horizon
 DETUNING = 2.0  # the derived PI acts just when the model that it came from is wrong
 SETTLING = 200  # ticks that a model gets after a spell of mistrust, before its step responses are believed again
+URGENCY = 4.0  # how many times larger and quicker the test signal is in a deadlock, where control is lost anyway
 BACKLOG = 100_000  # rows kept while a late solve is still running
 
 _REASONS = {
@@ -51,7 +51,7 @@ class Proposal(NamedTuple):
     status: str
     detail: str = ""
     u: list[float] | None = None
-    probed: list[bool] | None = None  # inputs that MPC leaves to the test signal
+    probed: list[float] | None = None  # above 0 for inputs that MPC leaves to the test signal: see `Fallback.shadow`
     regime: int = -1
     expected: Array | None = None
     spread: Array | None = None
@@ -208,21 +208,23 @@ class Planner:
             detail = f"input {stuck.index(True)} does not follow its command"
         if True in (unexcited := self.unexcited.tolist()):
             detail = f"input {unexcited.index(True)} is held: the data do not show what it does"
-            probed = unexcited if self._tick <= PROBING else None
+            probed = [1.0 * mark for mark in unexcited] if self._tick <= PROBING else None
         elif pinned := self._deadlocked(task, u):
-            detail, probed = f"input {pinned.index(True)} is probed: it sits on a limit to no avail", pinned
+            detail = f"input {pinned.index(True)} is probed: it sits on a limit to no avail"
+            probed = [URGENCY * mark for mark in pinned]
         self.planned, self._promise = True, (task.inputs[0].tolist()[: len(at)], expected.tolist())
         return Proposal("ok", detail, u, probed, regime, expected, spread)
 
     def _deadlocked(self, task: Task, u: list[float]) -> list[bool] | None:
-        """The inputs to probe. While they are, a move back toward the limit counts as sitting on it."""
-        near = 0.3 * bool(self._deadlock.probing)
-        pinned = [min(u - low, high - u) <= near * (high - low) for u, (low, high) in zip(u, self._limits, strict=True)]
+        """The inputs to probe. While they are, it is enough that the plan goes back to the limit and stays."""
+        near, pinned = 0.5 * bool(self._deadlock.probing), []
+        for now, later, (low, high) in zip(u, task.inputs[-1].tolist(), self._limits, strict=False):
+            pinned.append(later in (low, high) and abs(now - later) <= near * (high - low))
         errors = task.target[: len(self._scale)].tolist() if True in pinned else []
         error = max((abs(value) for value in errors if not math.isnan(value)), default=0.0)
         return pinned if self._deadlock.observe(error, self.trust.calm, task.horizon) else None
 
-    def _solve(self, task: Task, setpoint: Array, held: NDArray[np.bool_]) -> tuple[int, Array, Array]:
+    def _solve(self, task: Task, setpoint: Array, held: Mask) -> tuple[int, Array, Array]:
         forecast, jacobian = task.model.linearise(task.inputs, task.sig)
         if self._margins is not None:
             task.margin[:] = self._margins.of(forecast.std, self._reaction)

@@ -29,6 +29,7 @@ def rehearse(build: Callable[..., Any], model: Any, problem: Problem) -> None:
     """Control a copy of the model through readings that surprise it, which reach its rarer paths as well."""
     rng, model = np.random.default_rng(0), stand_in(model, problem)
     if isinstance(model, Plannable):  # it may become steerable later, or cease to be
+        model.steerable()
         model.steerable = itertools.cycle([False, True]).__next__  # type: ignore[method-assign]
     if isinstance(model, Trainable):
         model.trains_inline = False

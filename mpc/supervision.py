@@ -6,15 +6,15 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ccast.rows import Array
+from ccast.rows import Array, Codes
 from mpc.problem import Problem
 
 NEGLIGIBLE = 0.03  # in x_scale: forecast errors below this are not held against a model
 MEMORY = 20  # readings
 LOST, EARNED = 1.0, 0.2  # levels of `Trust.score`
 VOTE, LOAD_VOTE = 2.8, 1.1  # the most that one reading counts, and one that is wrong by as much as the one before
+GROSS_VOTE = 6.0  # the most for an error ten times both x_scale and that of repeating the last reading
 TRIAL = 15  # ticks for which an untrusted model has to watch before it may act
-CHECK = 100  # ticks of probing in a deadlock
 LEAP = 10.0  # times x_scale, or times the largest recent change if that is more
 REFUSALS = 3  # ticks on which an actuator ignores its command before it counts as stuck
 
@@ -70,7 +70,9 @@ class Trust:
             naive = math.hypot(now - self.last[i], floor)
             vote = 0.0 if math.isnan(naive) else 2 * math.log(math.hypot(miss, floor) / naive)
             most = LOAD_VOTE if abs(miss - self.missed[i]) < abs(miss) / 2 else VOTE
-            vote = max(vote, -VOTE) if vote < most else most  # a forecast that is not finite counts most
+            if not abs(miss) < 10 * max(naive, scale[i]):  # a forecast that is not finite too
+                most = GROSS_VOTE
+            vote = max(vote, -VOTE) if vote < most else most
             self.score[i] = min(self.score[i] + (vote - self.score[i]) / MEMORY, LOAD_VOTE)
             if abs(miss) > 5 * self.usual[i] + floor:
                 self.calm = 0
@@ -106,28 +108,31 @@ class Actuators:
 
 @dataclass
 class Deadlock:
-    """Notices an input that sits on a limit while the error does not shrink, after the model was taken by surprise.
+    """Notices an input that has sat on a limit for a horizon while the error grew and the model was surprised.
 
     To the model, one move under a gain that has changed sign looks like a load, and an input that stays on its limit
-    teaches it nothing more. So the input is probed for a while. A setpoint that is merely out of reach brings no
-    surprise, and no probing.
+    teaches it nothing more. So the input is probed for a horizon, and again for as long as that surprises the model. A
+    setpoint that is merely out of reach brings no surprise, and no probing. An error that goes on growing is
+    probed at ever longer intervals.
     """
 
-    pinned: int = 0  # ticks on a limit since the error last shrank
-    error: float = 0.0  # that error, in x_scale
-    probing: int = 0  # ticks still to probe
+    pinned: int = 0  # ticks on a limit
+    least: float = 0.0  # the smallest error in that time, in x_scale
+    checked: float = 0.0  # the error at the end of the last horizon
+    probing: bool = False
 
     def observe(self, error: float, calm: int, horizon: int) -> bool:
         """Whether to probe the inputs that are on a limit. `error` is 0 if there are none."""
-        if error < 0.5:
-            self.pinned = self.probing = 0
+        if not error:
+            self.pinned, self.probing = 0, False
             return False
-        if not self.pinned or error < 0.7 * self.error:
-            self.pinned, self.error = 0, error
-        self.pinned, self.probing = self.pinned + 1, max(self.probing - 1, 0)
-        if not self.probing and self.pinned > horizon and calm < 3 * horizon:
-            self.probing = CHECK
-        return self.probing > 0
+        self.pinned, self.least = self.pinned + 1, min(error, self.least) if self.pinned else error
+        if self.pinned % horizon == 0:
+            checks = self.pinned // horizon
+            runaway = checks > 1 and checks.bit_count() == 1 and error > self.checked + 1
+            surprised = calm < horizon * (2 if checks == 1 else 1)
+            self.probing, self.checked = error > self.least + 1 and (surprised or runaway), error
+        return self.probing
 
 
 class Margins:
@@ -146,7 +151,7 @@ class Margins:
         broken = (x < self._problem.x_min) | (x > self._problem.x_max)
         self.extra = np.clip(self.extra + 0.1 * np.where(np.isnan(x), 0, broken - self._risk), 0, 4)
 
-    def of(self, std: Array, reaction: Array) -> Array:
+    def of(self, std: Array, reaction: Codes) -> Array:
         """(H, p) from the forecast's spread (H, p) and the tick (p,) at which the inputs can first move each output."""
         spread = np.nan_to_num(np.minimum(std, std[reaction, np.arange(len(reaction))]))
         return self._quantile * spread + self.extra * (spread + 0.05 * self._problem.x_scale)

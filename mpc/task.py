@@ -20,6 +20,8 @@ from mpc.problem import Problem
 LEAST_MOVE_WEIGHT = 1e-4  # keeps the optimum unique, so that an input with no effect stays where it is
 LAST_KNOT = 0.75  # of the horizon; the held tail makes a plan end near a steady state
 
+Mask = NDArray[np.bool_]
+
 kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
 
@@ -58,7 +60,7 @@ class Task:
         self.tick = 0
         self._fixed = (self.knots, self.place, self.input_table, self.output_table)
 
-    def pose(self, forecast: Forecast, jacobian: Array, setpoint: Array, held: NDArray[np.bool_]) -> None:
+    def pose(self, forecast: Forecast, jacobian: Array, setpoint: Array, held: Mask) -> None:
         """Condense the model's linearisation about `inputs`. Inputs marked in `held` (m,) stay at the anchor."""
         given = (forecast.mean, jacobian, self.inputs, setpoint, self.margin, held)
         if not _pose(*given, *self._fixed, self.course, self.vectors, self.gain, self.hessian):
@@ -88,7 +90,7 @@ def _pose(
     inputs: Array,
     setpoint: Array,
     margin: Array,
-    held: NDArray[np.bool_],
+    held: Mask,
     knots: Codes,
     place: Array,
     input_table: Array,
@@ -112,7 +114,7 @@ def _condense(
     place: Array,
     input_table: Array,
     output_table: Array,
-    held: NDArray[np.bool_],
+    held: Mask,
     gain: Array,
     course: Array,
 ) -> None:
@@ -150,9 +152,7 @@ def _aim(setpoint: Array, margin: Array, output_table: Array, course: Array) -> 
 
 
 @kernel
-def _bound(
-    inputs: Array, knots: Codes, stride: Array, input_table: Array, held: NDArray[np.bool_], vectors: Array
-) -> None:
+def _bound(inputs: Array, knots: Codes, stride: Array, input_table: Array, held: Mask, vectors: Array) -> None:
     m = len(held)
     for j in range(m):
         least, most, span, anchor = input_table[0, j], input_table[1, j], input_table[2, j], input_table[3, j]

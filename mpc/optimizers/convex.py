@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ccast.rows import Array
-from mpc.task import Task
+from mpc.task import Mask, Task
 
 Extension = Callable[[Any, Any], tuple[Any, list[Any]]]
 
@@ -51,7 +51,7 @@ class Convex:
         self._bound.append((parameter := cp.Parameter(value().shape), value))
         return parameter
 
-    def _beyond(self, task: Task, limit: Array, rows: Array) -> Any:
+    def _beyond(self, task: Task, limit: Array, rows: Mask) -> Any:
         gain = self._parameter(lambda: task.gain[rows])
         return gain @ self._z + self._parameter(lambda: (task.free - limit)[rows])
 

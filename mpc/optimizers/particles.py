@@ -32,7 +32,7 @@ def _place(key: int, count: int) -> int:
 
 @kernel
 def newton(hessian: Array, vectors: Array, gain: Array, course: Array, m: int, root: Array, z: Array) -> bool:
-    """Put the hessian's Cholesky factor in `root` and the optimum without limits in z. Returns whether it keeps them."""
+    """Put the Cholesky factor in `root` and the optimum without limits in z. Returns whether z keeps the limits."""
     n = len(z)
     for a in range(n):
         for b in range(a + 1):

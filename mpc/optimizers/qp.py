@@ -3,8 +3,8 @@
 import daqp
 import numpy as np
 
-from ccast.rows import Array
-from mpc.task import Task
+from ccast.rows import Array, Codes
+from mpc.task import Mask, Task
 
 _TOLERANCE = 1e-9  # in shares of an input's range, and in x_scale
 
@@ -35,7 +35,7 @@ class QP:
                 return z
             rows |= further
 
-    def _with_slacks(self, task: Task, rows: Array, start: Array) -> Array:
+    def _with_slacks(self, task: Task, rows: Codes, start: Array) -> Array:
         if not len(rows):
             return _daqp(task.hessian, task.gradient, self._rates, self._bounds, start)
         n, extra, rates = len(start), len(rows), len(self._rates)
@@ -51,7 +51,7 @@ class QP:
         return _daqp(hessian, gradient, matrix, np.hstack([self._bounds, room]), start)[:n]
 
 
-def _crossed(task: Task, z: Array) -> Array:
+def _crossed(task: Task, z: Array) -> Mask:
     x = task.free + task.gain @ z
     return (x < task.floor) | (x > task.ceiling)
 

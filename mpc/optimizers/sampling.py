@@ -18,7 +18,7 @@ from mpc.optimizers.qp import QP
 from mpc.problem import count
 from mpc.task import Task
 
-Cost = Callable[[Array, Array], Any]
+Cost = Callable[[Any, Any], Any]
 
 ISLAND = 4096  # rollouts per tick that are worth a thread
 POOL = 4096  # normal numbers
@@ -119,7 +119,9 @@ class _Round(NamedTuple):
     @classmethod
     def of(cls, task: Task, size: int, brood: int, rungs: tuple[float, float], rng: np.random.Generator) -> "_Round":
         n, m, lanes = len(task.stride), task.problem.inputs, math.ceil(size / LANES) * LANES
-        ladder = np.exp(rng.uniform(*np.log(rungs), POOL + lanes)) * rng.choice([-1, 1], POOL + lanes)
+        ladder = np.exp(rng.uniform(math.log(rungs[0]), math.log(rungs[1]), POOL + lanes)) * rng.choice(
+            [-1, 1], POOL + lanes
+        )
         arrays = (_zeros(*shape, lanes) for shape in ((n + 2,), (m + n,), task.inputs.shape, task.margin.shape, ()))
         return cls(size, brood, ladder.astype(np.float32), *arrays)
 

@@ -1,0 +1,107 @@
+"""Real-time mode. The solver is held by an event and the clock is faked, so nothing here depends on speed."""
+
+import operator
+import os
+import subprocess
+import sys
+import threading
+from functools import partial
+
+import numpy as np
+import pytest
+from control_rig import PLANTS, Exact, learned, problem_for, run
+
+from mpc import MPC, pace, realtime
+
+
+def test_a_solve_that_hangs_does_not_hold_back_the_action():
+    plant, rows, free = PLANTS["lags"](), [], threading.Event()
+    model = Exact(plant)
+    free.set()
+
+    def cost(x, u):
+        free.wait(60)
+        return np.zeros(len(x))
+
+    with MPC(model, problem_for(plant, horizon=10), cost=cost, deadline=60) as controller:
+        model.update = lambda x, u, sig: rows.append(u[0])
+        before = run(controller, plant, 1, 30)
+        controller._live.deadline = 0.002
+        free.clear()
+        during = run(controller, plant, 1, 5)
+        free.set()
+        controller._live.deadline = 60
+        after = run(controller, plant, 1, 5)
+    assert during.status == ["late"] * 5 and during.source == ["pid"] * 5 and after.source == ["mpc"] * 5
+    assert np.vstack([during.u, after.u]) == pytest.approx(0.5, abs=0.01)
+    assert rows == np.vstack([before.u, during.u, after.u])[:-1, 0].tolist()  # no row was lost meanwhile
+
+
+def test_on_time_it_acts_as_in_simulation_and_leaves_nothing_behind():
+    inputs, threads = [], set(threading.enumerate())
+    for deadline in (None, 60):
+        plant, model = learned()
+        with MPC(model, problem_for(plant), deadline=deadline) as controller:
+            assert model.trains_inline == (deadline is None)
+            process = deadline and controller._live.worker._process
+            inputs.append(run(controller, plant, 1, 20, 0.01).u.tolist())
+    assert inputs[0] == inputs[1] and model.trains_inline and controller.deadline is None
+    assert process.poll() is not None and set(threading.enumerate()) <= threads
+
+
+def test_an_unguarded_script_trains_on_the_worker_and_compiles_nothing_in_its_ticks(tmp_path):
+    (tmp_path / "script.py").write_text("""
+import os
+from numba.core import event
+from control_rig import *
+from mpc import MPC, PID, Gains
+
+class Mine(CCast):
+    def fit(self, *log):
+        self.fitted_by = os.getpid()
+        return super().fit(*log)
+
+print("started")
+plant, model = PLANTS["lags"](), Mine(adjoint=False)
+problem = problem_for(plant)
+with MPC(model, problem, fallback=PID(problem, Gains(0.4, 7)), deadline=60) as controller:
+    with event.install_recorder("numba:compiler_lock") as compiled:
+        for k in range(90):
+            result = run(controller, plant, (-1) ** (k // 3), 10, 0.01, k)
+            if job := controller._planner.learner._job:
+                job.result()
+print(result.source[-1], model.fitted_by != os.getpid(), len(compiled.buffer))
+""")
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    output = subprocess.check_output([sys.executable, tmp_path / "script.py"], env=environment, text=True)
+    assert output.split() == ["started", "mpc", "True", "0"]
+
+
+def test_the_worker_survives_a_failed_job_and_its_own_death():
+    worker = realtime.Worker()
+    try:
+        with pytest.raises(RuntimeError, match="ZeroDivisionError"):
+            worker.submit(partial(operator.truediv, 1, 0)).result()
+        with pytest.raises(RuntimeError, match="has stopped"):
+            worker.submit(partial(os._exit, 1)).result()
+        assert worker.submit(lambda: print("noise") or os.environ["OPENBLAS_NUM_THREADS"]).result() == "1"
+    finally:
+        worker.close()
+
+
+def test_pace_makes_up_small_delays_and_skips_lost_ticks(monkeypatch):
+    class Clock:
+        now = 0.0
+
+        def monotonic(self):
+            return self.now
+
+        def sleep(self, seconds):
+            self.now += seconds
+
+    monkeypatch.setattr(realtime, "time", clock := Clock())
+    starts = []
+    for tick in pace(1.0, 6):
+        starts.append(clock.now)
+        clock.sleep([0.3, 1.25, 0.1, 3.5, 0.1, 0.1][tick])
+    assert starts == [0, 1, 2.25, 3, 6.5, 7.5]
