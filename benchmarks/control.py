@@ -63,7 +63,9 @@ def pressing() -> dict[str, Scenario]:
     lower = [replace(phase, setpoint=[phase.setpoint[0] - 8, None]) for phase in edm.phases]
     cool = [replace(phase, setpoint=[1495, None]) for phase in furnace.phases]
     return {
-        "edm, 8 V lower, arcs and shorts up to 10%": edm.replace(phases=lower),
+        "edm, 8 V lower, arcs and shorts up to 5%": edm.replace(
+            phases=lower, problem=edm.problem.replace(x_max=[None, 5])
+        ),
         "furnace, aiming at 1495 °C, at least 1497 °C": furnace.replace(
             phases=cool, problem=furnace.problem.replace(x_min=[1497, None], x_max=None)
         ),
