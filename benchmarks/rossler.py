@@ -18,22 +18,24 @@ METHODS = ("mcmc", "quadratic")
 
 
 def score(model, x):
-    """For each start after the training rows, the errors of the predictive mean and whether the 90% band held."""
-    model, errors, held = copy.deepcopy(model), [], []
+    """For each start: the errors of the mean, and whether the 90% band and the middle 90% of the paths held."""
+    model, errors, held, among = copy.deepcopy(model), [], [], []
     for t in range(TRAIN, len(x) - HORIZON):
         if (t - TRAIN) % SPACING == 0:
             forecast = model.forecast(horizon=HORIZON)
             errors.append(forecast.mean[:, 0] - x[t : t + HORIZON])
             held.append(np.abs(errors[-1]) <= 1.645 * forecast.std[:, 0])
+            low, high = np.quantile(model.paths(horizon=HORIZON)[..., 0], [0.05, 0.95], axis=0)
+            among.append((low <= x[t : t + HORIZON]) & (x[t : t + HORIZON] <= high))
         model.update(x[t])
-    return np.array(errors), np.array(held)
+    return np.array(errors), np.array(held), np.array(among)
 
 
 def run(logs, hidden, method):
-    """The mean cumulative squared error and the coverage at each lead, and the fitted models."""
+    """The mean cumulative squared error and the band's coverage at each lead, the paths' coverage, and the models."""
     models = [Bayes(hidden=hidden, method=method, direct=False, online=False).fit(x[:TRAIN]) for x in logs]
-    errors, held = map(np.concatenate, zip(*map(score, models, logs), strict=True))
-    return (errors**2).mean(axis=0).cumsum(), held.mean(axis=0), models
+    errors, held, among = map(np.concatenate, zip(*map(score, models, logs), strict=True))
+    return (errors**2).mean(axis=0).cumsum(), held.mean(axis=0), among.mean(), models
 
 
 def plot(path, curves, model, x):
@@ -64,18 +66,21 @@ def main():
     for noise, levels in NOISES.items():
         logs, curves = [rossler(TRAIN + HORIZON + starts * SPACING, seed, *levels) for seed in range(series)], {}
         for hidden in sizes:
-            (ours, held, models), (rival, rival_held, _) = (run(logs, hidden, method) for method in METHODS)
+            (ours, held, among, models), (rival, rival_held, rival_among, _) = (
+                run(logs, hidden, method) for method in METHODS
+            )
             curves |= {(hidden, "mcmc"): ours, (hidden, "quadratic"): rival}
             reports = [model.convergence for model in models]
             row = [noise, str(hidden), f"{ours[9]:.2f} / {rival[9]:.2f}", f"{ours[-1]:.1f} / {rival[-1]:.1f}"]
             row += [f"{held.mean():.0%} / {rival_held.mean():.0%}", f"{held.min():.0%} to {held.max():.0%}"]
+            row += [f"{among:.0%} / {rival_among:.0%}"]
             row += [f"{np.mean([getattr(r, name) for r in reports]):.2f}" for name in ("acceptance", "r_hat")]
             rows.append(row)
         if options.plot and noise == "dynamics":
             plot(options.plot, curves, models[0], logs[0])
     header = ["Noise", "Hidden units", "Error to 10 ticks", "Error to 30", "In 90% band", "MCMC, by lead"]
     title = f"{series * starts} starts on {series} series. Each pair is MCMC / quadratic."
-    print_table(title, [*header, "Acceptance", "R-hat"], rows)
+    print_table(title, [*header, "In 90% of paths", "Acceptance", "R-hat"], rows)
 
 
 if __name__ == "__main__":
