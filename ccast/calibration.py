@@ -1,7 +1,7 @@
 """Set how the tick adapts, how wide the bands are and when it raises an alarm, by replaying rows it has not seen."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ccast.window import Mask, Samples
 AHEAD = (4, 12, 32)  # ticks; the forecasts that settings are judged by
 TRIAL = 1200  # rows replayed, at most
 SETTLE = 200  # rows that bring the disturbance up to date
-CHOICES = {"drift": (0.005, 0.015, 0.04, 0.12, 0.35), "forgetting": (0.0, 0.01, 0.05)}
+CHOICES = {"drift": (0.015, 0.005, 0.04, 0.12, 0.35), "forgetting": (0.0, 0.01, 0.05)}
 """Each output starts from the first values, and moves on while that clearly cuts its error."""
 ALERT, CALM = 7.0, 40.0  # levels of the CUSUM that tells of a load step
 HEAVY = 1.2  # excess kurtosis beyond which a run of large errors is ordinary, and no sign of a load
@@ -61,6 +61,7 @@ def calibrate(tables: Tables, samples: Samples, rows: Array) -> None:
     output, clock, holder = stream.output, stream.clock, switcher.holder.copy()
     for name, values in CHOICES.items():
         output[name] = values[0]
+    output["drift"] = np.maximum(output["drift"], samples.pace)
     errors = samples.x - regression.estimates(readouts.weights, rehearsal.s, regime)
     output["alertness"] = np.where(
         _kurtosis(errors**2 / readouts.noise[regime], samples.weight > 0) > HEAVY, CALM, ALERT
@@ -87,7 +88,9 @@ def _tune(tables: Tables, rehearsal: Rehearsal, regime: Codes, first: int) -> No
     for r in range(count):  # hold back the later rows, but never more than half of a regime's
         own = np.flatnonzero(regime == r)[np.count_nonzero(regime == r) // 2 :]
         weight[own[own >= first]] = 0.0
-    earlier = tables._replace(readouts=regression.readouts(tables.lags, rehearsal.s, samples.x, weight, regime, count))
+    earlier = tables._replace(
+        readouts=regression.readouts(replace(samples, weight=weight), tables.lags, rehearsal.s, regime, count)
+    )
     scored = samples.weight > weight
     least, margin = rehearsal.score(earlier, first, True, scored)[0], 0.01 + 15 / (scored.sum(axis=0) + 1)
     others = {"alertness": [ALERT + CALM - output["alertness"]]} | {
@@ -100,7 +103,7 @@ def _tune(tables: Tables, rehearsal: Rehearsal, regime: Codes, first: int) -> No
             error = rehearsal.score(earlier, first, True, scored)[0]
             better = error < least - margin
             output[name], least = np.where(better, value, kept), np.where(better, error, least)
-            if (error >= nearest).all():
+            if (error >= nearest).all() and np.all(value > kept):
                 break
             nearest = np.minimum(nearest, error)
     _, ratios, peak = rehearsal.score(earlier, first, True, scored)

@@ -40,6 +40,11 @@ MOVE = 0.1  # a change of this many scales is an input move
 
 
 @kernel
+def bounded(value: float) -> float:
+    return min(max(value, -LIMIT), LIMIT)
+
+
+@kernel
 def dot(a: Array, b: Array) -> float:
     total = 0.0
     for k in range(len(a)):
@@ -132,7 +137,7 @@ def enter(tables: Tables, values: Array, forced: int) -> None:
         if j < p and (not clock.fresh or math.isnan(values[j])):
             past[0, j] = stream.output[j].feed
         else:
-            past[0, j] = min(max((values[j] - lags.centre[j]) / lags.scale[j], -LIMIT), LIMIT)
+            past[0, j] = bounded((values[j] - lags.centre[j]) / lags.scale[j])
         if j >= p and abs(past[0, j] - stream.anchor[j]) > MOVE:
             moved, stream.anchor[j] = True, past[0, j]
     if clock.fresh:
@@ -173,6 +178,57 @@ def misfit(readouts: Readouts, stream: Stream, regime: int, x: Array) -> float:
 
 
 @kernel
+def build_up(lags: Lags, weights: Array, i: int, gap: int) -> tuple[float, float]:
+    """What output i's own feedback makes, over `gap` ticks without a reading, of a unit offset and of unit noise."""
+    s, response = np.zeros(len(lags.decay)), np.ones(min(gap, 100) + 1)
+    for t in range(1, len(response)):
+        response[t] = 0.0
+        for k in range(len(s)):
+            if lags.channel[k] == i and lags.delay[k] < t:
+                s[k] = lags.decay[k] * s[k] + lags.drive[k] * response[t - 1 - lags.delay[k]]
+                response[t] += weights[k] * s[k]
+    return min(max(response.sum(), 1.0), LIMIT), min(dot(response, response), LIMIT)
+
+
+@kernel
+def observe(tables: Tables, i: int, measured: float, learn: bool) -> float:
+    """Take output i's scaled reading. Returns its squared error in variances: 0 after a gap, −1 if it is set aside."""
+    lags, readouts, _, stream = tables
+    regime, s, out = stream.clock[0].regime, stream.s, stream.output[i]
+    weights, noise, cov_s = readouts.weights[regime, i], readouts.noise[regime, i], np.empty(len(s))
+    for j in range(len(s)):
+        cov_s[j] = dot(readouts.cov[regime, i, j], s)
+    estimate, spread = bounded(dot(weights, s) + out.offset), max(dot(cov_s, s), 0.0)
+    error, gap = measured - estimate, max(out.gap - out.rejected, 0)
+    stale = gap if gap and (lags.channel == i).any() else 0
+    step, scatter = build_up(lags, weights, i, stale) if stale else (1.0, 1.0)
+    total = scatter * noise + step**2 * (spread + out.var_offset)
+    wild = error**2 > WILD**2 * total
+    leapt = abs(measured - out.feed) > 0.5 * abs(error) and not gap  # else it may be the estimate that is wild
+    if wild and out.rejected < (8 if abs(error) > ABSURD else int(leapt)):
+        out.feed, out.suspect, out.rejected, out.gap = estimate, error, out.rejected + 1, out.gap + 1
+        return -1.0
+    if out.rejected == 1 and error * out.suspect > 0 and error**2 > CAP * total:  # it was no outlier after all
+        amend(lags, stream, i, out.suspect, abs(error - out.suspect) < 0.35 * abs(out.suspect))  # a shift of level?
+        error = measured - dot(weights, s) - out.offset
+    squared = error**2 / total
+    out.rejected = 9 if out.rejected and squared > WILD**2 else 0  # 9: believe every reading until one fits again
+    out.feed, out.suspect, out.gap = measured, 0.0, 0
+    if stale > 1:  # the error has built up over the gap: re-anchor the history, and learn only the load
+        amend(lags, stream, i, error * stale / (stale + 1), True)
+        disturbance_step(out, error / step, noise, scatter * noise / step**2 + spread, gap)
+        return 0.0
+    if learn:
+        robust = noise + 4 * out.var_offset + total * max(math.sqrt(squared / CAP) - 1, 0.0)  # Huber's weight
+        least_squares_step(weights, readouts.cov[regime, i], cov_s, spread, error, robust, out.forgetting)
+        readouts.doubt[regime, i] += 0.1 * (spread - readouts.doubt[regime, i])
+        pace = max(1 / (readouts.rows[regime] + 10), 0.005)
+        readouts.noise[regime, i] = max(noise * (1 + pace * (min(squared, CAP) - 1)), NOISE_FLOOR)
+    disturbance_step(out, error, noise, noise + spread, gap)
+    return squared
+
+
+@kernel
 def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
     """Take one stored row: filter, update the current regime, and return whether another regime is called for.
 
@@ -182,49 +238,23 @@ def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
     clock, s, x = stream.clock[0], stream.s, row[: len(stream.output)]
     clock.fresh = row[START] > 0
     enter(tables, row, forced)
-    regime, seen, cov_s, surprise = clock.regime, stream.recent_x[clock.tick % RECENT], np.empty(len(s)), -1.0
+    regime, seen, surprise = clock.regime, stream.recent_x[clock.tick % RECENT], -1.0
     learn = learn and clock.quiet <= clock.patience
     for i in range(len(x)):
-        out, weights, noise = stream.output[i], readouts.weights[regime, i], readouts.noise[regime, i]
-        estimate = min(max(dot(weights, s) + out.offset, -LIMIT), LIMIT)
-        measured, seen[i] = min(max((x[i] - lags.centre[i]) / lags.scale[i], -LIMIT), LIMIT), np.nan
-        if math.isnan(x[i]) or clock.fresh:
-            out.feed = estimate if math.isnan(x[i]) else measured
-            out.gap, out.suspect = out.gap + 1 if math.isnan(x[i]) else 0, 0.0
+        out, seen[i] = stream.output[i], np.nan
+        if math.isnan(x[i]):
+            out.feed = bounded(dot(readouts.weights[regime, i], s) + out.offset)
+            out.gap, out.suspect = out.gap + 1, 0.0
             continue
-        for j in range(len(s)):
-            cov_s[j] = dot(readouts.cov[regime, i, j], s)
-        spread, error = max(dot(cov_s, s), 0.0), measured - estimate
-        fed_back = len(lags.channel) > 0 and (lags.channel == i).any()
-        stale = max(out.gap - out.rejected, 0) if fed_back else 0
-        total = (noise + spread + out.var_offset) * (1 + stale)
-        allowed = 8 if abs(error) > ABSURD else 1
-        if error**2 > WILD**2 * total and out.rejected < allowed:
-            out.feed, out.suspect, out.rejected, out.gap = estimate, error, out.rejected + 1, out.gap + 1
-            x[i] = np.nan if abs(error) > ABSURD else x[i]  # nor may a review learn from it
+        measured = bounded((x[i] - lags.centre[i]) / lags.scale[i])
+        if clock.fresh:
+            out.feed, out.gap, out.suspect = measured, 0, 0.0
             continue
-        if out.rejected == 1 and error * out.suspect > 0 and error**2 > CAP * total:  # it was no outlier after all
-            amend(lags, stream, i, out.suspect, abs(error - out.suspect) < 0.35 * abs(out.suspect))  # a shift of level?
-            error = measured - dot(weights, s) - out.offset
-        if error**2 <= WILD**2 * total:
-            out.rejected = 0
-        elif out.rejected:
-            out.rejected = 9  # believe every reading until one fits again
-        gap = out.gap if not fed_back else stale
-        out.feed, out.suspect, out.gap, seen[i] = measured, 0.0, 0, measured
-        if stale > 1:  # the error has built up over the gap: re-anchor the history, and learn only the load
-            amend(lags, stream, i, error * stale / (stale + 1), True)
-            disturbance_step(out, error / (1 + stale), noise, noise + spread, gap)
-            continue
-        squared = error**2 / total
-        surprise = max(surprise, min(squared, CAP))
-        if learn:
-            robust = noise + 4 * out.var_offset + total * max(squared - CAP, 0.0) / CAP
-            least_squares_step(weights, readouts.cov[regime, i], cov_s, spread, error, robust, out.forgetting)
-            readouts.doubt[regime, i] += 0.1 * (spread - readouts.doubt[regime, i])
-            pace = max(1 / (readouts.rows[regime] + 10), 0.005)
-            readouts.noise[regime, i] = max(noise * (1 + pace * (min(squared, CAP) - 1)), NOISE_FLOOR)
-        disturbance_step(out, error, noise, noise + spread, gap)
+        squared = observe(tables, i, measured, learn)
+        if squared >= 0:
+            seen[i], surprise = measured, max(surprise, min(squared, CAP))
+        elif abs(out.suspect) > ABSURD:
+            x[i] = np.nan  # nor may a review learn from it
     for k in range(len(s)):
         stream.recent_s[clock.tick % RECENT, k] = s[k]
     readouts.rows[regime] += learn
@@ -264,7 +294,7 @@ def generate(tables: Tables, u: Array, label: Codes, level: Array) -> tuple[Arra
         regimes[h], ramp = regime, DAMPING * (ramp + 1)
         for i in range(p):
             out = stream.output[i]
-            v[now - 1, i] = min(max(dot(readouts.weights[regime, i], s) + out.offset + ramp * out.slope, -LIMIT), LIMIT)
+            v[now - 1, i] = bounded(dot(readouts.weights[regime, i], s) + out.offset + ramp * out.slope)
             mean[h, i] = lags.centre[i] + lags.scale[i] * v[now - 1, i]
     # Noise spreads through the feedback by its impulse response, and an error in a regime by its step response.
     for source in range(p):
@@ -274,7 +304,7 @@ def generate(tables: Tables, u: Array, label: Codes, level: Array) -> tuple[Arra
         for h in range(1, horizon):
             advance(lags, s, v, horizon - h)
             for i in range(p):
-                v[horizon - h - 1, i] = min(max(dot(readouts.weights[regimes[h], i], s), -LIMIT), LIMIT)
+                v[horizon - h - 1, i] = bounded(dot(readouts.weights[regimes[h], i], s))
         for i in range(p):
             step = 0.0
             for lag in range(horizon):

@@ -4,7 +4,7 @@ import numpy as np
 
 from ccast.rows import Array, Codes
 from ccast.tables import Lags
-from ccast.window import Samples
+from ccast.window import Samples, innovations
 
 FAST = 4.0  # per tick; such a state is its channel's last value, to within 2%
 FEEDBACK = [(0, FAST), (1, FAST), (0, 0.5), (0, 0.1)]
@@ -53,13 +53,15 @@ def _blocks(samples: Samples, s: Array, groups: list[Codes]) -> list[tuple[Array
     """Centred (states, targets, effective rows) for each regime and each set of outputs that are measured together."""
     together: dict[bytes, list[int]] = {}
     for i, column in enumerate(samples.weight.T):
-        together.setdefault(column.tobytes(), []).append(i)
+        together.setdefault(np.r_[column, samples.pace[i]].tobytes(), []).append(i)
     blocks = []
     for group in groups:
         for outputs in together.values():
             rows = group[samples.weight[group, outputs[0]] > 0]
             if len(rows) > 1:
                 states, targets = s[rows], samples.x[np.ix_(rows, outputs)]
+                if pace := samples.pace[outputs[0]]:
+                    states, targets = innovations(states, pace), innovations(targets, pace)
                 size = samples.weight[rows, outputs[0]].sum()
                 blocks.append((states - states.mean(axis=0), targets - targets.mean(axis=0), size))
     return blocks

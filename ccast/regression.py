@@ -6,6 +6,7 @@ import numpy as np
 
 from ccast.rows import Array, Codes
 from ccast.tables import NOISE_FLOOR, Lags, Readouts
+from ccast.window import Samples
 
 DEPARTURES = [(0, 0), (0.01, 0), (0.3, 0), (0.3, 0.03), (3, 1), (100, 100)]
 """Prior variances to choose from, in noise variances: along `directions`, and along every latent state."""
@@ -94,12 +95,14 @@ def departure(lags: Lags, parent: Fit, shape: Array, s: Array, x: Array, weight:
     return Fit(*map(np.array, zip(*parts, strict=True)))
 
 
-def readouts(lags: Lags, s: Array, x: Array, weight: Array, regime: Codes, count: int) -> Readouts:
+def readouts(samples: Samples, lags: Lags, s: Array, regime: Codes, count: int) -> Readouts:
     """Fit `count` regimes to their rows."""
-    parent, shape = pooled(lags, s, x, weight), s.T @ s / len(s)
+    shape, rows = s.T @ s / len(s), np.bincount(regime, minlength=count)
+    s, x, weight, regime = samples.design(s, regime)
+    parent = pooled(lags, s, x, weight)
     groups = [np.flatnonzero(regime == r) for r in range(count)]
     fits = [departure(lags, parent, shape, s[g], x[g], weight[g]) for g in groups] if count > 1 else [parent]
-    noise, rows = np.array([fit.noise for fit in fits]), np.array([len(group) for group in groups])
+    noise = np.array([fit.noise for fit in fits]) * (1 - samples.pace)
     measured = np.array([weight[group].sum(axis=0) for group in groups])
     doubt = noise * np.array([fit.freedom for fit in fits]) / (measured + 1)
     weights, cov = np.array([fit.weights for fit in fits]), np.array([fit.cov for fit in fits])

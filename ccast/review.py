@@ -11,8 +11,9 @@ from ccast.segmentation import WORTH, Segmenter, deviance
 from ccast.switcher import learn_guard
 from ccast.tables import AGE, LABEL, LEAF, REGIME, Lags, Stream, Switcher, Tables
 from ccast.threads import one_thread
-from ccast.window import Samples
+from ccast.window import Samples, innovations
 
+PACES = (0.02, 0.06, 0.15, 0.3, 0.5, 0.7)
 HIDDEN = 8  # regimes that may share one cell
 
 
@@ -31,14 +32,14 @@ def review(rows: Array, outputs: int, settings: Settings) -> tuple[Tables, Array
         samples = _prepared(samples, lags)
         switcher, cell, regime = _regimes(samples, lags, rows, settings)
         count = int(regime.max()) + 1
-        if count > 1:
+        if count > 1 or samples.pace.any():
             lags = order.choose(samples, regime)
         if settings.adjoint:
             from ccast.training import train
 
             lags, readouts = train(samples, lags, regime, count)
         else:
-            readouts = regression.readouts(lags, samples.states(lags), samples.x, samples.weight, regime, count)
+            readouts = regression.readouts(samples, lags, samples.states(lags), regime, count)
         switcher = _transitions(switcher, samples, cell, regime, settings.transitions)
         rows = np.column_stack([rows[:, :REGIME], regime])
         tables = Tables(lags, readouts, switcher, Stream.empty(lags, outputs, count))
@@ -61,16 +62,24 @@ def _prepared(samples: Samples, lags: Lags) -> Samples:
         s = samples.states(lags)
         estimate = s @ regression.pooled(lags, s, samples.x, samples.weight).weights.T
         samples = replace(samples, x=np.where(samples.measured, samples.x, estimate.clip(-10, 10)))
-    for i in np.flatnonzero(~fed):  # with no feedback, errors last, and neighbouring readings repeat each other
-        error = (samples.x - estimate)[samples.weight[:, i] > 0, i]
-        likeness = np.clip(error[1:] @ error[:-1] / (error @ error + 1e-12), 0, 0.9)
-        samples.weight[:, i] *= (1 - likeness) / (1 + likeness)
+    for i in np.flatnonzero(~fed & (np.count_nonzero(samples.weight, axis=0) >= 10)):
+        table = np.column_stack([s, samples.x[:, i]])[samples.weight[:, i] > 0]
+        samples.pace[i] = min(PACES, key=lambda pace: _left_over(innovations(table, pace)))
     return samples
+
+
+def _left_over(table: Array) -> float:
+    """The squared error that a lightly damped regression of the last column on the others leaves."""
+    s, x = table[:, :-1], table[:, -1]
+    return float(x @ x - x @ s @ np.linalg.solve(s.T @ s + 0.1 * np.eye(s.shape[1]), s.T @ x))
 
 
 def _regimes(samples: Samples, lags: Lags, rows: Array, settings: Settings) -> tuple[Switcher, Codes, Codes]:
     """The tree, and each row's cell and regime. Regimes keep the order that they had in `rows`."""
     s, hint = samples.states(lags), rows[:, REGIME].astype(np.int64)
+    samples = replace(
+        samples, weight=samples.weight * np.where(samples.pace > 0.1, 0.1, 1)
+    )  # errors that last prove less
     root = regression.pooled(lags, s, samples.x, samples.weight)
     most, p = max(settings.max_regimes * 3 // 4, 1) if settings.transitions else 1, samples.x.shape[1]
     trees = [partition.grow(samples, lags, s, root, most, [AGE, *range(len(lags.scale))])]
@@ -90,7 +99,7 @@ def _regimes(samples: Samples, lags: Lags, rows: Array, settings: Settings) -> t
 def _forecast_error(samples: Samples, rows: Array, lags: Lags, s: Array, switcher: Switcher, cell: Codes) -> float:
     """The log squared error of a tree's own forecasts, in which it switches on what it predicts."""
     regime, count = switcher.holder[cell], switcher.member.shape[1]
-    readouts = regression.readouts(lags, s, samples.x, samples.weight, regime, count)
+    readouts = regression.readouts(samples, lags, s, regime, count)
     switcher = _transitions(switcher, samples, cell, regime, guards=False)
     tables = Tables(lags, readouts, switcher, Stream.empty(lags, samples.x.shape[1], count))
     rehearsal = calibration.Rehearsal(samples, np.column_stack([rows[:, :REGIME], regime]), s)

@@ -35,7 +35,7 @@ class Pieces:
         rows = rows[(usable & ~samples.start)[rows].all(axis=1) & samples.weight[rows[:, 0]].any(axis=1)]
         share = max(len(rows) / PIECES, 1.0)
         rows = rows[np.arange(0, len(rows) - 0.5, share).astype(np.int64)]
-        return cls(samples, rows, regime[rows], samples.weight[rows] * share / STEPS)
+        return cls(samples, rows, regime[rows], samples.weight[rows] * (samples.pace == 0) * share / STEPS)
 
     def simulate(self, lags: Lags, decay: Tensor, drive: Tensor, s: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The errors (P, STEPS, p) and states (P, STEPS, n + 1), from the states s (T, n + 1) under measurements.
@@ -93,7 +93,7 @@ def train(samples: Samples, lags: Lags, regime: Codes, count: int) -> tuple[Lags
 
 def _least_squares(samples: Samples, lags: Lags, regime: Codes, count: int) -> tuple[Array, Readouts]:
     s = samples.states(lags)
-    return s, regression.readouts(lags, s, samples.x, samples.weight, regime, count)
+    return s, regression.readouts(samples, lags, s, regime, count)
 
 
 def adjoint_loss(pieces: Pieces, latent: Latent, weights: Tensor) -> Tensor:

@@ -78,6 +78,7 @@ class Samples:
     start: Mask  # (T,)
     centre: Array  # (c,)
     scale: Array  # (c,)
+    pace: Array  # (p,) for an output that is not fed back, the gain of the level that follows its errors; else zero
 
     @classmethod
     def of(cls, rows: Array, p: int) -> "Samples":
@@ -93,7 +94,7 @@ class Samples:
         values = np.where(constant, 0.0, (values - centre) / scale)
         weight = (measured & ~start[:, None] & (rows[:, IDLE, None] == 0)).astype(float)
         label, age = rows[:, CODE].astype(np.int64), rows[:, TICKS].astype(np.int64)
-        return cls(values[:, :p], values[:, p:], measured, weight, label, age, start, centre, scale)
+        return cls(values[:, :p], values[:, p:], measured, weight, label, age, start, centre, scale, np.zeros(p))
 
     @property
     def v(self) -> Array:
@@ -110,6 +111,26 @@ class Samples:
         """(T, n + 1) the latent states, then a column of ones."""
         push = self.delayed(lags.channel, lags.delay) * np.where(self.start[:, None], lags.gain, lags.drive)
         return np.column_stack([scan(lags.decay, push, self.start), np.ones(len(push))])
+
+    def design(self, s: Array, regime: Codes) -> tuple[Array, Array, Array, Codes]:
+        """The states, targets, weights and regimes to regress on.
+
+        The errors of an output that is not fed back last from one reading to the next, and under a control loop they
+        move the inputs, which biases least squares. Its rows are replaced by their `innovations`.
+        """
+        parts = [(s, self.x, self.weight * (self.pace == 0), regime)]
+        for i in np.flatnonzero(self.pace * self.weight.any(axis=0)):
+            rows = self.weight[:, i] > 0
+            new = innovations(np.column_stack([s, self.x])[rows], self.pace[i])
+            only = self.weight[rows] * (np.arange(len(self.pace)) == i)
+            parts.append((new[:, : s.shape[1]], new[:, s.shape[1] :], only, regime[rows]))
+        return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def innovations(values: Array, pace: float) -> Array:
+    """What is new in each row of values (K, n), beyond a slowly fading level that follows them at `pace`."""
+    level = scan(np.full(values.shape[1], 1 - pace), pace * (values - values[0]), np.zeros(len(values), bool))
+    return values - 0.95 * (values[0] + np.vstack([0 * level[:1], level[:-1]]))
 
 
 def _spikes(x: Array) -> Mask:
