@@ -6,6 +6,7 @@ threads section reads the wall clock. Our side is always the whole public call, 
 
 import argparse
 import time
+import warnings
 from functools import cache, partial
 
 import numpy as np
@@ -129,6 +130,7 @@ if __name__ == "__main__":
     chosen = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")
     torch.set_num_threads(1)
     fitted()  # loads the libraries, so that the limit below reaches them and no fit is timed with its imports
     with threadpool_limits(1):

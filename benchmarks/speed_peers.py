@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from speed_plants import BENDS, HORIZON, Decide, Loop, Plant
+from speed_plants import HORIZON, PACES, Decide, Loop, Plant
 
 MOVE = 0.25  # move_weight over the squared input range
 LAGS = 4
@@ -17,12 +17,14 @@ def mppi(plant: Plant, sigma: float, temperature: float) -> Decide:
     from pytorch_mppi import MPPI
 
     torch.manual_seed(0)
-    a, b, bends = (torch.tensor(matrix, dtype=torch.float32) for matrix in (plant.a.T, plant.b.T, BENDS))
+    a, b, paces = (torch.tensor(matrix, dtype=torch.float32) for matrix in (plant.a.T, plant.b.T, PACES))
     target, last = torch.zeros(2), np.zeros(2)
 
     def dynamics(state: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
-        felt = u * bends[(u[:, 0] > 0) + 2 * (u[:, 1] > 0)] if plant.switching else u
-        return torch.cat([torch.addmm(felt @ b, state[:, :4], a), u, u - state[:, 4:6]], dim=1)
+        after = torch.addmm(u @ b, state[:, :4], a)
+        if plant.switching:
+            after = torch.lerp(state[:, :4], after, paces[(u[:, 0] > 0) + 2 * (u[:, 1] > 0)])
+        return torch.cat([after, u, u - state[:, 4:6]], dim=1)
 
     def cost(state: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
         return (state[:, 2:4] - target).square().sum(dim=1) + MOVE * state[:, 6:].square().sum(dim=1)

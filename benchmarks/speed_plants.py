@@ -11,7 +11,7 @@ from mpc import MPC, Problem
 HORIZON = 20
 NOISE = 0.01  # of the sensors; x_scale is 1 and the inputs lie in [-1, 1]
 HOLD = 50  # ticks between setpoint changes
-BENDS = np.array([[1.0, 1.0], [1.6, 1.0], [1.0, 0.6], [1.6, 0.6]])  # each regime's gain on each input
+PACES = np.array([[1, 1, 1, 1], [1, 1, 3, 1], [1, 1, 1, 3], [1, 1, 3, 3]])  # the speed of each state in each regime
 
 Decide = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # reading, setpoint, true state -> input
 
@@ -28,8 +28,8 @@ class Plant:
         self.state = np.zeros(2 * size)
 
     def step(self, u: np.ndarray) -> np.ndarray:
-        felt = u * BENDS[int(u[0] > 0) + 2 * int(u[1] > 0)] if self.switching else u
-        self.state = self.a @ self.state + self.b @ felt
+        pace = PACES[int(u[0] > 0) + 2 * int(u[1] > 0)] if self.switching else 1
+        self.state = self.state + pace * (self.a @ self.state + self.b @ u - self.state)
         return self.state[self.size :]
 
     def log(self, rows: int) -> tuple[np.ndarray, np.ndarray]:

@@ -43,8 +43,8 @@ def switch_lanes(
 
 
 @kernel
-def simulate(tables: Tables, u: Single, label: Codes, level: Array) -> tuple[Single, Whole]:
-    """The outputs (H, p, N) and regimes (H, N) under the plans u (H, m, N), in plant units. LANES divides N."""
+def simulate(tables: Tables, u: Single, label: Codes, level: Array) -> tuple[Single, Whole, Array]:
+    """The fields of `planning.Batch` under the plans u (H, m, N), in plant units. LANES divides N."""
     lags, readouts, switcher, stream = tables
     (horizon, m, plans), (count, p, _), n, c = u.shape, readouts.weights.shape, len(lags.decay), len(lags.scale)
     x, regimes, clock = aligned(horizon * p * plans), aligned(horizon * plans).view(np.int32), stream.clock[0]
@@ -81,13 +81,16 @@ def simulate(tables: Tables, u: Single, label: Codes, level: Array) -> tuple[Sin
                 e = clip(load(v, ((h + 1) * c + i) * LANES), -LIMIT, LIMIT)
                 store(v, ((h + 1) * c + i) * LANES, e)
                 store(x, (h * p + i) * plans + first, lags.centre[i] + lags.scale[i] * e)
-    return x.reshape(horizon, p, plans), regimes.reshape(horizon, plans)
+    return x.reshape(horizon, p, plans), regimes.reshape(horizon, plans), readouts.doubt * lags.scale[:p] ** 2
 
 
 @kernel
 def steerable(test: Codes, guard: Codes, channels: int) -> bool:
     """Whether a transition depends on one of the first `channels`, which are the outputs and inputs."""
-    return len(guard) > 0 or bool(((test >= 0) & (test < channels)).any())
+    for channel in test:
+        if 0 <= channel < channels:
+            return True
+    return len(guard) > 0
 
 
 @kernel

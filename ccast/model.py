@@ -62,10 +62,10 @@ class CCast(Model):
         _check_plans(u, 3, self.layout.inputs)
         plans, spare = u.shape[2], -u.shape[2] % LANES
         u = np.ascontiguousarray(np.pad(u, ((0, 0), (0, 0), (0, spare))) if spare else u, np.float32)
-        x, regime = _simulate(tables, u, *self.layout.future_signal(sig, len(u)))
+        x, regime, doubt = _simulate(tables, u, *self.layout.future_signal(sig, len(u)))
         if spare:
             x, regime = x[:, :, :plans].copy(), regime[:, :plans].copy()
-        return Batch(x, regime, tables.readouts.doubt * tables.lags.scale[: x.shape[1]] ** 2)
+        return Batch(x, regime, doubt)
 
     def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
         """See `planning.Plannable`."""

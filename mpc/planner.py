@@ -217,11 +217,11 @@ class Planner:
 
     def _deadlocked(self, task: Task, u: list[float]) -> list[bool] | None:
         """The inputs to probe. While they are, it is enough that the plan goes back to the limit and stays."""
-        near, pinned = 0.5 * bool(self._deadlock.probing), []
-        for now, later, (low, high) in zip(u, task.inputs[-1].tolist(), self._limits, strict=False):
-            pinned.append(later in (low, high) and abs(now - later) <= near * (high - low))
-        errors = task.target[: len(self._scale)].tolist() if True in pinned else []
-        error = max((abs(value) for value in errors if not math.isnan(value)), default=0.0)
+        near, pinned = 0.5 * self._deadlock.probing, []
+        for j, (low, high) in enumerate(self._limits):
+            later = task.inputs.item(-1, j)
+            pinned.append(later in (low, high) and abs(u[j] - later) <= near * (high - low))
+        error = float(np.nan_to_num(np.abs(task.target[: len(self._scale)])).max()) if True in pinned else 0.0
         return pinned if self._deadlock.observe(error, self.trust.calm, task.horizon) else None
 
     def _solve(self, task: Task, setpoint: Array, held: Mask) -> tuple[int, Array, Array]:

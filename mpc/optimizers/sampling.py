@@ -117,11 +117,14 @@ class _Round(NamedTuple):
     costs: Single  # (N,)
 
     @classmethod
-    def of(cls, task: Task, size: int, brood: int, rungs: tuple[float, float], rng: np.random.Generator) -> "_Round":
+    def of(cls, task: Task, size: int, brood: int, first: bool, rng: np.random.Generator) -> "_Round":
         n, m, lanes = len(task.stride), task.problem.inputs, math.ceil(size / LANES) * LANES
-        ladder = np.exp(rng.uniform(math.log(rungs[0]), math.log(rungs[1]), POOL + lanes)) * rng.choice(
-            [-1, 1], POOL + lanes
-        )
+        if first:  # a block of like spreads meets few regimes, and so is rolled out sooner
+            blocks = np.split(np.geomspace(*FIRST_SPREADS, size), range(LANES, size, LANES))
+            ladder = np.resize(np.concatenate([rng.permutation(block) for block in blocks]), lanes + 1)
+        else:
+            ladder = rng.permutation(np.geomspace(*NARROWING, POOL + lanes))
+        ladder *= rng.choice([-1, 1], len(ladder))
         arrays = (_zeros(*shape, lanes) for shape in ((n + 2,), (m + n,), task.inputs.shape, task.margin.shape, ()))
         return cls(size, brood, ladder.astype(np.float32), *arrays)
 
@@ -134,11 +137,15 @@ class _Island:
     ) -> None:
         self._average, self._cost, n = average, cost, len(task.stride)
         self._pool, self._shapes = rng.standard_normal(POOL, np.float32), _zeros(n, LANES)
-        self._founders, quarter = _zeros(FOUNDERS, n + 1), (sizes[0] - FOUNDERS) // 4
-        self._founders[:, n], self._broods = 1.0, np.array([sizes[0] - FOUNDERS - 2 * quarter, quarter, quarter])
+        family = 32 if sizes[0] >= LANES else 4  # half of each family descends from the first founder
+        families, spare = divmod(sizes[0] - FOUNDERS, family)
+        self._broods = np.tile([family // 2, family // 4, family // 4], families)
+        self._broods[-FOUNDERS] += spare
+        self._founders = _zeros(len(self._broods), n + 1)
+        self._founders[:, n] = 1.0
         self._parents, self._children = _zeros(sizes[0] + 2, n + 1), np.zeros(sizes[0] + 2, np.int64)
         self._rounds = [
-            _Round.of(task, size, following - 2, NARROWING if index else FIRST_SPREADS, rng)
+            _Round.of(task, size, following - 2, index == 0, rng)
             for index, (size, following) in enumerate(zip(sizes, [*sizes[1:], 2], strict=True))
         ]
 
@@ -151,7 +158,7 @@ class _Island:
             FOUNDERS,
             not task.model.steerable(),
         )
-        parents[0, :-1], parents[1, :-1] = guide, task.guess
+        parents[0::FOUNDERS, :-1], parents[1::FOUNDERS, :-1] = guide, task.guess
         particles.shape(root, m, self._pool, key, self._shapes)
         for size, brood, ladder, raw, z, u, x, costs in self._rounds:
             key -= 1
