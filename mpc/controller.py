@@ -24,6 +24,8 @@ from mpc.realtime import RealTime
 from mpc.rehearsal import rehearse, stand_in
 from mpc.supervision import Gate
 
+MAX_HORIZON = 2000  # the linearisation grows as its square
+
 _LATE = Proposal("late", "no plan was ready by the deadline")
 _PROBING = ("learning", "unexcited", "mistrusted")
 
@@ -105,7 +107,8 @@ class MPC:
         self._fallback, self._derives = Fallback(problem, pid, probe * problem.u_range, seed, self._u), fallback is None
         self._limit, self._range = signals.Limiter(problem), list(zip(problem.u_min, problem.u_max, strict=True))
         p = problem.outputs
-        self._gate = Gate(problem.x_scale.tolist(), [math.nan] * p, [0.0] * p, [0] * p)
+        last_x = layout.last_x.tolist() if layout else [math.nan] * p
+        self._gate = Gate(problem.x_scale.tolist(), last_x, [0.0] * p, [0] * p)
         self._sig: Any = None  # the signal of the tick that is running
         self._started = False
         self._live: RealTime | None = None
@@ -243,6 +246,8 @@ def _check(model: Any, problem: Any, fallback: Any) -> Any:
         raise TypeError(f"model is {model!r}; pass a forecaster with fit, update and forecast, such as CCast()")
     if not isinstance(problem, Problem):
         raise TypeError(f"problem is {problem!r}; pass a Problem")
+    if (problem.horizon or 0) > MAX_HORIZON:
+        raise ValueError(f"horizon is {problem.horizon:,} ticks and the most is {MAX_HORIZON:,}; use a longer dt")
     if isinstance(fallback, PID):
         if (fallback.problem.inputs, fallback.problem.outputs) != (problem.inputs, problem.outputs):
             raise ValueError("the fallback PID has other inputs or outputs than the problem; build it on the same one")

@@ -79,7 +79,7 @@ class Planner:
         self._tick, self._complained = 0, False
         self._settled = False  # whether the last two fits of a cold start agree
         self._resurvey: int | None = None  # the tick from which the horizon and the PI gains are out of date
-        self._tracked: list[bool] | None = None
+        self._tracked = [True] * p  # which outputs have a setpoint
         self._scale, self._span = problem.x_scale.tolist(), problem.u_range.tolist()
         self._u: list[float] | None = None  # the last row's input
         self._promise: tuple[list[float], list[float]] | None = None  # an input, and the reading expected of it
@@ -93,11 +93,11 @@ class Planner:
             self.trust.usual = np.nan_to_num(model.forecast(u[None], None).std[0]).tolist()
         self._reaction = np.minimum(responses.reaction(self._steps[:horizon], problem), horizon - 1)
         self._equip(horizon).inputs[:] = u
-        self._tracked = None
         if self.trust.status == "learning" or not self._tick:
             self.unexcited[:] = True
         self._review_excitation()
         self._resurvey = None
+        self._watch(self._tracked)
 
     def _equip(self, horizon: int) -> Task:
         model: Any = self.learner.model
@@ -142,12 +142,14 @@ class Planner:
         if task is not None:
             task.inputs[:-1] = task.inputs[1:]
             model: Any = self._adapter or self.learner.model
-            kept = promise is not None and promise[0] == applied
-            expected = promise[1] if promise and kept else model.forecast(u[None], sig).mean[0].tolist()
-            self.trust.observe(x.tolist(), expected, self._scale)
-            if self._margins is not None and promise is not None:
-                self._margins.observe(x)
-            model.update(x, u, sig)
+            try:
+                kept = promise is not None and promise[0] == applied
+                expected = promise[1] if promise and kept else model.forecast(u[None], sig).mean[0].tolist()
+                self.trust.observe(x.tolist(), expected, self._scale)
+                if self._margins is not None and promise is not None:
+                    self._margins.observe(x)
+            finally:
+                model.update(x, u, sig)
         if self.learner.note(row):
             before = self._steps
             self.survey(u)
@@ -161,7 +163,7 @@ class Planner:
         if trust.status != "ok" and trust.earned and (trust.status == "mistrusted" or self._ready()):
             self._resurvey = self._tick + (SETTLING if trust.status == "mistrusted" else 0)
             trust.status, trust.trial = "ok", 0
-        return "unexcited" if trust.status == "ok" and self.unexcited.all() else trust.status
+        return "unexcited" if trust.status == "ok" and False not in self.unexcited.tolist() else trust.status
 
     def _ready(self) -> bool:
         """Whether a cold start has learned enough."""
@@ -184,6 +186,7 @@ class Planner:
             return Proposal("learning", _REASONS["learning"])
         status = self._status()
         if self._resurvey is not None and self._tick >= self._resurvey and status == "ok":
+            self._resurvey = None  # even if the survey fails
             self.survey(np.concatenate([at, request.measured[0]]))
             return self._propose(request)
         tracked = [value == value for value in request.setpoint[0].tolist()]

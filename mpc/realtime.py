@@ -22,7 +22,7 @@ _WORKER = """
 import os, signal
 signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the controller's process
 if hasattr(os, "nice"):
-    os.nice(15)
+    os.nice(5)
 from mpc.realtime import serve
 serve()
 """

@@ -41,7 +41,7 @@ class Gate:
                 x[i], self.refused[i] = math.nan, self.refused[i] + 1
             else:
                 self.last[i], self.refused[i] = now, 0
-                self.usual[i] = change if change > usual else usual * 0.999
+                self.usual[i] = change / max(leap, 1) if change > usual else usual * 0.999
         return x
 
 

@@ -46,6 +46,9 @@ class Convex:
             raise ValueError(
                 "the terms from extend are not convex by cvxpy's rules; use the sampling optimizer's cost="
             )
+        for parameter in (self._packed, *(parameter for parameter, _ in self._bound)):
+            parameter.value = np.zeros(parameter.shape)
+        self._problem.get_problem_data(cp.CLARABEL)  # compiles it now, and not in the first tick
 
     def _parameter(self, value: Callable[[], Array]) -> cp.Parameter:
         self._bound.append((parameter := cp.Parameter(value().shape), value))

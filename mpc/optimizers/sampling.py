@@ -152,12 +152,8 @@ class _Island:
     def evolve(self, task: Task, guide: Array, root: Array) -> tuple[float, Single]:
         """The best cost and the plan to act on."""
         m, weight, key = len(task.anchor), task.problem.limit_weight, task.tick << 20
-        parents, children, kept, linear = (
-            self._founders,
-            self._broods,
-            FOUNDERS,
-            not task.model.steerable(),
-        )
+        parents, children, kept = self._founders, self._broods, FOUNDERS
+        linear = not task.model.steerable()
         parents[0::FOUNDERS, :-1], parents[1::FOUNDERS, :-1] = guide, task.guess
         particles.shape(root, m, self._pool, key, self._shapes)
         for size, brood, ladder, raw, z, u, x, costs in self._rounds:

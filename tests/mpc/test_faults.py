@@ -223,10 +223,10 @@ def test_bad_readings_never_reach_the_action(optimizer):
     assert plant.state == pytest.approx([1, 0.5], abs=0.03)
 
 
-def test_a_tick_wakes_no_blas_thread():
+def test_a_tick_wakes_no_blas_thread(tmp_path):
     """Runs in parallel would fight over them. A thread that has not run has used no CPU time."""
     script = """
-import os, threading, time
+import os, sys, threading, time
 from control_rig import *
 from mpc import MPC
 
@@ -234,7 +234,7 @@ def others():
     tasks = set(os.listdir("/proc/self/task")) - {str(threading.get_native_id())}
     return sum(sum(map(int, open(f"/proc/self/task/{task}/stat").read().split()[13:15])) for task in tasks)
 
-plant, model = learned("coupled")
+plant, model = PLANTS["coupled"](), CCast.load(sys.argv[1])
 model.trains_inline = False
 controllers = [MPC(model, problem_for(plant, x_max=0.5, horizon=60), name) for name in ("sampling", "qp")]
 time.sleep(0.5)
@@ -246,4 +246,5 @@ print(others() - before)
     if not os.path.exists("/proc/self/task"):
         pytest.skip("needs /proc")
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "2", "PYTHONPATH": os.pathsep.join(sys.path)}
-    assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).strip() == "0"
+    learned("coupled")[1].save(path := tmp_path / "model")
+    assert subprocess.check_output([sys.executable, "-c", script, path], env=environment, text=True).strip() == "0"
