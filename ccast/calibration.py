@@ -67,7 +67,7 @@ def calibrate(tables: Tables, samples: Samples, rows: Array) -> None:
         _kurtosis(errors**2 / readouts.noise[regime], samples.weight > 0) > HEAVY, CALM, ALERT
     )
     output["reach"] = np.average([regression.reach(lags, w) for w in readouts.weights], axis=0, weights=readouts.rows)
-    output["band"], clock["threshold"] = 1.0, THRESHOLD[0]
+    clock["threshold"] = THRESHOLD[0]
     clock["patience"] = 400 + 4 / lags.rate.min(initial=1) if samples.z.size else np.iinfo(np.int64).max
     if len(rows) >= 100:
         _tune(tables, rehearsal, regime, max(len(rows) - TRIAL, len(rows) // 2))
@@ -78,7 +78,7 @@ def calibrate(tables: Tables, samples: Samples, rows: Array) -> None:
 
 def _kurtosis(squares: Array, counted: Mask) -> Array:
     """(p,) excess kurtosis of errors (T, p), given as squares in noise variances and clipped at four deviations."""
-    squares = counted * np.minimum(squares, 16)
+    squares = np.where(counted, np.minimum(squares, 16), 0.0)
     return counted.sum(axis=0) * (squares**2).sum(axis=0) / (squares.sum(axis=0) ** 2 + 1e-12) - 3
 
 

@@ -7,7 +7,7 @@ from ccast.dispatch import direct
 from ccast.order import RESOLUTION
 from ccast.review import Settings
 from ccast.rows import Array, Codes
-from ccast.tables import CODE, LABEL, LEAF, RECENT, REGIME, Readouts, Tables
+from ccast.tables import CODE, LABEL, RECENT, REGIME, TICKS, Readouts, Tables
 from ccast.window import CAPACITY, Window
 
 FITS = 4.0  # mean squared error, in noise variances, up to which a regime explains some rows
@@ -57,12 +57,13 @@ class Estimator:
             return
         clock["surprise"] = np.maximum(clock["surprise"], clock["threshold"] - PRIMED)
         if (self.tables.switcher.test == LABEL).any():
-            shares = np.bincount(recent[recent[:, CODE] == usual, REGIME].astype(np.int64))
-            for relative in np.flatnonzero(shares >= 0.2 * shares.sum()):
-                tree = self.tables.switcher
-                cells = np.flatnonzero((tree.test == LEAF) & (tree.holder == relative))
-                if len(cells) and switcher.can_split(tree, cells[0], label):
-                    self._split_cell(cells[0], label, self._create(relative, *self._recent(0)))
+            own, (v, regime) = recent[:, CODE] == usual, self._history(len(recent))
+            shares = np.bincount(regime[own])
+            for relative in np.flatnonzero(shares >= 0.2 * shares.sum()).tolist():
+                row = np.flatnonzero(own & (regime == relative))[-1]
+                cell = kernels.switch(self.tables.switcher, -1, -1, v[row], label, int(recent[row, TICKS]))[1]
+                if switcher.can_split(self.tables.switcher, cell, label):
+                    self._split_cell(cell, label, self._create(relative, *self._recent(0)))
                     clock["surprise"] = 0.0
 
     def _recent(self, rows: int) -> tuple[Array, Array]:
@@ -122,7 +123,7 @@ class Estimator:
         lags, readouts, transitions, stream = self.tables
         count = len(stream.lead)
         if count < self.settings.max_regimes:
-            readouts = Readouts(*(np.concatenate([part, part[:1]]) for part in readouts))
+            readouts = Readouts._make(np.concatenate([part, part[:1]]) for part in readouts)
             transitions = transitions._replace(member=np.pad(transitions.member, ((0, 0), (0, 1))))
             self.tables = Tables(lags, readouts, transitions, stream._replace(lead=np.zeros(count + 1)))
             return count
@@ -154,7 +155,7 @@ class Estimator:
         elif self.settings.transitions and source != target:
             transitions = self.tables.switcher
             transitions = switcher.without_guards(transitions, (transitions.guard[:, 1] == source) & refuted)
-            transitions = switcher.learn_guard(transitions, *self._history(), source, target)
+            transitions = switcher.learn_guard(transitions, *self._history(MEMORY), source, target)
             self.tables = self.tables._replace(switcher=transitions)
         self.tables.switcher.holder[clock["cell"]], self.tables.switcher.member[clock["cell"], target] = target, True
         clock["regime"], clock["dwell"], clock["quiet"], clock["surprise"], clock["onset"] = target, since, 0, 0.0, 0
@@ -162,9 +163,9 @@ class Estimator:
         for name in ("slope", "var_offset", "var_cross", "var_slope", "above", "below"):
             output[name] = 0.0
 
-    def _history(self) -> tuple[Array, Codes]:
+    def _history(self, count: int) -> tuple[Array, Codes]:
         """The scaled channels and the regimes of recent rows."""
-        rows, lags, p = self.window.rows[-MEMORY:], self.tables.lags, len(self.tables.stream.output)
+        rows, lags, p = self.window.rows[-count:], self.tables.lags, len(self.tables.stream.output)
         v = (rows[:, :CODE] - lags.centre) / lags.scale
         v[1:, :p] = v[:-1, :p].copy()
         return np.nan_to_num(v), rows[:, REGIME].astype(np.int64)

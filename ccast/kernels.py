@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 from ccast.rows import Array, Codes
 from ccast.tables import (
@@ -29,6 +30,7 @@ from ccast.tables import (
 )
 
 kernel = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+part = register_jitable(error_model="numpy", fastmath={"reassoc", "contract"})  # has no entry from Python to compile
 
 DAMPING = 0.9  # of the disturbance's slope, per tick
 LIMIT = 1e9  # forecasts of an unstable regime stop here, in units of the output's scale
@@ -39,12 +41,12 @@ LEAD = 16.0  # log-likelihood by which a known regime must lead to take over
 MOVE = 0.1  # a change of this many scales is an input move
 
 
-@kernel
+@part
 def bounded(value: float) -> float:
     return min(max(value, -LIMIT), LIMIT)
 
 
-@kernel
+@part
 def dot(a: Array, b: Array) -> float:
     total = 0.0
     for k in range(len(a)):
@@ -52,7 +54,7 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-@kernel
+@part
 def advance(lags: Lags, s: Array, v: Array, now: int) -> None:
     """One tick of the latent state. Row `now` of v is this tick's channels, and later rows are older."""
     for k in range(len(lags.decay)):
@@ -79,7 +81,7 @@ def switch(switcher: Switcher, regime: int, cell: int, v: Array, label: int, age
     return regime, node
 
 
-@kernel
+@part
 def least_squares_step(
     weights: Array, cov: Array, cov_s: Array, spread: float, error: float, noise: float, forgetting: float
 ) -> None:
@@ -94,7 +96,7 @@ def least_squares_step(
             cov[j, k] += change * (cov_s[j] * cov_s[k])
 
 
-@kernel
+@part
 def disturbance_step(out: Any, error: float, noise: float, rest: float, gap: int) -> None:
     """Kalman update of a level and its slope, which open up when errors keep one sign. Sparse readings show no slope."""
     z = min(max(error / math.sqrt(rest + out.var_offset), -4.0), 4.0)
@@ -114,7 +116,7 @@ def disturbance_step(out: Any, error: float, noise: float, rest: float, gap: int
     out.settled += 0.01 * (out.offset - out.settled)
 
 
-@kernel
+@part
 def amend(lags: Lags, stream: Stream, i: int, change: float, whole: bool) -> None:
     """Add `change` to output i's last fed-back value, or to its whole history."""
     for row in range(len(stream.past) if whole else 1):
@@ -124,7 +126,7 @@ def amend(lags: Lags, stream: Stream, i: int, change: float, whole: bool) -> Non
             stream.s[k] += change * (lags.gain[k] if whole else lags.drive[k])
 
 
-@kernel
+@part
 def enter(tables: Tables, values: Array, forced: int) -> None:
     """Move the latent state, the disturbance and the regime on to a stored row. Its x only serves to start a run."""
     lags, _, switcher, stream = tables
@@ -164,7 +166,7 @@ def enter(tables: Tables, values: Array, forced: int) -> None:
     clock.tick, clock.dwell, clock.quiet = clock.tick + 1, clock.dwell + 1, 0 if moved else clock.quiet + 1
 
 
-@kernel
+@part
 def misfit(readouts: Readouts, stream: Stream, regime: int, x: Array) -> float:
     """A regime's negative log-likelihood of the scaled row x, capped so that no row decides alone."""
     total = 0.0
@@ -177,7 +179,7 @@ def misfit(readouts: Readouts, stream: Stream, regime: int, x: Array) -> float:
     return total
 
 
-@kernel
+@part
 def build_up(lags: Lags, weights: Array, i: int, gap: int) -> tuple[float, float]:
     """What output i's own feedback makes, over `gap` ticks without a reading, of a unit offset and of unit noise."""
     s, response = np.zeros(len(lags.decay)), np.ones(min(gap, 100) + 1)
@@ -190,7 +192,7 @@ def build_up(lags: Lags, weights: Array, i: int, gap: int) -> tuple[float, float
     return min(max(response.sum(), 1.0), LIMIT), min(dot(response, response), LIMIT)
 
 
-@kernel
+@part
 def observe(tables: Tables, i: int, measured: float, learn: bool) -> float:
     """Take output i's scaled reading. Returns its squared error in variances: 0 after a gap, −1 if it is set aside."""
     lags, readouts, _, stream = tables
@@ -219,7 +221,7 @@ def observe(tables: Tables, i: int, measured: float, learn: bool) -> float:
         disturbance_step(out, error / step, noise, scatter * noise / step**2 + spread, gap)
         return 0.0
     if learn:
-        robust = noise + 4 * out.var_offset + total * max(math.sqrt(squared / CAP) - 1, 0.0)  # Huber's weight
+        robust = noise + 4 * out.var_offset + leapt * total * max(math.sqrt(squared / CAP) - 1, 0.0)  # Huber's weight
         least_squares_step(weights, readouts.cov[regime, i], cov_s, spread, error, robust, out.forgetting)
         readouts.doubt[regime, i] += 0.1 * (spread - readouts.doubt[regime, i])
         pace = max(1 / (readouts.rows[regime] + 10), 0.005)
@@ -228,7 +230,7 @@ def observe(tables: Tables, i: int, measured: float, learn: bool) -> float:
     return squared
 
 
-@kernel
+@part
 def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
     """Take one stored row: filter, update the current regime, and return whether another regime is called for.
 
@@ -332,7 +334,7 @@ def take(tables: Tables, row: Array, x: Array, u: Array, label: int, level: Arra
     for j in range(len(row) + CODE):
         row[j] = x[j] if j < p else u[j - p] if j < p + m else level[j - p - m]
     row[CODE], row[START] = label, clock.fresh
-    alarm = tick(tables, row, np.int64(-1), np.bool_(True))  # type: ignore[arg-type]  # literals would compile it twice
+    alarm = tick(tables, row, np.int64(-1), np.bool_(True))  # literals would compile it twice
     row[TICKS], row[IDLE], row[REGIME] = clock.age, clock.quiet > clock.patience, clock.regime
     return alarm, clock.quiet > clock.patience
 

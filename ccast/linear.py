@@ -28,3 +28,13 @@ def step_response(a: Array, b: Array, c: Array, ticks: int) -> Array:
         state = (a @ state + b).clip(-1e150, 1e150)
         response[t] = c @ state
     return response
+
+
+def gain_error(lags: Lags, weights: Array, cov: Array, inputs: int) -> Array:
+    """(p, m) standard errors of a regime's steady gains in plant units, to first order in its weights."""
+    p, steady = len(weights), lags.gain[:, None] * np.equal.outer(lags.channel, np.arange(len(lags.scale)))
+    effect = weights[:, :-1] @ steady
+    closed = np.linalg.pinv(np.eye(p) - effect[:, :p])
+    s = steady[:, :p] @ closed @ effect[:, p : p + inputs] + steady[:, p : p + inputs]  # after a step in each input
+    variance = closed**2 @ np.einsum("kj,ikl,lj->ij", s, cov[:, :-1, :-1], s)
+    return np.sqrt(np.maximum(variance, 0)) * lags.scale[:p, None] / lags.scale[p : p + inputs]

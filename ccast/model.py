@@ -35,6 +35,8 @@ class CCast(Model):
     `max_regimes` bounds the regimes; when they are used up, the one that has gone longest unused is retired.
     """
 
+    _estimator: Estimator
+
     def __init__(self, *, adjoint: bool = True, transitions: bool = True, max_regimes: int = 32) -> None:
         self._settings = Settings(bool(adjoint), bool(transitions), whole("max_regimes", max_regimes, 1, 128))
         self.trains_inline = True
@@ -81,7 +83,7 @@ class CCast(Model):
 
     def excitation(self) -> Array:
         """See `planning.Plannable`."""
-        return regression.excitation(self._tables.lags, self._tables.readouts, self.layout.inputs)
+        return regression.clarity(self._tables.lags, self._tables.readouts, self.layout.inputs).max(axis=(0, 1))
 
     def take_lesson(self) -> Callable[[], Any] | None:
         """See `planning.Trainable`."""
@@ -95,13 +97,15 @@ class CCast(Model):
         """See `planning.Trainable`. A result that comes too late to catch up is dropped."""
         missed, self._missed, old = self._missed, None, self._estimator
         if missed is not None and missed <= NEWEST:
-            self._estimator = Estimator(*result, self._settings)
+            tables, rows = result
+            self._estimator = Estimator(tables, rows, self._settings)
             self._catch_up(old.window.rows[old.window.count - missed :])
             self._tables.stream.clock["fresh"] = old.tables.stream.clock["fresh"]
 
     @property
     def _tables(self) -> Tables:
-        return self.layout and self._estimator.tables
+        _ = self.layout  # raises before a fit
+        return self._estimator.tables
 
     def _fit(self, runs: list[Run]) -> None:
         rows, done = tabulate(runs), CAPACITY

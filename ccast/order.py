@@ -26,7 +26,7 @@ def fed_back(samples: Samples) -> Codes:
 def choose(samples: Samples, regime: Codes) -> Lags:
     """Keep a few states per channel, so that regimes yet to come can be told, and add more while they pay."""
     p, longest = samples.x.shape[1], min(len(samples.x) // 10, LONGEST_DELAY)
-    outputs, inputs = fed_back(samples), p + np.flatnonzero(samples.z.any(axis=0))
+    outputs, inputs = fed_back(samples).tolist(), (p + np.flatnonzero(samples.z.any(axis=0))).tolist()
     groups = [rows for r in np.unique(regime) if len(rows := np.flatnonzero(regime == r)) >= 100]
     groups = groups or [np.arange(len(regime))]
     kept: list[Element] = [(i, delay, rate) for i in outputs for delay, rate in FEEDBACK]
@@ -71,7 +71,7 @@ def _dead_time(samples: Samples, feedback: Array, channel: int, longest: int, gr
     """The dead time at which one lag of this channel explains most of what feedback leaves; zero if none does."""
     delays, known, best = np.arange(longest + 1), feedback.shape[1], np.zeros(longest + 1)
     for rate in INPUT_RATES[:3]:
-        trial = samples.states(_lags(samples, [(channel, delay, rate) for delay in delays]))[:, :-1]
+        trial = samples.states(_lags(samples, [(channel, delay, rate) for delay in delays.tolist()]))[:, :-1]
         score = np.zeros(len(delays))
         for states, targets, size in _blocks(samples, np.column_stack([feedback, trial]), groups):
             old, new = states[:, :known], states[:, known:]

@@ -34,7 +34,7 @@ def grow(samples: Samples, lags: Lags, s: Array, root: Fit, most: int, tests: Se
     It may cut on the label, and on `tests`: AGE or channels.
     """
     shape, channels, rows = s.T @ s / len(s), samples.v, np.arange(len(s))
-    v = {test: samples.age if test == AGE else channels[:, test] for test in tests}
+    v = {test: 1.0 * samples.age if test == AGE else channels[:, test] for test in tests}
     test, level, left, cell = [LEAF], [0.0], [0], np.zeros(len(s), np.int64)
     cells = {0: (rows, root, _best_cut(samples, lags, s, v, rows, root, root.noise))}
     while len(cells) < most:
@@ -47,7 +47,7 @@ def grow(samples: Samples, lags: Lags, s: Array, root: Fit, most: int, tests: Se
         sides = [rows[cut.left], rows[~cut.left]]
         fits = [regression.departure(lags, parent, shape, s[g], samples.x[g], samples.weight[g]) for g in sides]
         others = [(rows, fit) for rows, fit, _ in cells.values()] + list(zip(sides, fits, strict=True))
-        overall = sum(len(rows) * fit.noise for rows, fit in others) / len(s)
+        overall = np.sum([len(rows) * fit.noise for rows, fit in others], axis=0) / len(s)
         for side, fit in zip(sides, fits, strict=True):
             cells[len(test)], cell[side] = (side, fit, _best_cut(samples, lags, s, v, side, fit, overall)), len(test)
             test, level, left = [*test, LEAF], [*level, 0.0], [*left, 0]

@@ -60,13 +60,15 @@ def pooled(lags: Lags, s: Array, x: Array, weight: Array) -> Fit:
         target, rows = x[:, i] - s @ last, weight[:, i].sum()
         gram, moment, total = weighted.T @ s, weighted.T @ target, weight[:, i] @ target**2
         unit = max(weight[:, i].max(), 1e-3)
-        variance, noise = np.full(len(gram), 0.1), 0.1 * total / max(rows, 1) + NOISE_FLOOR
+        variance, noise = np.full(len(gram), 0.1), float(0.1 * total / max(rows, 1) + NOISE_FLOOR)
         for _ in range(12):
             variance[-1] = 1.0
             cov = np.linalg.inv(gram / noise + np.diag(1 / variance))
             mean = cov @ moment / noise
             used = np.clip(1 - np.diag(cov) / variance, 0, 1)
-            noise = max(weight[:, i] @ (target - s @ mean) ** 2 / max(rows - unit * used.sum(), unit), NOISE_FLOOR)
+            noise = max(
+                float(weight[:, i] @ (target - s @ mean) ** 2) / max(rows - unit * used.sum(), unit), NOISE_FLOOR
+            )
             variance = (mean**2 + (kin @ mean**2 + 1e-8) / (kin @ used + 1e-3)) / (used + 1)
         alive = np.diag(gram) > 0  # a constant channel has no scale yet, so nothing is learned from it
         parts.append((last + mean, (cov + cov.T) / 2 * np.outer(alive, alive), noise, used.sum()))
@@ -148,13 +150,15 @@ def offspring(lags: Lags, known: Readouts, relative: int, s: Array, x: Array) ->
     return weights, cov, noise
 
 
-def excitation(lags: Lags, known: Readouts, inputs: int) -> Array:
-    """(m,) the largest t-ratio of each input's effect over outputs, regimes and a few times after a step."""
-    p, ticks = known.weights.shape[1], np.array([1, 4, 16, 64, 1e9])[:, None]
-    ratios = np.zeros(inputs)
+def clarity(lags: Lags, known: Readouts, inputs: int) -> Array:
+    """(R, p, m) the t-ratio of each input's direct effect, at the clearest of a few times after a step."""
+    (count, p), ticks = known.noise.shape, np.array([1, 4, 16, 64, 1e9])[:, None]
+    ratios = np.zeros((count, p, inputs))
     for j in range(inputs):
         own = np.flatnonzero(lags.channel == p + j)
         step = lags.gain[own] * (1 - lags.decay[own] ** np.maximum(ticks - lags.delay[own], 0))
         variance = ((step @ known.cov[:, :, own[:, None], own]) * step).sum(axis=-1)
-        ratios[j] = (np.abs(known.weights[:, :, own] @ step.T) / np.sqrt(np.maximum(variance, 0) + 1e-14)).max()
+        ratios[..., j] = (np.abs(known.weights[:, :, own] @ step.T) / np.sqrt(np.maximum(variance, 0) + 1e-14)).max(
+            axis=-1
+        )
     return ratios

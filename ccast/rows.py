@@ -216,7 +216,8 @@ class Layout:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Layout":
-        return cls(**state | {"codes": {label: code for code, label in enumerate(state["codes"])}})
+        fields: dict[str, Any] = state | {"codes": {label: code for code, label in enumerate(state["codes"])}}
+        return cls(**fields)
 
 
 _NO_SIGNAL = "this model was fitted without a signal; pass sig=None, or fit it again with one"

@@ -10,6 +10,7 @@ from ccast.order import RESOLUTION
 from ccast.regression import Fit
 from ccast.rows import Array, Codes
 from ccast.tables import Lags
+from ccast.window import Mask
 
 SWITCH = 15.0  # log-likelihood that a change of regime must earn
 WORTH = 0.08  # and a regime, per row of the stretch that it could shorten the errors of
@@ -92,7 +93,7 @@ class Segmenter:
         premium = WORTH * self.weight.sum(axis=0).max() * np.log(len(segments.fits))
         return deviance(segments.errors, self.weight) + segments.price() + premium
 
-    def _fit(self, rows: Array) -> Fit:
+    def _fit(self, rows: Mask | Codes) -> Fit:
         return regression.departure(self.lags, self.parent, self.shape, self.s[rows], self.x[rows], self.weight[rows])
 
     def _errors(self, fit: Fit) -> Array:
@@ -121,7 +122,7 @@ class Segmenter:
         errors = np.take_along_axis(np.array([self._errors(fit) for fit in fits]), mode[None, :, None], axis=0)[0]
         return Segments(mode, fits, errors)
 
-    def _worst_stretch(self, segments: Segments) -> Array:
+    def _worst_stretch(self, segments: Segments) -> Codes:
         badness = np.log1p(segments.errors / (segments.errors.mean(axis=0) + RESOLUTION)).sum(axis=1)
         first = np.convolve(badness, np.ones(SEED), mode="valid").argmax()
         return np.arange(first, first + SEED)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccast import linear
+from ccast import linear, regression
 from ccast.rows import Array, Layout
 from ccast.tables import AGE, LABEL, LEAF, REGIME, START, Lags, Switcher, Tables
 
@@ -20,7 +20,8 @@ class RegimeSummary:
     share: float  # of the remembered rows
     when: tuple[str, ...]  # the conditions under which it has held, as alternatives
     gain: Array  # (p, m) output units per input unit; ±inf if the response does not settle
-    time_constant: Array  # (p, m) NaN where there is no gain to speak of, or no end to it
+    gain_error: Array  # (p, m) its standard error
+    time_constant: Array  # (p, m) NaN where the effect is not clear, or has no end
     dead_time: Array  # (p, m)
     noise: Array  # (p,) standard deviation of the one-step error
 
@@ -50,12 +51,10 @@ class Summary:
                 gain, lag, dead = regime.gain[i, j], regime.time_constant[i, j], regime.dead_time[i, j]
                 if np.isinf(gain):
                     effect = f"{'rises' if gain > 0 else 'falls'} without settling"
+                elif np.isnan(lag):
+                    effect = "no clear effect"
                 else:
-                    effect = (
-                        "no effect"
-                        if np.isnan(lag)
-                        else f"gain {gain:.3g}, time constant {lag:.3g}, dead time {dead:.3g}"
-                    )
+                    effect = f"gain {gain:.3g} ± {regime.gain_error[i, j]:.2g}, time constant {lag:.3g}, dead time {dead:.3g}"
                 lines.append(f"  {self.inputs[j]} -> {self.outputs[i]}: {effect}")
         shown = sorted(self.transitions, key=lambda move: -move.count)[:20]
         for move in shown:
@@ -75,12 +74,15 @@ def summarise(
     outputs, inputs = _names("outputs", outputs, "x", layout.outputs), _names("inputs", inputs, "u", layout.inputs)
     channels = [*outputs, *inputs, *_names("sig", None, "sig", layout.levels)]
     regime, cells = rows[:, REGIME].astype(np.int64), _conditions(switcher, lags, channels, list(layout.codes))
-    regimes = []
+    regimes, faint = [], regression.clarity(lags, readouts, layout.inputs) < 3
     for r, weights in enumerate(readouts.weights):
         gain, lag, dead = _read_steps(lags, weights, layout.inputs)
+        error = linear.gain_error(lags, weights, readouts.cov[r], layout.inputs)
+        unclear = faint[r] & (np.abs(gain) < 3 * error)
+        lag[unclear] = dead[unclear] = np.nan
         when = tuple(text for node, text in cells.items() if switcher.member[node, r] and text)
         noise = np.sqrt(readouts.noise[r]) * lags.scale[: layout.outputs]
-        regimes.append(RegimeSummary(float(np.mean(regime == r)), when, gain, lag * dt, dead * dt, noise))
+        regimes.append(RegimeSummary(float(np.mean(regime == r)), when, gain, error, lag * dt, dead * dt, noise))
     guards = {
         (source, target): _level(lags, channels, channel, ">" if side > 0 else "<", level)
         for (source, target, channel, side), level in zip(switcher.guard.tolist(), switcher.guard_level, strict=True)
@@ -90,8 +92,8 @@ def summarise(
     transitions = []
     for (source, target), count in zip(pairs.tolist(), counts.tolist(), strict=True):
         shared = (switcher.member[:, source] & switcher.member[:, target]).any()
-        when = guards.get((source, target), "" if shared else " or ".join(regimes[target].when))
-        transitions.append(Transition(source, target, count, when))
+        cause = guards.get((source, target), "" if shared else " or ".join(regimes[target].when))
+        transitions.append(Transition(source, target, count, cause))
     return Summary(outputs, inputs, tuple(regimes), tuple(transitions))
 
 
@@ -135,10 +137,12 @@ def _conditions(switcher: Switcher, lags: Lags, channels: list[str], labels: lis
             name = labels[int(level)]
             others = [text for text in path if not text.startswith("sig is not ")]
             paths[left], paths[left + 1] = [*others, f"sig is {name!r}"], [*path, f"sig is not {name!r}"]
-        elif test == AGE:
-            paths[left], paths[left + 1] = (
-                [*path, f"ticks since sig changed {sign} {int(level)}"] for sign in ("<=", ">")
-            )
         else:
-            paths[left], paths[left + 1] = ([*path, _level(lags, channels, test, sign, level)] for sign in ("<=", ">"))
+            for child, sign in ((left, "<="), (left + 1, ">")):
+                text = (
+                    f"ticks since sig changed {sign} {int(level)}"
+                    if test == AGE
+                    else _level(lags, channels, test, sign, level)
+                )
+                paths[child] = [*(old for old in path if old.rsplit(" ", 1)[0] != text.rsplit(" ", 1)[0]), text]
     return {node: " and ".join(path) for node, path in paths.items()}

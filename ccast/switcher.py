@@ -4,6 +4,7 @@ import numpy as np
 
 from ccast.rows import Array, Codes
 from ccast.tables import LABEL, LEAF, Switcher
+from ccast.window import Mask
 
 MAX_NODES, MAX_GUARDS = 255, 32
 SLACK = 3  # rows by which the moment of a change may be misjudged
@@ -34,7 +35,7 @@ def can_split(switcher: Switcher, cell: int, label: int) -> bool:
     return len(switcher.test) + 2 <= MAX_NODES
 
 
-def without_guards(switcher: Switcher, drop: Array) -> Switcher:
+def without_guards(switcher: Switcher, drop: Mask) -> Switcher:
     return switcher._replace(guard=switcher.guard[~drop], guard_level=switcher.guard_level[~drop])
 
 

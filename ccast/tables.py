@@ -130,6 +130,7 @@ class Stream(NamedTuple):
         clock["fresh"], clock["cell"], clock["label"] = 1, -1, -1
         past, recent_x = np.zeros((lags.delay.max(initial=0) + 1, c)), np.full((RECENT, outputs), np.nan)
         output, recent_s = np.zeros(outputs, OUTPUT), np.zeros((RECENT, n + 1))
+        output["band"] = 1.0
         return cls(np.ones(n + 1), past, np.zeros(c), output, clock, np.zeros(regimes), recent_s, recent_x)
 
 

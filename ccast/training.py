@@ -15,8 +15,8 @@ from ccast.window import Mask, Samples
 STEPS = 8  # length of a piece
 PIECES = 1024
 ROUNDS = 4
-FOLD = 48  # every fourth stretch of this many rows is held out
-TRUST = 2.0  # weight of the multi-step error against the one-step fit that it starts from
+FOLD = 32  # every fourth stretch of this many rows is held out
+TRUST = 1.0  # weight of the multi-step error against the one-step fit that it starts from
 RATES = (1e-3, 5.0)  # per tick
 
 
@@ -47,7 +47,8 @@ class Pieces:
         source = np.r_[np.where((lags.channel < p) & (lags.delay < STEPS), lags.delay * p + lags.channel, -1), -1]
         routing = torch.from_numpy(np.equal.outer(np.arange(STEPS * p), source)) * drive
         readouts = weights[torch.from_numpy(self.regime.T.copy())] if len(weights) > 1 else weights
-        drift, errors, states = s.new_zeros(len(self.rows), s.shape[1]), [], []
+        errors: list[Tensor] = []
+        drift, states = s.new_zeros(len(self.rows), s.shape[1]), []
         for h, (measured, x) in enumerate(zip(s[steps], torch.from_numpy(self.samples.x)[steps], strict=True)):
             if h:
                 drift = decay * drift + torch.cat(errors[::-1], 1) @ routing[: h * p]
@@ -63,6 +64,15 @@ class Pieces:
         """(STEPS, p) mean squared error."""
         return (self.weight * errors**2).sum(axis=0) / (self.weight.sum(axis=0) + 1e-12) + 1e-12
 
+    def excess(self, errors: Array, rival: Array) -> float:
+        """By how much the relative squared errors exceed the rival's, plus 1.5 standard errors over the stretches."""
+        shares = (self.weight * (errors**2 - rival**2) / self.spread(rival)).sum(axis=(1, 2))
+        stretches = np.bincount(np.unique(self.rows[:, 0] // FOLD, return_inverse=True)[1], shares)
+        count = len(stretches)
+        return float(
+            stretches.sum() + 1.5 * np.sqrt((count - 1) * stretches.var() * (count / max(count - 2, 0.5)) ** 2)
+        )
+
 
 def train(samples: Samples, lags: Lags, regime: Codes, count: int) -> tuple[Lags, Readouts]:
     """Start from least squares, and keep what training makes of it only if held-out pieces are forecast better."""
@@ -72,19 +82,19 @@ def train(samples: Samples, lags: Lags, regime: Codes, count: int) -> tuple[Lags
         return lags, _least_squares(samples, lags, regime, count)[1]
     known, latent = replace(samples, weight=samples.weight * ~held_out[:, None]), Latent(lags)
     optimizer = torch.optim.Rprop([{"params": [latent.log_rate], "lr": 0.25}, {"params": [latent.gain], "lr": 0.02}])
-    trials: list[tuple[float, Lags, bool]] = []
+    trials: list[tuple[Array, Lags, bool]] = []
     for turn in range(ROUNDS):
         now = latent.lags()
         s, start = _least_squares(known, now, regime, count)
         weights = levenberg_marquardt(lesson, now, s, start)
         for refined, candidate in ((False, start.weights), (True, weights)):
-            trials.append((np.log(exam.spread(exam.errors(now, s, candidate))).mean(), now, refined))
+            trials.append((exam.errors(now, s, candidate), now, refined))
         if turn < ROUNDS - 1:
             optimizer.zero_grad()
             adjoint_loss(lesson, latent, torch.from_numpy(weights)).backward()
             optimizer.step()
             latent.log_rate.data.clamp_(*np.log(RATES))
-    _, lags, refined = min(trials, key=lambda trial: trial[0])
+    _, lags, refined = min(trials, key=lambda trial: exam.excess(trial[0], trials[0][0]))
     s, readouts = _least_squares(samples, lags, regime, count)
     if refined:
         readouts.weights[:] = levenberg_marquardt(Pieces.of(samples, regime, held_out | True), lags, s, readouts)
@@ -111,7 +121,8 @@ def levenberg_marquardt(pieces: Pieces, lags: Lags, s: Array, start: Readouts) -
     The gradient is exact. The Gauss-Newton matrix leaves out the coupling between outputs and between regimes.
     """
     weights = torch.tensor(start.weights, requires_grad=True)
-    errors, states = pieces.simulate(lags, *map(torch.from_numpy, (lags.decay, lags.drive, s)), weights)
+    decay, drive = torch.from_numpy(lags.decay), torch.from_numpy(lags.drive)
+    errors, states = pieces.simulate(lags, decay, drive, torch.from_numpy(s), weights)
     precision = TRUST * pieces.weight / pieces.spread(errors.detach().numpy())
     loss = 0.5 * (torch.from_numpy(precision) * errors**2).sum()
     gradient = torch.autograd.grad(loss, weights)[0].numpy()
@@ -119,8 +130,8 @@ def levenberg_marquardt(pieces: Pieces, lags: Lags, s: Array, start: Readouts) -
     for damping in (0.0, 1.0, 8.0):
         pull = np.linalg.solve(np.eye(s.shape[1]) + (1 + damping) * curvature @ start.cov, -gradient[..., None])
         step = (start.cov @ pull)[..., 0]
-        errors = pieces.errors(lags, s, start.weights + step)
-        if 0.5 * ((precision * errors**2).sum() + np.vdot(step, pull)) < loss.item():
+        after = pieces.errors(lags, s, start.weights + step)
+        if 0.5 * ((precision * after**2).sum() + np.vdot(step, pull)) < loss.item():
             return start.weights + step
     return start.weights
 

@@ -124,7 +124,8 @@ class Samples:
             new = innovations(np.column_stack([s, self.x])[rows], self.pace[i])
             only = self.weight[rows] * (np.arange(len(self.pace)) == i)
             parts.append((new[:, : s.shape[1]], new[:, s.shape[1] :], only, regime[rows]))
-        return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
+        s, x, weight, regime = map(np.concatenate, zip(*parts, strict=True))
+        return s, x, weight, regime
 
 
 def innovations(values: Array, pace: float) -> Array:
