@@ -35,8 +35,9 @@ def header(title: str, *columns: str) -> None:
 
 def commissioned(**options: object) -> bool:
     header("After commissioning", "Plant", "Controller", "Cost", "Against PID (95%)", "Past a limit", "On fallback")
-    won = {name: against_pid(name, compare(name, **options)) for name in (*PLANTS, "furnace-taps")}
-    return all(won[name] for name in PLANTS)
+    won = [against_pid(name, compare(name, **options)) for name in PLANTS]
+    against_pid("furnace-taps", compare("furnace-taps", ["pid", "scheduled", "sampling"], **options))  # it has no bar
+    return all(won)
 
 
 def cold(**options: object) -> bool:

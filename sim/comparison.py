@@ -108,8 +108,8 @@ def run_benches(
     jobs = {
         (k, name, seed): bench.job(bench.settings(name), seed)
         for k, bench in enumerate(benches)
-        for name in bench.controllers
         for seed in seeds
+        for name in bench.controllers
     }
     results = _gather("Running the controllers", jobs, pool, progress)
     return [

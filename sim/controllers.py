@@ -77,6 +77,8 @@ def _checked(scenario: Scenario, name: str, given: Any, others: Mapping[str, Any
             model_class(str(settings["model"]))
         if not isinstance(settings.get("cold", False), bool):
             raise ValueError(f"cold is {settings['cold']!r}; it must be true or false")
+        if kind in OPTIMIZERS:
+            _check_start(scenario, settings)
         if isinstance(fallback := settings.get("fallback", "pid" if settings.get("cold") else None), str):
             named = others.get(fallback, scenario.controllers.get(fallback, {}))
             if not isinstance(named, Mapping) or named.get("kind", fallback) not in PIDS:
@@ -87,6 +89,14 @@ def _checked(scenario: Scenario, name: str, given: Any, others: Mapping[str, Any
                 raise ValueError(f"fallback is {fallback!r}; give the name of a PID, or its settings")
             settings["fallback"] = _checked(scenario, "fallback", {"kind": "pid", **fallback}, {})
     return settings
+
+
+def _check_start(scenario: Scenario, settings: Settings) -> None:
+    fitted, test = getattr(settings.get("model", scenario.model), "fitted", False), scenario.commissioning
+    if fitted and settings.get("cold"):
+        raise ValueError('a cold start cannot begin with a fitted model; name a kind, as in model = "ccast"')
+    if not fitted and not settings.get("cold") and test.ticks == test.settle:
+        raise ValueError("there are no test steps to learn from; raise commissioning.ticks, or set cold = true")
 
 
 def untuned(settings: Settings) -> bool:
@@ -165,7 +175,7 @@ def describe(scenario: Scenario, settings: Settings) -> str:
     """What a controller is, in words."""
     kind, origin = settings["kind"], "tuned on other seeds" if untuned(settings) else "with the given gains"
     if kind in OPTIMIZERS:
-        start = ", from a cold start" if settings.get("cold") else ""
+        start = ", from a cold start" * settings.get("cold", False) + ", sees the program ahead" * scenario.preview
         return f"MPC, {kind} optimizer, {model_name(settings.get('model', scenario.model))} model{start}"
     return {
         "pid": f"PID, {origin}",

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+import traceback
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
@@ -26,7 +27,13 @@ class Failure:
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
-        return cls(str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}")
+        """Our own refusals are given as they are, and any other error with its kind and the line that raised it."""
+        frames = list(traceback.walk_tb(error.__traceback__))
+        ours = frames and frames[-1][0].f_globals.get("__name__", "").partition(".")[0] in ("ccast", "mpc", "sim")
+        if ours and isinstance(error, ValueError):
+            return cls(str(error))
+        place = f" ({os.path.basename(frames[-1][0].f_code.co_filename)}, line {frames[-1][1]})" if frames else ""
+        return cls(f"{type(error).__name__}: {error}{place}")
 
 
 class Workers:

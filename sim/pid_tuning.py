@@ -172,8 +172,12 @@ class _Trial:
         """Numbers whose squares sum to the mean cost per tick."""
         problem, parts = self._scenario.problem, []
         for source in self._rigs:
-            with source() as rig:
-                run = closed_loop(rig, PID(problem, gains, schedule=schedule, u0=rig.u), self._program)
+            with source() as rig, np.errstate(all="ignore"):
+                try:
+                    run = closed_loop(rig, PID(problem, gains, schedule=schedule, u0=rig.u), self._program)
+                except (ArithmeticError, ValueError):  # wild gains may drive a plant to where its equations fail
+                    parts.append(np.full(len(self._program) * (2 * problem.outputs + problem.inputs), WILD))
+                    continue
             x = np.clip(np.nan_to_num(run.x, nan=np.inf), -1e100, 1e100)
             parts += [
                 np.nan_to_num(x - run.setpoint) / problem.x_scale,

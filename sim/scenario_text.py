@@ -65,7 +65,8 @@ def _begin(path: PathLike, base: str, remark: str) -> tomlkit.TOMLDocument:
 def _tables(controllers: Mapping[str, Any]) -> dict[str, Any]:
     def checked(key: str, value: Any) -> Any:
         if isinstance(value, Mapping):
-            return {name: checked(f"{key}.{name}", item) for name, item in value.items() if item is not None}
+            needed = {name: item for name, item in value.items() if key != f"controllers.{item}" or name != "kind"}
+            return {name: checked(f"{key}.{name}", item) for name, item in needed.items() if item is not None}
         if callable(value) or hasattr(value, "forecast"):
             raise ValueError(f"{key} is a Python object, which a scenario file cannot hold; use the result from Python")
         return plain(value)

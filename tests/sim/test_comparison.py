@@ -1,5 +1,6 @@
 """The closed loop, the scores, PID tuning, the reference controller and `compare`."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -139,10 +140,10 @@ def test_scheduling_lowers_the_gain_where_the_plant_is_strong():
     assert pid_cost(scenario, gains, schedule) < 0.9 * pid_cost(scenario, gains)
 
 
-def test_copies_that_share_their_state_are_not_used_for_tuning():
+def test_tuning_copes_with_a_plant_that_cannot_be_copied_and_raises_under_wild_gains():
     def closure(seed):
         inner = dryer().plant(seed)
-        return SimpleNamespace(step=lambda u, sig: inner.step(u, sig))
+        return SimpleNamespace(step=lambda u, sig: inner.step(u, sig) + 0 * math.sqrt(9 - u[0]))
 
     assert pid_cost(dryer(), tune_pid(dryer(plant=closure))) < 1.03 * pid_cost(dryer(), tune_pid(dryer()))
 
@@ -191,7 +192,8 @@ def test_a_failed_run_loses_no_other():
 
     result = compare(dryer(), {"mine": flaky, "pid": GAINS}, seeds=3, workers=1)
     assert [run.seed for run in result.runs["mine"]] == [0, 2] and len(result.runs["pid"]) == 3
-    assert result.failures == ["mine, seed 1: ZeroDivisionError: division by zero"]
+    (failure,) = result.failures
+    assert failure.startswith("mine, seed 1: ZeroDivisionError: division by zero (test_comparison.py, line ")
     pairs = [result.runs["mine"][k].cost.mean() - result.runs["pid"][2 * k].cost.mean() for k in (0, 1)]
     assert result.baseline == "pid" and result.difference("mine").mean == pytest.approx(np.mean(pairs))
     with pytest.raises(ValueError, match=r"no run finished.*ZeroDivisionError"):
@@ -221,6 +223,10 @@ def test_a_cold_start_has_no_log_and_a_given_model_is_left_alone():
     runs = compare(dryer(), controllers, seeds=1, workers=1).runs
     assert (runs["cold"][0].source[0], runs["cold"][0].status[0], runs["qp"][0].source[0]) == ("pid", "learning", "mpc")
     np.testing.assert_array_equal(model.forecast(horizon=5).mean, before)
+    with pytest.raises(ValueError, match="cold start cannot begin with a fitted model"):
+        compare(dryer(model=model), {"qp": {"cold": True}})
+    with pytest.raises(ValueError, match="no test steps to learn from"):
+        compare(dryer(commissioning=Commissioning(ticks=25, settle=25)), ["qp"])
 
 
 def test_a_saved_comparison_is_the_same(result, tmp_path):
