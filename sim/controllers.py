@@ -18,7 +18,7 @@ Settings = dict[str, Any]
 
 GAINS = ("kp", "ti", "td", "tf", "weight", "pairing")
 PLANNING = ("horizon", "move_weight", "limit_weight", "confidence")  # MPC plans with these; the score keeps its own
-PASSED_ON = ("moves", "probe", "samples", "rounds", "update", "cost", "extend")  # to MPC
+PASSED_ON = ("moves", "centring", "probe", "samples", "rounds", "update", "cost", "extend")  # to MPC
 MPC_OPTIONS = (*PLANNING, *PASSED_ON, "model", "fallback", "cold")
 OPTIONS = {
     "pid": GAINS,
