@@ -90,12 +90,14 @@ def forecast() -> None:
 
 
 def threads() -> None:
-    loops = [Loop(Plant(), ours(fitted(), samples=16_384, threads=count), time.perf_counter) for count in (1, 2)]
-    one, two = in_turn(loops, TICKS)
-    print(
-        f"{'16,384 rollouts, two threads / one':42}{ms(two.seconds):7.3f} ms against {ms(one.seconds):6.3f}:"
-        f" {ms(one.seconds) / ms(two.seconds):5.2f} x (bar 1.6); same actions: {one.costs == two.costs}"
-    )
+    for switching in (True, False):
+        make = partial(ours, fitted(2, switching), samples=16_384)
+        one, two = in_turn([Loop(Plant(2, switching), make(threads=n), time.perf_counter) for n in (1, 2)], TICKS)
+        name = f"16,384 {'switching' if switching else 'superposed'}, two threads / one"
+        print(
+            f"{name:42}{ms(two.seconds):7.3f} ms against {ms(one.seconds):6.3f}:"
+            f" {ms(one.seconds) / ms(two.seconds):5.2f} x (bar 1.6); same actions: {one.costs == two.costs}"
+        )
 
 
 def scaling() -> None:

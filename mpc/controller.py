@@ -36,6 +36,7 @@ class MPC:
     model: any `Forecaster`. An unfitted one makes a cold start: the fallback acts until the model has earned trust.
     optimizer: "sampling", "convex" or "qp".
     moves: how many values of each input a plan chooses; it is linear between them. By default 10 to 20.
+    centring: with more inputs than setpoints, the weight that draws their spare combinations toward mid-range.
     samples, rounds, update, threads, cost: for "sampling"; see `mpc.optimizers.sampling.Sampling`.
     extend: for "convex"; see `mpc.optimizers.convex.Convex`.
     fallback: a `PID` (it is copied), "hold", or None for PI loops derived from the model.
@@ -52,6 +53,7 @@ class MPC:
         *,
         seed: int = 0,
         moves: int | None = None,
+        centring: float = 0.3,
         samples: int | None = None,
         rounds: int | None = None,
         update: str | None = None,
@@ -64,7 +66,7 @@ class MPC:
         deadline: float | None = None,
     ) -> None:
         options = {"samples": samples, "rounds": rounds, "update": update, "threads": threads}
-        settings = {"optimizer": optimizer, "seed": seed, "moves": moves, "probe": probe}
+        settings = {"optimizer": optimizer, "seed": seed, "moves": moves, "centring": centring, "probe": probe}
         self._assemble(model, problem, settings | options, cost, extend, fallback, u0)
         if self._planner.learner.fitted:
             self._planner.survey(np.array(self._u + self._measured))
@@ -97,7 +99,7 @@ class MPC:
         seed, given = count("seed", settings["seed"], least=0), {k: v for k, v in options.items() if v is not None}
         factory = optimizer_factory(settings["optimizer"], seed, given)
         moves = None if settings["moves"] is None else count("moves", settings["moves"])
-        self._planner = Planner(Learner(model), problem, factory, moves)
+        self._planner = Planner(Learner(model), problem, factory, moves, amount("centring", settings["centring"]))
 
         pid = copy.deepcopy(fallback) if isinstance(fallback, PID) else None
         if u0 is None:

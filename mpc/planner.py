@@ -18,7 +18,7 @@ from mpc.pid import Gains
 from mpc.problem import Problem
 from mpc.signals import Signal
 from mpc.supervision import Actuators, Deadlock, Margins, Trust
-from mpc.task import Mask, Task
+from mpc.task import Task
 
 EXCITED = 3.0  # standard errors by which an input's effect must stand out before MPC moves that input
 AGREEMENT = 0.35  # the relative change in the step responses below which two fits agree
@@ -61,7 +61,7 @@ class Planner:
     """In real time only `rows` and `gains` are shared with the tick's thread."""
 
     def __init__(
-        self, learner: Learner, problem: Problem, optimizer: Callable[[], Optimizer], moves: int | None
+        self, learner: Learner, problem: Problem, optimizer: Callable[[], Optimizer], moves: int | None, centring: float
     ) -> None:
         self.learner, self._problem, self._optimizer, self._moves = learner, problem, optimizer(), moves
         p, m = problem.outputs, problem.inputs
@@ -76,6 +76,7 @@ class Planner:
         self._margins = None if problem.confidence is None else Margins(problem, problem.confidence)
         self._adapter: Adapter | None = None
         self._steps, self._reaction = np.empty((0, p, m)), np.zeros(p, np.int64)
+        self._centring, self._spare = centring, np.zeros((0, m))
         self._tick, self._complained = 0, False
         self._settled = False  # whether the last two fits of a cold start agree
         self._resurvey: int | None = None  # the tick from which the horizon and the PI gains are out of date
@@ -170,10 +171,14 @@ class Planner:
         return self._settled and (self.learner.rows is None or not self.unexcited.any())
 
     def _watch(self, tracked: list[bool]) -> None:
-        """Judge the model by the outputs that matter, and pair the fallback's loops with them."""
+        """From the outputs that matter: what to judge the model by, the spare inputs, and the fallback's loops."""
         problem = self._problem
         matters = np.array(tracked) | np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
         self._tracked, self._scale = tracked, np.where(matters, problem.x_scale, np.nan).tolist()
+        if self.task is not None:
+            spare = responses.spare_directions(self._steps[: self.task.horizon], problem, tracked, ~self.unexcited)
+            self._spare = math.sqrt(self._centring) * spare if self._centring else spare[:0]
+            self.task.reserve(self._spare)
         if self.trust.status == "ok":
             known = self._steps * matters[:, None] * ~self.unexcited
             if known.any():
@@ -202,11 +207,11 @@ class Planner:
         if request.measured.size:
             known = request.measured[: task.horizon]
             task.inputs[: len(known), len(at) :], task.inputs[len(known) :, len(at) :] = known, known[-1]
-        regime, expected, spread = self._solve(task, request.setpoint, self.unexcited)
+        regime, expected, spread = self._solve(task, request.setpoint)
         u, detail, probed = task.inputs[0].tolist()[: len(at)], "", None
         if len(at) > 1 and any(stuck := self._actuators.stuck):
             # Plan around a stuck actuator, but go on asking it for what would help, so as to see it come free.
-            regime, expected, spread = self._solve(task, request.setpoint, self.unexcited | stuck)
+            regime, expected, spread = self._solve(task, request.setpoint, stuck)
             u = np.where(stuck, u, task.inputs[0, : len(at)]).tolist()
             detail = f"input {stuck.index(True)} does not follow its command"
         if True in (unexcited := self.unexcited.tolist()):
@@ -227,11 +232,11 @@ class Planner:
         error = float(np.nan_to_num(np.abs(task.target[: len(self._scale)])).max()) if True in pinned else 0.0
         return pinned if self._deadlock.observe(error, self.trust.calm, task.horizon) else None
 
-    def _solve(self, task: Task, setpoint: Array, held: Mask) -> tuple[int, Array, Array]:
+    def _solve(self, task: Task, setpoint: Array, stuck: list[bool] | None = None) -> tuple[int, Array, Array]:
         forecast, jacobian = task.model.linearise(task.inputs, task.sig)
         if self._margins is not None:
             task.margin[:] = self._margins.of(forecast.std, self._reaction)
-        task.pose(forecast, jacobian, setpoint, held)
+        task.pose(forecast, jacobian, setpoint, self.unexcited if stuck is None else self.unexcited | stuck, not stuck)
         return int(forecast.regime[0]), task.adopt(self._optimizer.solve(task)), forecast.std[0]
 
     def state(self) -> State:
@@ -248,7 +253,9 @@ class Planner:
 
     def restore(self, state: State) -> None:
         if state["inputs"] is not None:
-            self._equip(len(state["inputs"])).inputs[:] = state["inputs"]
+            task = self._equip(len(state["inputs"]))
+            task.inputs[:] = state["inputs"]
+            task.reserve(state["spare"])
         if self._adapter is not None:
             self._adapter.revisions = state["revisions"]
         if self._margins is not None:
@@ -267,6 +274,7 @@ _PLAIN = (
     "_tick",
     "_resurvey",
     "_settled",
+    "_spare",
     "_tracked",
     "_scale",
     "_u",

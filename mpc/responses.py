@@ -72,6 +72,16 @@ def disagreement(old: Array, new: Array, u_range: Array, x_scale: Array) -> floa
     return math.sqrt(ratios[~np.isnan(x_scale)].max(initial=0))
 
 
+def spare_directions(steps: Array, problem: Problem, tracked: Any, usable: Any) -> Array:
+    """(d, m) orthonormal ways to shift the `usable` inputs, in shares of their range, that no setpoint notices."""
+    gain = _scaled(steps, problem)[-1][np.ix_(tracked, usable)]
+    extra = gain.shape[1] - gain.shape[0] if gain.any() else 0
+    directions = np.zeros((max(extra, 0), problem.inputs))
+    if extra > 0:
+        directions[:, usable] = np.linalg.svd(gain)[2][-extra:]
+    return directions
+
+
 def horizon_for(model: Forecaster, problem: Problem, u0: Array) -> int:
     """Ticks to look ahead: the median over the modes that the model has met."""
     labels = list(model.layout.codes)[:MODES] if hasattr(model, "layout") else []

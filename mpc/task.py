@@ -56,13 +56,26 @@ class Task:
         self.gain, self.hessian = np.zeros((horizon * p, n)), np.zeros((n, n))
         self.margin = np.zeros((horizon, p))  # by how much to stay inside the output limits, in plant units
         self.inputs = np.zeros((horizon, m + problem.disturbances))  # the last plan moved on, and the disturbances
+        self.spare = self._reserve = np.zeros((0, n))  # see `reserve`
         self.sig: Any = None
         self.tick = 0
         self._fixed = (self.knots, self.place, self.input_table, self.output_table)
 
-    def pose(self, forecast: Forecast, jacobian: Array, setpoint: Array, held: Mask) -> None:
-        """Condense the model's linearisation about `inputs`. Inputs marked in `held` (m,) stay at the anchor."""
-        given = (forecast.mean, jacobian, self.inputs, setpoint, self.margin, held)
+    def reserve(self, directions: Array) -> None:
+        """Add |directions (d, m) · (the inputs' distance from mid-range)|² to each tick's cost, counted at the knots.
+
+        That is |spare·(z − middle)|², where middle = (low + high) / 2. `pose` puts it in the hessian and gradient.
+        """
+        ticks = self.basis().sum(axis=0)[:: self.problem.inputs]
+        self._reserve = np.ascontiguousarray(np.kron(np.diag(np.sqrt(ticks)), directions))
+
+    def pose(self, forecast: Forecast, jacobian: Array, setpoint: Array, held: Mask, spare: bool) -> None:
+        """Condense the model's linearisation about `inputs`. Inputs marked in `held` (m,) stay at the anchor.
+
+        `spare` says whether to keep the `reserve`.
+        """
+        self.spare = self._reserve if spare else self._reserve[:0]
+        given = (forecast.mean, jacobian, self.inputs, setpoint, self.margin, held, self.spare)
         if not _pose(*given, *self._fixed, self.course, self.vectors, self.gain, self.hessian):
             raise FloatingPointError("the model's forecast is not finite")
 
@@ -91,6 +104,7 @@ def _pose(
     setpoint: Array,
     margin: Array,
     held: Mask,
+    spare: Array,
     knots: Codes,
     place: Array,
     input_table: Array,
@@ -103,7 +117,13 @@ def _pose(
     _condense(mean, jacobian, inputs, place, input_table, output_table, held, gain, course)
     _aim(setpoint, margin, output_table, course)
     _bound(inputs, knots, vectors[4], input_table, held, vectors)
-    return _quadratic(gain, course, vectors[5], len(held), hessian, vectors[3])
+    finite = _quadratic(gain, course, vectors[5], len(held), hessian, vectors[3])
+    for row in spare:
+        for a in np.flatnonzero(row):
+            for b in range(len(row)):
+                hessian[a, b] += row[a] * row[b]
+                vectors[3, a] -= row[a] * row[b] * (vectors[0, b] + vectors[1, b]) / 2
+    return finite
 
 
 @kernel

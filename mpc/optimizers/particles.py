@@ -95,6 +95,7 @@ def breed(
     ladder: Single,
     key: int,
     vectors: Array,
+    spare: Array,
     raw: Single,
     z: Single,
     costs: Single,
@@ -102,7 +103,7 @@ def breed(
     """Give each of the parents (·, n + 1) its number of children, in raw (n + 2, N). Entry n is the spread.
 
     A child's spread is its parent's times a rung of the ladder. The first `kept` parents go on unchanged as well.
-    z (m + n, N), below its m rows of zeros, gets the children clipped to the limits, and `costs` their moves' price.
+    z (m + n, N), below its m rows of zeros, gets the children clipped to the limits, and `costs` their inputs' price.
     """
     n, count, m = len(shapes), len(costs), len(z) - len(shapes)
     for a in range(n + 1):
@@ -124,6 +125,13 @@ def breed(
             cost = cost + vectors[5, a] * (value - before) * (value - before)
             store(raw, a * count + s, wanted)
             store(z, (a + m) * count + s, value)
+        for r in range(len(spare)):
+            distance = fill(0)
+            for a in range(n):
+                if spare[r, a] != 0:
+                    middle = (vectors[0, a] + vectors[1, a]) / 2
+                    distance = distance + spare[r, a] * (load(z, (a + m) * count + s) - middle)
+            cost = cost + distance * distance
         store(costs, s, cost)
     for s in range(kept):
         raw[n, s] = min(parents[s, n], KEPT_SPREAD)

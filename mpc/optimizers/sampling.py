@@ -20,7 +20,7 @@ from mpc.task import Task
 
 Cost = Callable[[Any, Any], Any]
 
-ISLAND = 4096  # rollouts per tick that are worth a thread
+ISLAND = 8192  # rollouts per tick; from this many on there are at least two islands
 POOL = 4096  # normal numbers
 MAX_SAMPLES = 2**20
 FIRST_SPREADS = (0.001, 0.4)  # in shares of the input range
@@ -62,10 +62,10 @@ class Sampling:
     def prepare(self, task: Task) -> None:
         self._guide.prepare(task)
         self._root, self._newton = np.zeros_like(task.hessian), np.zeros_like(task.guess)
-        rng, islands = np.random.default_rng(self._seed), max(self._samples // max(ISLAND, 8 * self._rounds), 1)
+        rng, islands = np.random.default_rng(self._seed), self._samples // max(ISLAND, 16 * self._rounds)
         self._islands = [
             _Island(task, _split(size, self._rounds), rng, self._average, self._cost)
-            for size in _split(self._samples, islands)
+            for size in _split(self._samples, max(islands, 2) if islands else 1)
         ]
         if self._cost is not None:
             plans = np.tile(task.inputs[:, : task.problem.inputs], (2, 1, 1))
@@ -144,21 +144,23 @@ class _Island:
         self._founders = _zeros(len(self._broods), n + 1)
         self._founders[:, n] = 1.0
         self._parents, self._children = _zeros(sizes[0] + 2, n + 1), np.zeros(sizes[0] + 2, np.int64)
-        self._rounds = [
-            _Round.of(task, size, following - 2, index == 0, rng)
-            for index, (size, following) in enumerate(zip(sizes, [*sizes[1:], 2], strict=True))
-        ]
+        self._rounds: list[_Round] = []
+        for size, following in zip(sizes, [*sizes[1:], 2], strict=True):
+            if len(self._rounds) > 1 and size == self._rounds[-1].size:  # the same arrays stay in the cache
+                self._rounds.append(self._rounds[-1]._replace(brood=following - 2))
+            else:
+                self._rounds.append(_Round.of(task, size, following - 2, not self._rounds, rng))
 
     def evolve(self, task: Task, guide: Array, root: Array) -> tuple[float, Single]:
         """The best cost and the plan to act on."""
         m, weight, key = len(task.anchor), task.problem.limit_weight, task.tick << 20
         parents, children, kept = self._founders, self._broods, FOUNDERS
-        linear = not task.model.steerable()
+        linear, limits = not task.model.steerable(), (task.vectors, task.spare)
         parents[0::FOUNDERS, :-1], parents[1::FOUNDERS, :-1] = guide, task.guess
         particles.shape(root, m, self._pool, key, self._shapes)
         for size, brood, ladder, raw, z, u, x, costs in self._rounds:
             key -= 1
-            particles.breed(parents, children, kept, self._shapes, ladder, key, task.vectors, raw, z, costs)
+            particles.breed(parents, children, kept, self._shapes, ladder, key, *limits, raw, z, costs)
             if self._cost is not None or not linear:
                 particles.expand(z, task.place, task.input_table, task.inputs, u)
             if linear:
@@ -173,7 +175,7 @@ class _Island:
             )
             parents, children, kept = self._parents, self._children[:used], 2
         if self._average:  # let the mean through the limits
-            particles.breed(parents, children[:0], kept, self._shapes, ladder, key, task.vectors, raw, z, costs)
+            particles.breed(parents, children[:0], kept, self._shapes, ladder, key, *limits, raw, z, costs)
             return best, z[m:, 1]
         return best, parents[0, :-1]
 
@@ -198,12 +200,10 @@ def _zeros(*shape: int) -> Single:
 
 
 def _split(total: int, parts: int) -> list[int]:
-    """Nearly equal parts, the larger first, in whole blocks of lanes where there are enough."""
+    """Equal parts, in whole blocks of lanes where there are enough. The first takes what is left over."""
     block = LANES if total >= parts * LANES else 1
-    each, spare = divmod(total // block, parts)
-    sizes = [block * (each + (part < spare)) for part in range(parts)]
-    sizes[0] += total - sum(sizes)
-    return sizes
+    each = total // block // parts
+    return [total - (parts - 1) * each * block] + [each * block] * (parts - 1)
 
 
 def _cores() -> int:

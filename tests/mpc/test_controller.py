@@ -85,6 +85,16 @@ def test_a_limit_holds_with_the_stated_confidence(optimizer):
     assert broken[None] > 0.3 and 0.02 < broken[0.95] <= 0.07
 
 
+@pytest.mark.parametrize("optimizer", ["sampling", "convex", "qp"])
+def test_spare_inputs_return_toward_mid_range_with_no_offset(optimizer):
+    for centring, rest in ((0.3, [0.3, 0.2]), (0, [0.9, -0.7])):
+        plant = PLANTS["two inputs"]()
+        plant.state[:] = 0.65
+        controller = MPC(Exact(plant), problem_for(plant, horizon=15), optimizer, u0=[0.9, -0.7], centring=centring)
+        result = run(controller, plant, 0.65, 25)
+        assert result.u[-1] == pytest.approx(rest, abs=0.005) and result.x == pytest.approx(0.65, abs=0.005)
+
+
 def test_the_other_input_takes_over_from_a_stuck_one_until_it_comes_free():
     plant, model = learned("two inputs")
     controller, applied = MPC(model, problem_for(plant, du_max=0.3)), np.zeros(2)
