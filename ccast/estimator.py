@@ -48,7 +48,7 @@ class Estimator:
     def _meet(self, label: int) -> None:
         """A new label follows the usual one through the tree.
 
-        Where labels are known to matter it gets its own copies of that label's main regimes. Else it has to earn them.
+        Where the label decides the regime, it gets its own copy of that label's at once. Else it has to earn one.
         """
         alias, clock, recent = self.tables.switcher.alias, self.tables.stream.clock, self.window.rows[-200:]
         usual = np.bincount(recent[:, CODE].astype(np.int64) + 1).argmax() - 1
@@ -56,15 +56,14 @@ class Estimator:
         if np.count_nonzero(alias >= 0) > 2 + self.window.count / 20:  # labels this fleeting say nothing
             return
         clock["surprise"] = np.maximum(clock["surprise"], clock["threshold"] - PRIMED)
-        if (self.tables.switcher.test == LABEL).any():
-            own, (v, regime) = recent[:, CODE] == usual, self._history(len(recent))
-            shares = np.bincount(regime[own])
-            for relative in np.flatnonzero(shares >= 0.2 * shares.sum()).tolist():
-                row = np.flatnonzero(own & (regime == relative))[-1]
-                cell = kernels.switch(self.tables.switcher, -1, -1, v[row], label, int(recent[row, TICKS]))[1]
-                if switcher.can_split(self.tables.switcher, cell, label):
-                    self._split_cell(cell, label, self._create(relative, *self._recent(0)))
-                    clock["surprise"] = 0.0
+        own, (v, regime) = recent[:, CODE] == usual, self._history(len(recent))
+        relative = int(np.bincount(regime[own]).argmax())
+        if (self.tables.switcher.test == LABEL).any() and np.mean(regime[own] == relative) > 0.6:
+            row = np.flatnonzero(own & (regime == relative))[-1]
+            cell = kernels.switch(self.tables.switcher, -1, -1, v[row], label, int(recent[row, TICKS]))[1]
+            if switcher.can_split(self.tables.switcher, cell, label):
+                self._split_cell(cell, label, self._create(relative, *self._recent(0)))
+                clock["surprise"] = 0.0
 
     def _recent(self, rows: int) -> tuple[Array, Array]:
         """The last rows' states, and their measurements less the settled disturbance."""
