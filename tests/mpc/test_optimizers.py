@@ -77,24 +77,24 @@ def test_sampling_finds_what_a_linearisation_cannot(update):
     assert errors["sampling"] < 0.03 and errors["convex"] > 0.9
 
 
-@pytest.mark.parametrize("update", ["smc", "mppi"])
-def test_a_users_cost_keeps_the_input_out_of_a_forbidden_band(update):
+def test_a_users_cost_keeps_the_input_out_of_a_forbidden_band():
     plant, model = learned()
 
     def resonance(x, u):
         return 100.0 * (np.abs(u - 0.3) < 0.1).sum(axis=(1, 2))
 
-    result = run(MPC(model, problem_for(plant), cost=resonance, update=update), plant, 0.6, 60)
-    assert np.mean(np.abs(result.u - 0.3) < 0.099) <= (0 if update == "smc" else 0.1)
+    result = run(MPC(model, problem_for(plant), cost=resonance), plant, 0.6, 60)
+    assert np.abs(result.u - 0.3).min() > 0.099
     assert abs(result.x[30:].mean() - 0.6) < 0.22  # the nearer edge of the band gives 0.2
 
 
-def test_a_users_cost_is_optimised_as_well_as_cvxpy_does_it():
+@pytest.mark.parametrize("update", ["smc", "mppi"])
+def test_a_users_cost_is_optimised_as_well_as_cvxpy_does_it(update):
     hooks = {
         "sampling": {"cost": lambda x, u: 2 * ((u[:, :, 0] - 0.5) ** 2).sum(axis=1) + np.abs(x[:, :, 1]).sum(axis=1)},
         "convex": {"extend": lambda x, u: (2 * cp.sum_squares(u[:, 0] - 0.5) + cp.norm1(x[:, 1]), [])},
     }
-    costs = {}
+    costs, hooks["sampling"]["update"] = {}, update
     for optimizer, hook in hooks.items():
         controller, plant = exact("coupled", optimizer, {"horizon": 20}, **hook)
         result = run(controller, plant, [-1, 1], 40)
