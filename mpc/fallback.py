@@ -11,6 +11,7 @@ from mpc.pid import PID, Gains
 from mpc.problem import Problem
 
 HOLDS = (2, 60)  # ticks between the test signal's steps, log-uniform so as to reach fast and slow plants
+STRETCH, PATIENCE = 2.5, 150  # a plant that takes many ticks to learn is slow, so the holds grow, up to this factor
 
 
 class Fallback:
@@ -21,6 +22,7 @@ class Fallback:
         self._rng = np.random.default_rng([seed, 1])
         self._sign, self._due = self._rng.choice([-1.0, 1.0], len(u0)), np.zeros(len(u0), np.int64)
         self._centre = list(u0)  # the last action without the test signal
+        self._probing = 0  # ticks for which the test signal has been on
         self._acting = False  # whether the last action was this one's
         self._before: tuple | None = None  # the reading and setpoint that the last action answered
 
@@ -31,7 +33,7 @@ class Fallback:
         """Note MPC's action, and return it with the test signal, so many times larger and quicker, where `probed`."""
         self._acting, self._before = False, (x, setpoint[0])
         if probed is None:
-            self._centre = u
+            self._centre, self._probing = u, 0
             return u
         self._centre = [old if mark else new for new, old, mark in zip(u, self._centre, probed, strict=True)]
         return np.where(probed, self._excite(max(probed)), u).tolist()
@@ -50,13 +52,15 @@ class Fallback:
     def _excite(self, urgency: float = 1.0) -> Array:
         """A random binary signal about the centre, moved inward where a limit would cut off one of its levels."""
         self._due -= round(urgency)
+        self._probing += 1
+        holds = np.log(HOLDS) + math.log(min(max(self._probing / PATIENCE, 1), STRETCH))
         for j in np.flatnonzero(self._due <= 0):
-            self._sign[j], self._due[j] = -self._sign[j], round(math.exp(self._rng.uniform(*np.log(HOLDS))))
+            self._sign[j], self._due[j] = -self._sign[j], round(math.exp(self._rng.uniform(*holds)))
         size = np.minimum(urgency * self._probe, np.maximum(self._probe, 0.2 * self._problem.u_range))
         return np.clip(self._centre, self._problem.u_min + size, self._problem.u_max - size) + self._sign * size
 
     def state(self) -> State:
-        plain = {name: getattr(self, f"_{name}") for name in ("sign", "due", "centre", "acting", "before")}
+        plain = {name: getattr(self, f"_{name}") for name in ("sign", "due", "probing", "centre", "acting", "before")}
         return plain | {"pid": self.pid and self.pid.state(), "rng": self._rng.bit_generator.state}
 
     def restore(self, state: State) -> None:

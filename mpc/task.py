@@ -114,7 +114,7 @@ def _pose(
     gain: Array,
     hessian: Array,
 ) -> bool:
-    _condense(mean, jacobian, inputs, place, input_table, output_table, held, gain, course)
+    _condense(mean, jacobian, inputs, knots, place, input_table, output_table, held, gain, course)
     _aim(setpoint, margin, output_table, course)
     _bound(inputs, knots, vectors[4], input_table, held, vectors)
     finite = _quadratic(gain, course, vectors[5], len(held), hessian, vectors[3])
@@ -131,6 +131,7 @@ def _condense(
     mean: Array,
     jacobian: Array,
     inputs: Array,
+    knots: Codes,
     place: Array,
     input_table: Array,
     output_table: Array,
@@ -149,13 +150,15 @@ def _condense(
             free = mean[h, i] - origin[i]
             for j in range(m):
                 unit = 0.0 if held[j] else span[j] * inverse
-                for then in range(h + 1):
-                    slope, k = jacobian[row, then * width + j], int(place[then])
-                    free += slope * (anchor[j] - inputs[then, j])
-                    share = place[then] - k
-                    gain[row, k * m + j] += (1 - share) * slope * unit
-                    if share > 0:
-                        gain[row, (k + 1) * m + j] += share * slope * unit
+                for k in range(int(place[h]) + 1):
+                    total, later = 0.0, 0.0
+                    for then in range(knots[k], min(knots[k + 1], h + 1) if k + 1 < len(knots) else h + 1):
+                        slope = jacobian[row, then * width + j]
+                        free += slope * (anchor[j] - inputs[then, j])
+                        total, later = total + slope, later + slope * (place[then] - k)
+                    gain[row, k * m + j] += (total - later) * unit
+                    if k + 1 < len(knots):
+                        gain[row, (k + 1) * m + j] += later * unit
             course[0, row] = free * inverse
 
 
