@@ -138,7 +138,9 @@ def against_length(options):
         (line,) = axes.semilogy(ends, medians, label=name)
         axes.semilogy(ends, [part.mean() for part in parts], ":", color=line.get_color())
         times = medians[0], medians[-1], ms.mean(), ms.max()
-        rows.append([name, *(f"{value:.3g}" for value in times), f"{np.mean(ms <= 50):.2%}"])
+        rows.append(
+            [name, *(f"{value:.3g}" if value < 100 else f"{value:,.0f}" for value in times), f"{np.mean(ms <= 50):.2%}"]
+        )
     header = ["Model", "Median, first tenth", "Median, last tenth", "Mean", "Longest", "Within 50 ms"]
     if rows:
         print_table(f"Q3: ms per tick over {options.ticks:,} ticks", header, rows)
@@ -151,7 +153,7 @@ def main():
     parser = parser_for(__doc__, MODELS)
     parser.add_argument("--only", choices=("edm", "logs", "time"), help="run one part")
     parser.add_argument("--seeds", type=int, default=3, help="the number of EDM streams")
-    parser.add_argument("--ticks", type=int, default=20_000, help="the length of the timed stream")
+    parser.add_argument("--ticks", type=int, default=10_000, help="the length of the timed stream")
     options = parser.parse_args()
     if options.only == "logs" and not options.data:
         parser.error("--only logs needs --data FOLDER")
