@@ -62,8 +62,8 @@ class System:
     def innovations(self, y: Array) -> tuple[Array, Array]:
         """The one-step errors of the measured rows and their variances, which give the likelihood."""
         rows, columns = map(np.ascontiguousarray, np.nonzero(self.F))
-        arrays = (np.array(part, order="C") for part in (self.F[rows, columns], self.Q, self.h, self.start, y))
-        errors, variances = _innovations(rows, columns, *arrays, self.r)[:, ~np.isnan(y)]
+        F, Q, h, P, y = (np.array(part, order="C") for part in (self.F[rows, columns], self.Q, self.h, self.start, y))
+        errors, variances = _innovations(rows, columns, F, Q, h, P, y, self.r)[:, ~np.isnan(y)]
         return errors, variances
 
 
