@@ -4,14 +4,46 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ccast.analysis import Diagnosis, diagnose
+    from ccast.ar import AR
+    from ccast.arx import ARX
+    from ccast.bayes import Bayes
     from ccast.catalogue import make_model
     from ccast.forecaster import Forecast, Forecaster, Model
+    from ccast.level import LocalLevel
     from ccast.logs import read_log
     from ccast.model import CCast
+    from ccast.orbitmap import OrbitMap
+    from ccast.persistence import Persistence
+    from ccast.rbf import RBF
+    from ccast.simplex import Simplex
+    from ccast.ssdnet import SSDNet
+    from ccast.structural import Structural
 
-__all__ = ["CCast", "Forecast", "Forecaster", "Model", "make_model", "read_log"]
+__all__ = [
+    "AR",
+    "ARX",
+    "RBF",
+    "Bayes",
+    "CCast",
+    "Diagnosis",
+    "Forecast",
+    "Forecaster",
+    "LocalLevel",
+    "Model",
+    "OrbitMap",
+    "Persistence",
+    "SSDNet",
+    "Simplex",
+    "Structural",
+    "diagnose",
+    "make_model",
+    "read_log",
+]
 
 _HOMES = {
+    "Diagnosis": "analysis",
+    "diagnose": "analysis",
     "Forecast": "forecaster",
     "Forecaster": "forecaster",
     "Model": "forecaster",

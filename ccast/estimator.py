@@ -66,17 +66,20 @@ class Estimator:
                 clock["surprise"] = 0.0
 
     def _recent(self, rows: int) -> tuple[Array, Array]:
-        """The last rows' states, and their measurements less the settled disturbance."""
+        """The last rows' states, and their scaled measurements."""
         stream = self.tables.stream
         where = (stream.clock["tick"] + np.arange(1 - rows, 1)) % RECENT
-        return stream.recent_s[where], stream.recent_x[where] - stream.output["settled"]
+        return stream.recent_s[where], stream.recent_x[where]
 
     def _change_regime(self) -> None:
         _, readouts, _, stream = self.tables
         clock = stream.clock[0]
         current, surprised = int(clock["regime"]), clock["surprise"] > clock["threshold"]
         s, x = self._recent(min(RECENT, clock["dwell"], self.window.count))
-        errors = x - s @ readouts.weights.transpose(0, 2, 1)  # (R, rows, p)
+        loads = np.array([stream.output["settled"], np.zeros(x.shape[1])])  # what passed for a load may have been none
+        errors = x - loads[:, None, None] - s @ readouts.weights.transpose(0, 2, 1)  # (2, R, rows, p)
+        choice = np.nansum(errors[:, :, -4:] ** 2, axis=2).argmin(axis=0)  # (R, p)
+        errors = np.where(choice[:, None], errors[1], errors[0])
         variance = (readouts.noise + readouts.doubt + RESOLUTION)[:, None]
         misfit = np.nansum(np.minimum(errors**2 / variance + np.log(variance / variance[current]), kernels.CAP), axis=2)
         lead = (misfit[current] - misfit - 0.5)[:, ::-1].cumsum(axis=1)  # over the last 1, 2, ... rows
@@ -92,11 +95,12 @@ class Estimator:
                 if since < PROOF and not self._announced(since):
                     clock["surprise"] = clock["threshold"] - PRIMED
                     return
-                target = self._create(target, s[-since:], x[-since:])
+                self._enter(current, self._create(target, s[-since:], x[-since:] - loads[0]), since, loads[0])
+                return
         else:
             target = int(stream.lead.argmax())
             since = int(lead[target].argmax()) + 1
-        self._enter(current, target, since)
+        self._enter(current, target, since, np.where(choice[target], loads[1], loads[0]))
 
     def _announced(self, since: int) -> bool:
         """Whether a change so many rows back came with a change of label, or under a label that is new."""
@@ -139,7 +143,7 @@ class Estimator:
         if clock["cell"] == cell:
             clock["cell"] = len(self.tables.switcher.test) - 1 - (clock["label"] == label)
 
-    def _enter(self, source: int, target: int, since: int) -> None:
+    def _enter(self, source: int, target: int, since: int, load: Array) -> None:
         """Put `target` in force from `since` rows back, and record the transition."""
         stream, rows = self.tables.stream, self.window.rows
         clock, output = stream.clock[0], stream.output
@@ -158,7 +162,7 @@ class Estimator:
             self.tables = self.tables._replace(switcher=transitions)
         self.tables.switcher.holder[clock["cell"]], self.tables.switcher.member[clock["cell"], target] = target, True
         clock["regime"], clock["dwell"], clock["quiet"], clock["surprise"], clock["onset"] = target, since, 0, 0.0, 0
-        stream.lead[:], output["offset"] = 0.0, output["settled"]
+        stream.lead[:], output["offset"], output["settled"] = 0.0, load, load
         for name in ("slope", "var_offset", "var_cross", "var_slope", "above", "below"):
             output[name] = 0.0
 

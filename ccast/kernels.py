@@ -113,7 +113,8 @@ def disturbance_step(out: Any, error: float, noise: float, rest: float, gap: int
     out.var_slope -= out.var_cross**2 / total
     out.var_cross *= rest / total
     out.var_offset *= rest / total
-    out.settled += 0.01 * (out.offset - out.settled)
+    if out.var_offset < 0.2 * noise or gap:
+        out.settled += 0.02 * (out.offset - out.settled)
 
 
 @part
@@ -172,7 +173,8 @@ def misfit(readouts: Readouts, stream: Stream, regime: int, x: Array) -> float:
     total = 0.0
     for i in range(len(x)):
         if not math.isnan(x[i]):
-            error = x[i] - dot(readouts.weights[regime, i], stream.s) - stream.output[i].settled
+            error = x[i] - dot(readouts.weights[regime, i], stream.s)
+            error = min(abs(error), abs(error - stream.output[i].settled))  # what passed for a load may have been none
             variance = readouts.noise[regime, i] + readouts.doubt[regime, i]
             usual = readouts.noise[stream.clock[0].regime, i]
             total += 0.5 * min(error**2 / variance + math.log(variance / usual), CAP)
@@ -227,7 +229,7 @@ def observe(tables: Tables, i: int, measured: float, learn: bool) -> float:
         pace = max(1 / (readouts.rows[regime] + 10), 0.005)
         readouts.noise[regime, i] = max(noise * (1 + pace * (min(squared, CAP) - 1)), NOISE_FLOOR)
     disturbance_step(out, error, noise, noise + spread, gap)
-    return squared
+    return squared if gap else error**2 / (1.2 * noise + spread)  # an opened disturbance is no excuse
 
 
 @part
@@ -241,7 +243,7 @@ def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
     clock.fresh = row[START] > 0
     enter(tables, row, forced)
     regime, seen, surprise = clock.regime, stream.recent_x[clock.tick % RECENT], -1.0
-    learn = learn and clock.quiet <= clock.patience
+    learn = learn and clock.quiet <= clock.patience and clock.surprise < 0.5 * clock.threshold
     for i in range(len(x)):
         out, seen[i] = stream.output[i], np.nan
         if math.isnan(x[i]):

@@ -133,7 +133,10 @@ class CCast(Model):
         if self._missed is not None:
             self._missed += 1
         if self.trains_inline and estimator.review_due():
-            self._review(estimator.window.rows)
+            try:
+                self._review(estimator.window.rows)
+            except np.linalg.LinAlgError:  # the regimes in hand go on serving until the next review
+                estimator.unreviewed, estimator.newest = 0, -1
 
     def _forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
         return Forecast(*_generate(self._estimator.tables, u, label, level))
@@ -154,7 +157,9 @@ class CCast(Model):
 
     def _restore(self, state: storage.State) -> None:
         self._settings = Settings(**state["settings"])
-        self._estimator = Estimator(Tables.from_state(state["tables"]), state["rows"], self._settings)
+        tables, layout = Tables.from_state(state["tables"]), self.layout
+        tables.check(layout.outputs, layout.outputs + layout.inputs + layout.levels, state["rows"])
+        self._estimator = Estimator(tables, state["rows"], self._settings)
         for name in ("reviewed", "unreviewed", "newest"):
             setattr(self._estimator, name, int(state["counts"][name]))
 

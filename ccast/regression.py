@@ -63,7 +63,7 @@ def pooled(lags: Lags, s: Array, x: Array, weight: Array) -> Fit:
         variance, noise = np.full(len(gram), 0.1), float(0.1 * total / max(rows, 1) + NOISE_FLOOR)
         for _ in range(12):
             variance[-1] = 1.0
-            cov = np.linalg.inv(gram / noise + np.diag(1 / variance))
+            cov = np.linalg.inv(gram / noise + np.diag(1 / variance + 1e-13 * np.diag(gram) / noise))
             mean = cov @ moment / noise
             used = np.clip(1 - np.diag(cov) / variance, 0, 1)
             noise = max(

@@ -57,12 +57,15 @@ def learn_guard(switcher: Switcher, v: Array, regime: Codes, source: int, target
     for channel, side in np.ndindex(v.shape[1], 2):
         sign = 2 * side - 1
         values = sign * v[:, channel]
-        usual = values[stay].max()
-        crossing = np.median((values[exits] + values[exits - 1]) / 2)
-        lowest = (values[exits].min() + usual) / 2  # for a channel that jumps, halfway to its lowest jump
-        level = min(crossing, lowest) if np.median(values[exits - 1]) <= usual else crossing
+        usual, near = values[stay].max(), np.maximum(exits[:, None] - np.arange(SLACK + 1), 1)
+        at = near[
+            np.arange(len(exits)), values[near].argmax(axis=1)
+        ]  # a change that turns the channel round is seen late
+        crossing = np.median((values[at] + values[at - 1]) / 2)
+        lowest = (values[at].min() + usual) / 2  # for a channel that jumps, halfway to its lowest jump
+        level = min(crossing, lowest) if np.median(values[at - 1]) <= usual else crossing
         level = max(level, lowest) if lowest > usual >= level else level
-        hits = np.count_nonzero(values[np.minimum(exits[:, None] + np.arange(2), len(v) - 1)].max(axis=1) > level)
+        hits = np.count_nonzero(np.maximum(values[at], values[np.minimum(at + 1, len(v) - 1)]) > level)
         beyond = stay & (values > level)
         misses = np.count_nonzero(beyond & ~np.roll(beyond, 1)) + beyond.sum() / 10
         margin = (level - values[stay].mean()) / (values[stay].std() + 1e-6)

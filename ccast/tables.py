@@ -76,7 +76,7 @@ OUTPUT = np.dtype(
         ("feed", "f8"),  # the last measurement, or the estimate in its place: the paper's s_FB
         ("offset", "f8"),  # the unmeasured disturbance, added to every regime's estimate
         ("slope", "f8"),  # its change per tick
-        ("settled", "f8"),  # its slow average
+        ("settled", "f8"),  # its slow average over calm ticks
         ("var_offset", "f8"),
         ("var_cross", "f8"),
         ("var_slope", "f8"),
@@ -150,3 +150,29 @@ class Tables(NamedTuple):
         return cls(
             *(kind(**state[name]) for name, kind in zip(cls._fields, (Lags, Readouts, Switcher, Stream), strict=True))
         )
+
+    def check(self, p: int, c: int, rows: Array) -> None:
+        """Raise IndexError unless shapes and indices agree. The kernels trust them, so a file must be checked."""
+        lags, readouts, switcher, stream = self
+        n, count, nodes, guards = len(lags.rate), len(stream.lead), len(switcher.test), len(switcher.guard)
+        shapes = [
+            *[(n,)] * 6,
+            *[(c,)] * 2,
+            *[(count, p, n + 1), (count, p, n + 1, n + 1), (count, p), (count, p), (count,), (count,)],
+            *[(nodes,)] * 4,
+            *[(nodes, count), (guards, 4), (guards,), (MAX_LABELS,)],
+            *[part.shape for part in Stream.empty(lags, p, count)],
+        ]
+        if [part.shape for part in (*lags, *readouts, *switcher, *stream)] != shapes or rows.shape[1] != c - CODE:
+            raise IndexError("the tables do not fit each other")
+        indices = [
+            (lags.channel, 0, c),
+            (lags.delay, 0, len(stream.past)),
+            (switcher.test, AGE, c),
+            (switcher.left[switcher.test != LEAF], np.flatnonzero(switcher.test != LEAF) + 1, nodes - 1),
+            (np.r_[switcher.holder, switcher.guard[:, :2].ravel(), stream.clock["regime"], rows[:, REGIME]], 0, count),
+            (switcher.guard[:, 2], 0, c),
+            (np.r_[stream.clock["label"], rows[:, CODE]], -1, MAX_LABELS),
+        ]
+        if not all(((least <= values) & (values < bound)).all() for values, least, bound in indices):
+            raise IndexError("the tables point outside themselves")
