@@ -1,0 +1,137 @@
+"""Finding regimes, reusing them, and forecasting across their transitions."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from streams import MODES, feed, noisy, rms, step_response, steps, switching
+
+from ccast import CCast
+
+NOISE = 0.02
+
+
+def stream(order, visit=150, seed=0):
+    modes = np.repeat(list(order), visit)
+    u = steps(len(modes), seed=seed)
+    return noisy(switching(u, modes), NOISE, seed), u, modes
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("labelled", [True, False])
+def test_three_regimes_are_found_in_a_stream_and_reused_when_they_return(labelled, seed):
+    x, u, modes = stream("aaabcabcbaca", seed=seed)
+    sig = modes if labelled else [None] * len(x)
+    model = CCast().fit(x[:450], u[:450], sig[:450] if labelled else None)
+    errors, regimes = feed(model, x[450:], u[450:], sig[450:])
+    assert len(model.regimes) == 3
+    assert_array_equal(regimes.reshape(-1, 150)[3:, 50:], [["abc".index(mode)] * 100 for mode in "bcbaca"])
+    assert rms(errors.reshape(-1, 150)[3:, 50:]) < 1.5 * NOISE
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_a_fit_finds_three_regimes_and_their_gains(labelled):
+    x, u, modes = stream("abcbacab")
+    summary = CCast().fit(x, u, modes if labelled else None).summary()
+    assert_allclose([regime.gain[0, 0] for regime in summary.regimes], [2, -1, 4], rtol=0.05)
+    assert_allclose([regime.share for regime in summary.regimes], [3 / 8, 3 / 8, 2 / 8], atol=0.01)
+    moves = {(move.source, move.target): move for move in summary.transitions}
+    assert moves[0, 1].count == 2 and ("'b'" in moves[0, 1].when or "not 'a'" in moves[0, 1].when) == labelled
+
+
+def test_a_label_seen_once_is_forecast_before_it_comes_again():
+    x, u, modes = stream("aaabab")
+    model = CCast().fit(x[:450], u[:450], modes[:450])
+    feed(model, x[450:745], u[450:745], modes[450:745])
+    forecast = model.forecast(u[745:770], modes[745:770])
+    assert_array_equal(forecast.regime, [0] * 5 + [1] * 20)
+    assert rms(forecast.mean - x[745:770]) < 3 * NOISE
+
+
+def overflowing(u):
+    """Past 1.5 a relief opens, which drains the vessel and reverses the gain. It closes again below -0.5."""
+    x, level, opened, states = np.empty_like(u), 0.0, False, []
+    for t in range(len(u)):
+        opened = level > 1.5 or (opened and level > -0.5)
+        x[t] = level = 0.98 * level - 0.03 - 0.1 * u[t, 0] if opened else 0.9 * level + 0.2 * u[t, 0]
+        states.append(opened)
+    return x, np.array(states)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seen_in", ["the log", "the stream"])
+def test_a_transition_on_the_state_seen_once_is_forecast_before_it_happens_again(seen_in, seed):
+    u, again = 0.5 * steps(780, seed=seed), 750
+    u[[100, 101, 102, 103, 300, 301, 302]] = u[500:518] = u[again : again + 18] = 1.0
+    x, opened = overflowing(u)
+    assert np.count_nonzero(np.diff(opened[:again])) == 2 and opened[again + 19]
+    measured, rows = noisy(x, 0.01, seed), again if seen_in == "the log" else 500
+    model = CCast().fit(measured[:rows], u[:rows])
+    feed(model, measured[rows:again], u[rows:again])
+    forecast = model.forecast(u[again : again + 20])
+    assert abs(np.argmax(forecast.regime != forecast.regime[0]) - np.argmax(opened[again:])) <= 1
+    assert rms(forecast.mean - x[again : again + 20]) < 0.15
+
+
+def test_without_transitions_a_forecast_stays_in_its_regime():
+    x, u, modes = stream("abab")
+    assert len(set(CCast(transitions=False).fit(x, u, modes).forecast(u[:9], list("aaabbbaaa")).regime)) == 1
+    assert len(set(CCast().fit(x, u, modes).forecast(u[:9], list("aaabbbaaa")).regime)) == 2
+
+
+def test_regimes_are_bounded_and_the_longest_unused_is_retired():
+    table = {k: (0.7, (-1) ** k * (1 + k), 0.0) for k in range(6)}
+    modes = np.repeat([0, 1] * 8 + [2, 3, 4, 5], 60)
+    u = steps(len(modes))
+    x = noisy(switching(u, modes, table), NOISE)
+    model = CCast(max_regimes=3).fit(x[:960], u[:960], modes[:960])
+    feed(model, x[960:], u[960:], modes[960:])
+    assert len(model.regimes) == 3
+    assert_allclose([step_response(model, 30, sig=k)[-1, 0] for k in (3, 4, 5)], [-4, 5, -6], rtol=0.1)
+
+
+@pytest.fixture(scope="module")
+def bent():
+    """Regimes on the label and on the sign of u."""
+    u, label = steps(2000), np.repeat(list("abab"), 500)
+    table = {"a": MODES["a"], "b": MODES["b"], "a+": MODES["c"], "b+": MODES["b"]}
+    modes = [name + "+" * bool(value > 0) for name, value in zip(label, u[:, 0], strict=True)]
+    return CCast().fit(noisy(switching(u, modes, table), NOISE), u, label)
+
+
+def test_compiled_and_torch_rollouts_agree_while_each_plan_switches_by_itself(bent):
+    plans, sig = steps(200 * 12, seed=3).reshape(200, 12, 1), list("bbaaaaaaabbb")
+    forecasts = [bent.forecast(plan, sig) for plan in plans]
+    assert len({tuple(forecast.regime) for forecast in forecasts}) > 10
+    means = np.array([forecast.mean for forecast in forecasts])
+    assert_allclose(bent.rollout(torch.tensor(plans), sig), means, atol=1e-9)
+    batch = bent.simulate(np.ascontiguousarray(plans.transpose(1, 2, 0), np.float32), sig)
+    assert_allclose(batch.x.transpose(2, 0, 1), means, atol=1e-4)
+    assert_array_equal(batch.regime.T, [forecast.regime for forecast in forecasts])
+
+
+def test_the_rollouts_gradient_is_the_linearisation_and_the_finite_difference(bent):
+    plan, sig = np.array([[-0.8], [0.6], [0.7], [-0.5], [0.9], [0.4]]), list("aaaabb")
+    expected = [
+        (bent.forecast(plan + d[:, None], sig).mean - bent.forecast(plan, sig).mean)[:, 0] for d in 1e-6 * np.eye(6)
+    ]
+    by_torch = torch.autograd.functional.jacobian(lambda u: bent.rollout(u[None], sig).ravel(), torch.tensor(plan))
+    assert_allclose(by_torch[:, :, 0], 1e6 * np.transpose(expected), atol=1e-6)
+    assert_allclose(bent.linearise(plan, sig)[1], by_torch[:, :, 0], atol=1e-9)
+
+
+def test_a_review_done_elsewhere_catches_up_with_the_rows_that_it_missed():
+    x, u, modes = stream("ababab")
+    inline = CCast().fit(x[:300], u[:300], modes[:300])
+    apart = copy.deepcopy(inline)
+    apart.trains_inline = False
+    assert apart.take_lesson() is None
+    feed(apart, x[300:600], u[300:600], modes[300:600])
+    lesson = pickle.loads(pickle.dumps(apart.take_lesson()))
+    feed(apart, x[600:700], u[600:700], modes[600:700])
+    apart.adopt(lesson())
+    feed(inline, x[300:700], u[300:700], modes[300:700])
+    assert_array_equal(feed(apart, x[700:], u[700:], modes[700:])[0], feed(inline, x[700:], u[700:], modes[700:])[0])
