@@ -41,7 +41,7 @@ class Rehearsal:
         return kernels.replay(tables, rows, learn, plans, np.array(ahead, np.int64))
 
     def score(self, tables: Tables, first: int, learn: bool, scored: Mask) -> tuple[Array, Array, float]:
-        """On a copy of the tables: the log squared error (p,), the nearest errors over their spreads, and the surprise."""
+        """On a copy of the tables: the log squared error (p,), the nearest errors in spreads, and the surprise."""
         mean, std, peak = self.run(copy.deepcopy(tables), first, learn, AHEAD)
         p, starts = mean.shape[2], np.cumsum(self.samples.start[first:])
         errors = np.where(scored[first:], np.abs(self.rows[first:, :p] - mean), np.nan)

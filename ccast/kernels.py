@@ -98,7 +98,7 @@ def least_squares_step(
 
 @part
 def disturbance_step(out: Any, error: float, noise: float, rest: float, gap: int) -> None:
-    """Kalman update of a level and its slope, which open up when errors keep one sign. Sparse readings show no slope."""
+    """Kalman update of a level and its slope. Both open up when errors keep one sign; after a gap, only the level."""
     z = min(max(error / math.sqrt(rest + out.var_offset), -4.0), 4.0)
     out.above, out.below = max(out.above + z - 0.5, 0.0), max(out.below - z - 0.5, 0.0)
     out.var_offset += out.drift**2 / (1 - out.drift) * noise
@@ -336,7 +336,7 @@ def take(tables: Tables, row: Array, x: Array, u: Array, label: int, level: Arra
     for j in range(len(row) + CODE):
         row[j] = x[j] if j < p else u[j - p] if j < p + m else level[j - p - m]
     row[CODE], row[START] = label, clock.fresh
-    alarm = tick(tables, row, np.int64(-1), np.bool_(True))  # literals would compile it twice
+    alarm = tick(tables, row, -1, True)
     row[TICKS], row[IDLE], row[REGIME] = clock.age, clock.quiet > clock.patience, clock.regime
     return alarm, clock.quiet > clock.patience
 

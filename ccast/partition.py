@@ -34,7 +34,7 @@ def grow(samples: Samples, lags: Lags, s: Array, root: Fit, most: int, tests: Se
     It may cut on the label, and on `tests`: AGE or channels.
     """
     shape, channels, rows = s.T @ s / len(s), samples.v, np.arange(len(s))
-    v = {test: 1.0 * samples.age if test == AGE else channels[:, test] for test in tests}
+    v = {test: samples.age.astype(np.float64) if test == AGE else channels[:, test] for test in tests}
     test, level, left, cell = [LEAF], [0.0], [0], np.zeros(len(s), np.int64)
     cells = {0: (rows, root, _best_cut(samples, lags, s, v, rows, root, root.noise))}
     while len(cells) < most:

@@ -53,6 +53,7 @@ def _prepared(samples: Samples, lags: Lags) -> Samples:
     run = np.cumsum(samples.start) - 1
     since = ticks - np.flatnonzero(samples.start)[run]
     settling = since < np.minimum(lags.delay.max(initial=0) + 4, np.bincount(run)[run] // 8)  # it may not start at rest
+    settling &= run[-1] < 4 or samples.label.max() < 0  # though many runs can teach regimes on the label's age
     gap = ticks[:, None] - np.maximum.accumulate(np.where(samples.measured, ticks[:, None], -1), axis=0)
     stale = np.max([np.roll(gap * fed, k, axis=0) * (ticks >= k)[:, None] for k in (1, 2)], axis=0)
     samples = replace(samples, weight=samples.weight * ~settling[:, None] * (stale <= 3) / (1 + stale / 2))

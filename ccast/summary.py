@@ -54,7 +54,8 @@ class Summary:
                 elif np.isnan(lag):
                     effect = "no clear effect"
                 else:
-                    effect = f"gain {gain:.3g} ± {regime.gain_error[i, j]:.2g}, time constant {lag:.3g}, dead time {dead:.3g}"
+                    error = regime.gain_error[i, j]
+                    effect = f"gain {gain:.3g} ± {error:.2g}, time constant {lag:.3g}, dead time {dead:.3g}"
                 lines.append(f"  {self.inputs[j]} -> {self.outputs[i]}: {effect}")
         shown = sorted(self.transitions, key=lambda move: -move.count)[:20]
         for move in shown:

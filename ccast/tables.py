@@ -165,7 +165,7 @@ class Tables(NamedTuple):
         ]
         if [part.shape for part in (*lags, *readouts, *switcher, *stream)] != shapes or rows.shape[1] != c - CODE:
             raise IndexError("the tables do not fit each other")
-        indices = [
+        indices: list[tuple[Any, Any, int]] = [
             (lags.channel, 0, c),
             (lags.delay, 0, len(stream.past)),
             (switcher.test, AGE, c),
