@@ -16,7 +16,9 @@ import cloudpickle
 from mpc.problem import count
 
 Key = TypeVar("Key", bound=Hashable)
-ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+ENVIRONMENT = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")} | {
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "4e9"  # or loky takes the import of torch for a leak, and restarts the worker
+}
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Workers:
                 break
             if slot not in self._children:
                 self._children[slot] = ProcessPoolExecutor(
-                    1, initializer=_adopt, initargs=(os.getpid(),), env=ONE_THREAD
+                    1, initializer=_adopt, initargs=(os.getpid(),), env=ENVIRONMENT
                 )
             try:
                 return self._children[slot].submit(_attempt_packed, job).result()
