@@ -274,12 +274,45 @@ def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
     return alarm
 
 
+@part
+def spread_of(tables: Tables, regimes: Codes, s: Array, v: Array) -> Array:
+    """The standard deviations (H, p) along a forecast's regimes, in plant units. s and v are scratch.
+
+    Noise spreads through the feedback by its impulse response, and an error in a regime by its step response.
+    """
+    lags, readouts, _, stream = tables
+    horizon, p = len(regimes), len(stream.output)
+    variance, noise, std = np.zeros((p, horizon)), np.empty(horizon), np.empty((horizon, p))
+    for source in range(p):
+        out = stream.output[source]
+        s[:], v[:] = 0.0, 0.0
+        v[horizon - 1, source], noise[0] = 1.0, readouts.noise[regimes[0], source]
+        for h in range(1, horizon):
+            advance(lags, s, v, horizon - h)
+            noise[h] = readouts.noise[regimes[h], source]
+            for i in range(p):
+                v[horizon - h - 1, i] = bounded(dot(readouts.weights[regimes[h], i], s))
+        for i in range(p):
+            step = 0.0
+            for lag in range(horizon):
+                response, later = v[horizon - 1 - lag, i], variance[i, lag:]
+                share, step = (response + out.drift * step) ** 2, step + response
+                for h in range(len(later)):
+                    later[h] += share * noise[h]
+                later[0] += step**2 * (readouts.doubt[regimes[lag], source] + out.var_offset + lag**2 * out.var_slope)
+    for i in range(p):
+        band, growth = lags.scale[i], math.sqrt(math.sqrt(stream.output[i].band))
+        for h in range(horizon):
+            std[h, i], band = band * math.sqrt(variance[i, h]), band * growth if h < 4 else band
+    return std
+
+
 @kernel
 def generate(tables: Tables, u: Array, label: Codes, level: Array) -> tuple[Array, Array, Codes]:
     """C-GENERATOR: the mean (H, p), spread (H, p) and regimes (H,) of the next H ticks, in plant units."""
     lags, readouts, switcher, stream = tables
     (horizon, m), p, clock = u.shape, len(stream.output), stream.clock[0]
-    mean, std, regimes = np.empty((horizon, p)), np.zeros((horizon, p)), np.empty(horizon, np.int64)
+    mean, regimes = np.empty((horizon, p)), np.empty(horizon, np.int64)
     s, v = stream.s.copy(), np.empty((horizon + 1 + len(stream.past), len(lags.scale)))
     for row in range(len(stream.past)):
         for j in range(v.shape[1]):
@@ -300,33 +333,7 @@ def generate(tables: Tables, u: Array, label: Codes, level: Array) -> tuple[Arra
             out = stream.output[i]
             v[now - 1, i] = bounded(dot(readouts.weights[regime, i], s) + out.offset + ramp * out.slope)
             mean[h, i] = lags.centre[i] + lags.scale[i] * v[now - 1, i]
-    # Noise spreads through the feedback by its impulse response, and an error in a regime by its step response.
-    for source in range(p):
-        out = stream.output[source]
-        s[:], v[:] = 0.0, 0.0
-        v[horizon - 1, source] = 1.0
-        for h in range(1, horizon):
-            advance(lags, s, v, horizon - h)
-            for i in range(p):
-                v[horizon - h - 1, i] = bounded(dot(readouts.weights[regimes[h], i], s))
-        for i in range(p):
-            step = 0.0
-            for lag in range(horizon):
-                response = v[horizon - 1 - lag, i]
-                step += response
-                if response != 0.0 or out.drift > 0:
-                    for h in range(lag, horizon):
-                        std[h, i] += (response + out.drift * (step - response)) ** 2 * readouts.noise[
-                            regimes[h - lag], source
-                        ]
-                std[lag, i] += step**2 * (
-                    readouts.doubt[regimes[lag], source] + out.var_offset + lag**2 * out.var_slope
-                )
-    for h in range(horizon):
-        for i in range(p):
-            band = stream.output[i].band ** min(h / 4, 1.0)
-            std[h, i] = band * lags.scale[i] * math.sqrt(std[h, i])
-    return mean, std, regimes
+    return mean, spread_of(tables, regimes, s, v), regimes
 
 
 @kernel
