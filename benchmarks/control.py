@@ -1,6 +1,7 @@
-"""MPC against tuned PID on the built-in plants: python benchmarks/control.py [compare] [cold] [limit]
+"""MPC against tuned PID on the built-in plants: python benchmarks/control.py [compare] [blind] [cold] [limit]
 
-compare: every controller on each plant. cold: MPC with no log. limit: an output limit held at 95%.
+compare: every controller on each plant. blind: the same with no preview of the program. cold: MPC with no log.
+limit: an output limit held at 95%.
 It exits with 1 if a bar is missed.
 """
 
@@ -38,6 +39,14 @@ def commissioned(**options: object) -> bool:
     won = [against_pid(name, compare(name, **options)) for name in PLANTS]
     against_pid("furnace-taps", compare("furnace-taps", ["pid", "scheduled", "sampling"], **options))  # it has no bar
     return all(won)
+
+
+def blind(**options: object) -> bool:
+    """How much of the gain is left when MPC, like PID, learns of a change only as it comes. It has no bar."""
+    header("No preview", "Plant", "Controller", "Cost", "Against PID (95%)", "Past a limit", "On fallback")
+    for scenario in map(load_scenario, PLANTS):
+        against_pid(scenario.name, compare(scenario.replace(preview=False), ["pid", "sampling"], **options))
+    return True
 
 
 def cold(**options: object) -> bool:
@@ -87,7 +96,7 @@ def limit(**options: object) -> bool:
 
 
 if __name__ == "__main__":
-    parts = {"compare": commissioned, "cold": cold, "limit": limit}
+    parts = {"compare": commissioned, "blind": blind, "cold": cold, "limit": limit}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--seeds", type=int, default=10)

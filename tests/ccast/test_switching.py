@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 from streams import MODES, feed, noisy, rms, step_response, steps, switching
 
 from ccast import CCast
@@ -73,7 +74,8 @@ def test_a_transition_on_the_state_seen_once_is_forecast_before_it_happens_again
     feed(model, measured[rows:again], u[rows:again])
     forecast = model.forecast(u[again : again + 20])
     assert abs(np.argmax(forecast.regime != forecast.regime[0]) - np.argmax(opened[again:])) <= 1
-    assert rms(forecast.mean - x[again : again + 20]) < 0.15
+    shut = signal.lfilter([0.2], [1, -0.9], u[again : again + 20], axis=0, zi=0.9 * x[again - 1 : again])[0]
+    assert rms(forecast.mean - x[again : again + 20]) < 0.5 * rms(shut - x[again : again + 20])
 
 
 def test_without_transitions_a_forecast_stays_in_its_regime():
