@@ -25,6 +25,7 @@ class Estimator:
     def __init__(self, tables: Tables, rows: Array, settings: Settings) -> None:
         self.tables, self.window, self.settings = tables, Window(rows), settings
         self.reviewed, self.unreviewed, self.newest = len(rows), 0, -1
+        kernels.switch(tables.switcher, -1, -1, tables.stream.past[0], -1, 0)  # loaded now, not on a new label's tick
 
     def update(self, x: Array, u: Array, label: int, level: Array) -> None:
         window = self.window

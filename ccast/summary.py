@@ -49,12 +49,14 @@ class Summary:
             )
             for i, j in np.ndindex(regime.gain.shape):
                 gain, lag, dead = regime.gain[i, j], regime.time_constant[i, j], regime.dead_time[i, j]
+                error = regime.gain_error[i, j]
                 if np.isinf(gain):
                     effect = f"{'rises' if gain > 0 else 'falls'} without settling"
                 elif np.isnan(lag):
                     effect = "no clear effect"
+                elif abs(gain) < 2 * error:
+                    effect = f"gain {gain:.3g} ± {error:.2g}, too uncertain to time"
                 else:
-                    error = regime.gain_error[i, j]
                     effect = f"gain {gain:.3g} ± {error:.2g}, time constant {lag:.3g}, dead time {dead:.3g}"
                 lines.append(f"  {self.inputs[j]} -> {self.outputs[i]}: {effect}")
         shown = sorted(self.transitions, key=lambda move: -move.count)[:20]

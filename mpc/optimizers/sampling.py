@@ -21,6 +21,7 @@ from mpc.task import Task
 Cost = Callable[[Any, Any], Any]
 
 ISLAND = 8192  # rollouts per tick; from this many on there are at least two islands
+HEAD_START = 1024  # more rollouts for the first island: its thread need not be woken, and then need not wait
 POOL = 4096  # normal numbers
 MAX_SAMPLES = 2**20
 FIRST_SPREADS = (0.001, 0.4)  # in shares of the input range
@@ -63,10 +64,9 @@ class Sampling:
         self._guide.prepare(task)
         self._root, self._newton = np.zeros_like(task.hessian), np.zeros_like(task.guess)
         rng, islands = np.random.default_rng(self._seed), self._samples // max(ISLAND, 16 * self._rounds)
-        self._islands = [
-            _Island(task, _split(size, self._rounds), rng, self._average, self._cost)
-            for size in _split(self._samples, max(islands, 2) if islands else 1)
-        ]
+        sizes = _split(self._samples - HEAD_START, max(islands, 2)) if islands else [self._samples]
+        sizes[0] += self._samples - sum(sizes)
+        self._islands = [_Island(task, _split(size, self._rounds), rng, self._average, self._cost) for size in sizes]
         if self._cost is not None:
             plans = np.tile(task.inputs[:, : task.problem.inputs], (2, 1, 1))
             with np.errstate(all="ignore"):
