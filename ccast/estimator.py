@@ -46,6 +46,10 @@ class Estimator:
         young = self.newest >= 0 and self.tables.readouts.rows[self.newest] >= YOUNG
         return bool(young) or self.unreviewed >= max(self.reviewed, 16)
 
+    def postpone_review(self) -> None:
+        """Count toward the next review from here."""
+        self.unreviewed, self.newest = 0, -1
+
     def _meet(self, label: int) -> None:
         """A new label follows the usual one through the tree.
 
@@ -83,7 +87,6 @@ class Estimator:
         errors = np.where(choice[:, None], errors[1], errors[0])
         variance = (readouts.noise + readouts.doubt + RESOLUTION)[:, None]
         misfit = np.nansum(np.minimum(errors**2 / variance + np.log(variance / variance[current]), kernels.CAP), axis=2)
-        lead = (misfit[current] - misfit - 0.5)[:, ::-1].cumsum(axis=1)  # over the last 1, 2, ... rows
         if surprised:
             since = int(np.clip(clock["onset"], 1, len(s)))
             since = int((misfit[current, ::-1][:since] - FITS * x.shape[1] ** 0.5).cumsum().argmax()) + 1
@@ -100,7 +103,7 @@ class Estimator:
                 return
         else:
             target = int(stream.lead.argmax())
-            since = int(lead[target].argmax()) + 1
+            since = int((misfit[current] - misfit[target] - 0.5)[::-1].cumsum().argmax()) + 1  # where its lead began
         self._enter(current, target, since, np.where(choice[target], loads[1], loads[0]))
 
     def _announced(self, since: int) -> bool:

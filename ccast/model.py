@@ -90,7 +90,8 @@ class CCast(Model):
         estimator = self._estimator
         if not estimator.review_due():
             return None
-        estimator.unreviewed, estimator.newest, self._missed = 0, -1, 0
+        estimator.postpone_review()
+        self._missed = 0
         return functools.partial(review, estimator.window.rows.copy(), self.layout.outputs, self._settings)
 
     def adopt(self, result: Any) -> None:
@@ -136,7 +137,7 @@ class CCast(Model):
             try:
                 self._review(estimator.window.rows)
             except np.linalg.LinAlgError:  # the regimes in hand go on serving until the next review
-                estimator.unreviewed, estimator.newest = 0, -1
+                estimator.postpone_review()
 
     def _forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
         return Forecast(*_generate(self._estimator.tables, u, label, level))

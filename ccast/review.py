@@ -78,9 +78,8 @@ def _left_over(table: Array) -> float:
 def _regimes(samples: Samples, lags: Lags, rows: Array, settings: Settings) -> tuple[Switcher, Codes, Codes]:
     """The tree, and each row's cell and regime. Regimes keep the order that they had in `rows`."""
     s, hint = samples.states(lags), rows[:, REGIME].astype(np.int64)
-    samples = replace(
-        samples, weight=samples.weight * np.where(samples.pace > 0.1, 0.1, 1)
-    )  # errors that last prove less
+    proof = np.where(samples.pace > 0.1, 0.1, 1)  # errors that last prove less
+    samples = replace(samples, weight=samples.weight * proof)
     root = regression.pooled(lags, s, samples.x, samples.weight)
     most, p = max(settings.max_regimes * 3 // 4, 1) if settings.transitions else 1, samples.x.shape[1]
     trees = [partition.grow(samples, lags, s, root, most, [AGE, *range(len(lags.scale))])]
@@ -112,14 +111,13 @@ def _split_cells(
 ) -> tuple[float, Codes]:
     """Look in each cell for regimes that nothing announces. Returns a score, lower being better, and the regimes."""
     nodes, shape = np.unique(cell), s.T @ s / len(s)
-    regime, errors, price, spare = np.zeros_like(cell), np.zeros_like(samples.x), 0.0, most - len(nodes)
-    count = 0
-    for node in nodes:
-        rows = cell == node
+    regime, errors, price, count = np.zeros_like(cell), np.zeros_like(samples.x), 0.0, 0
+    for k, node in enumerate(nodes):
+        rows, later = cell == node, len(nodes) - 1 - k  # each later cell needs a regime too
         segmenter = Segmenter(lags, root, shape, s[rows], samples.x[rows], samples.weight[rows])
-        found = segmenter.search(hint[rows], min(HIDDEN, spare + 1))
+        found = segmenter.search(hint[rows], min(HIDDEN, most - count - later))
         regime[rows], errors[rows] = count + found.mode, found.errors
-        count, spare = count + len(found.fits), spare + 1 - len(found.fits)
+        count += len(found.fits)
         price += found.price() + partition.PRICE + WORTH * rows.sum() * np.log(len(found.fits))
     return deviance(errors, samples.weight) + price, regime
 
