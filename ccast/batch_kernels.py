@@ -1,90 +1,181 @@
 """Compiled rollouts for controllers. Plans lie on the innermost axis, so that one instruction serves many."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from ccast.compiling import kernel, lean
 from ccast.kernels import DAMPING, LIMIT
-from ccast.lanes import LANES, aligned, clip, fill, holds, if_above, if_equal, load, store
+from ccast.lanes import ALL, LANES, above, aligned, clip, fill, load, store, where
 from ccast.rows import Array, Codes
-from ccast.tables import AGE, LABEL, LEAF, Lags, Switcher, Tables
+from ccast.tables import AGE, LABEL, LEAF, Lags, Tables
 
 Single = NDArray[np.float32]
 Whole = NDArray[np.int32]
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+
+class Prospect(NamedTuple):
+    """What all plans share over the coming H ticks, and room to roll out one block of them.
+
+    The latent state is linear in the channels, so the part that comes from the past is the same for every plan. Only
+    the rest is rolled out, from zero and in units of `drive`. A state joins in when its dead time has passed.
+    """
+
+    free: Single  # (H, R, p) each regime's estimate from the past alone, with its constant and the disturbance
+    live: Codes  # (H,) how many states have joined; they are ordered by dead time
+    source: Codes  # (n,) where in v a state's channel stands on tick 0
+    decay: Single  # (n,)
+    weights: Single  # (R, p, n)
+    tree: Codes  # (K, 3) each node's channel or LEAF, its left child, and its holder
+    level: Single  # (H, K) infinite where the label or its age decides for all plans
+    guard: Codes
+    guard_level: Array
+    regime: int
+    cell: int
+    centre: Array
+    scale: Array
+    doubt: Array  # (R, p) in plant units
+    s: Single  # (n, LANES) flat
+    v: Single  # (H + 1, c, LANES) flat
+    cells: Codes  # (2, K) the lanes in each cell, and those that reach each node
+    regimes: Codes  # (2, R) the lanes in each regime, and those that enter it
+
+
+@kernel
+def foresee(tables: Tables, label: Codes, level: Array) -> Prospect:
+    """The prospect under the signal label (H,) and level (H, q)."""
+    lags, readouts, switcher, stream = tables
+    (horizon, q), (count, p), n, c = level.shape, readouts.noise.shape, len(lags.decay), len(lags.scale)
+    nodes, clock = len(switcher.test), stream.clock[0]
+    free, live = np.empty((horizon, count, p), np.float32), np.empty(horizon, np.int64)
+    source, decay, weights = np.empty(n, np.int64), np.empty(n, np.float32), np.empty((count, p, n), np.float32)
+    tree, levels = np.empty((nodes, 3), np.int64), np.empty((horizon, nodes), np.float32)
+    s, v, doubt = stream.s.copy(), aligned((horizon + 1) * c * LANES), np.empty((count, p))
+    joined, code, age, ramp = 0, clock.label, clock.age, 0.0
+    for h in range(horizon):
+        for k in range(n):
+            late, j = lags.delay[k] - h, lags.channel[k]
+            s[k] = lags.decay[k] * s[k] + (lags.drive[k] * stream.past[late - 1, j] if late > 0 else 0.0)
+            if late == 0:
+                source[joined], decay[joined] = (j - h * c) * LANES, lags.decay[k]
+                for r in range(count):
+                    for i in range(p):
+                        weights[r, i, joined] = readouts.weights[r, i, k] * lags.drive[k]
+                joined += 1
+        live[h], ramp = joined, DAMPING * (ramp + 1)
+        for r in range(count):
+            for i in range(p):
+                e = stream.output[i].offset + ramp * stream.output[i].slope
+                for k in range(n + 1):
+                    e += readouts.weights[r, i, k] * s[k]
+                free[h, r, i] = e
+        for j in range(c - q, c):
+            store(v, (h * c + j) * LANES, (level[h, j - c] - lags.centre[j]) / lags.scale[j])
+        known = label[h] if label[h] >= 0 and switcher.alias[label[h]] >= 0 else code
+        age, code = age + 1 if known == code and code >= 0 else 0, known
+        for k in range(nodes):
+            bar = switcher.level[k]
+            if switcher.test[k] == LABEL:
+                bar = np.inf if code >= 0 and (switcher.alias[code] == bar or code == bar) else -np.inf
+            elif switcher.test[k] == AGE:
+                bar = np.inf if age <= bar else -np.inf
+            levels[h, k] = bar
+    for k in range(nodes):
+        tree[k, 0] = LEAF if switcher.test[k] == LEAF else max(switcher.test[k], 0)
+        tree[k, 1], tree[k, 2] = switcher.left[k], switcher.holder[k]
+    for i in range(p):
+        store(v, i * LANES, stream.output[i].feed)
+        for r in range(count):
+            doubt[r, i] = readouts.doubt[r, i] * lags.scale[i] ** 2
+    room = aligned(n * LANES), v, np.empty((2, nodes), np.int64), np.empty((2, count), np.int64)
+    transitions = tree, levels, switcher.guard, switcher.guard_level, clock.regime, clock.cell
+    return Prospect(free, live, source, decay, weights, *transitions, lags.centre, lags.scale, doubt, *room)
 
 
 @njit(inline="always")
-def switch_lanes(
-    switcher: Switcher, v: Single, now: int, label: int, age: int, regime: Any, cell: Any
-) -> tuple[Any, Any]:
-    """`kernels.switch` in every lane. Channel j of this tick is row `now` + j of v."""
-    target = regime
-    for g in range(len(switcher.guard) - 1, -1, -1):  # backwards, so that the first guard that fires wins
-        side, value = switcher.guard[g, 3], load(v, (now + switcher.guard[g, 2]) * LANES)
-        fired = if_above(side * value, side * switcher.guard_level[g], switcher.guard[g, 1], target)
-        target = if_equal(regime, switcher.guard[g, 0], fired, target)
-    node = fill(0)
-    for k in range(len(switcher.test)):
-        test, level, left = switcher.test[k], switcher.level[k], switcher.left[k]
-        if test == LEAF:
-            target = if_equal(node, k, if_equal(cell, k, target, switcher.holder[k]), target)
-        elif test in (LABEL, AGE):
-            matches = (
-                label >= 0 and (switcher.alias[label] == level or label == level) if test == LABEL else age <= level
-            )
-            node = if_equal(node, k, left if matches else left + 1, node)
+def _switch(ahead: Prospect, h: int) -> None:
+    """`kernels.switch` on sets of lanes."""
+    tree, guard, v, cells, regimes = ahead.tree, ahead.guard, ahead.v, ahead.cells, ahead.regimes
+    now, stay, cells[1, 0] = h * len(ahead.scale), 0, ALL
+    for k in range(len(tree)):
+        here = cells[1, k]
+        if tree[k, 0] == LEAF:
+            stay |= here & cells[0, k]
+            regimes[1, tree[k, 2]] |= here & ~cells[0, k]
+            cells[0, k] = here
         else:
-            node = if_equal(node, k, if_above(load(v, (now + test) * LANES), level, left + 1, left), node)
-    return target, node
+            right = above(load(v, (now + tree[k, 0]) * LANES), ahead.level[h, k])
+            cells[1, tree[k, 1]], cells[1, tree[k, 1] + 1] = here & ~right, here & right
+    for g in range(len(guard)):
+        beyond = above(guard[g, 3] * load(v, (now + guard[g, 2]) * LANES), guard[g, 3] * ahead.guard_level[g])
+        fired = beyond & stay & regimes[0, guard[g, 0]]
+        regimes[1, guard[g, 1]] |= fired
+        stay &= ~fired
+    for r in range(regimes.shape[1]):
+        regimes[0, r], regimes[1, r] = regimes[1, r] | regimes[0, r] & stay, 0
 
 
-@kernel
-def simulate(tables: Tables, u: Single, label: Codes, level: Array) -> tuple[Single, Whole, Array]:
-    """The fields of `planning.Batch` under the plans u (H, m, N), in plant units. LANES divides N."""
-    lags, readouts, switcher, stream = tables
-    (horizon, m, plans), (count, p, _), n, c = u.shape, readouts.weights.shape, len(lags.decay), len(lags.scale)
-    x, regimes, clock = aligned(horizon * p * plans), aligned(horizon * plans).view(np.int32), stream.clock[0]
-    weights = readouts.weights.astype(np.float32)
-    decay, drive = lags.decay.astype(np.float32), lags.drive.astype(np.float32)
-    s, v = aligned(n * LANES), aligned((horizon + 1) * c * LANES)
+@njit(inline="always")
+def _estimate(ahead: Prospect, h: int) -> None:
+    """Move the states on, and put each lane's estimates in v.
+
+    Each state is loaded once for two outputs, and the first such pass also moves it on.
+    """
+    s, v, weights, (_, count, p), c, moved = ahead.s, ahead.v, ahead.weights, ahead.free.shape, len(ahead.scale), False
+    for r in range(count):
+        lanes = ahead.regimes[0, r]
+        for i in range(0, p if lanes else 0, 2):
+            j = min(i + 1, p - 1)
+            e, f = fill(ahead.free[h, r, i]), fill(ahead.free[h, r, j])
+            for k in range(ahead.live[h]):
+                state = load(s, k * LANES)
+                if not moved:
+                    state = ahead.decay[k] * state + load(v, ahead.source[k] + h * c * LANES)
+                    store(s, k * LANES, state)
+                e, f = e + weights[r, i, k] * state, f + weights[r, j, k] * state
+            at_e, at_f, moved = ((h + 1) * c + i) * LANES, ((h + 1) * c + j) * LANES, True
+            store(v, at_e, where(lanes, clip(e, -LIMIT, LIMIT), load(v, at_e)))
+            store(v, at_f, where(lanes, clip(f, -LIMIT, LIMIT), load(v, at_f)))
+
+
+@lean
+def roll(ahead: Prospect, u: Single, x: Single, regime: Whole) -> None:
+    """Fill in x (H, p, N) and regime (H, N) under the plans u (H, m, N), in plant units. LANES divides N."""
+    (horizon, m, plans), p, c, v = u.shape, x.shape[1], len(ahead.scale), ahead.v
     for first in range(0, plans, LANES):
-        regime, cell, code, age, ramp = fill(clock.regime), fill(clock.cell), clock.label, clock.age, 0.0
-        for k in range(n):
-            store(s, k * LANES, stream.s[k])
-        for i in range(p):
-            store(v, i * LANES, stream.output[i].feed)
+        for k in range(len(ahead.decay)):
+            store(ahead.s, k * LANES, 0)
+        for k in range(len(ahead.tree)):
+            ahead.cells[0, k] = ALL if k == ahead.cell else 0
+        for r in range(len(ahead.weights)):
+            ahead.regimes[0, r], ahead.regimes[1, r] = ALL if r == ahead.regime else 0, 0
         for h in range(horizon):
-            for j in range(p, c):
-                value = load(u, (h * m + j - p) * plans + first) if j < p + m else fill(level[h, j - p - m])
-                store(v, (h * c + j) * LANES, (value - lags.centre[j]) * (1 / lags.scale[j]))
-            known = label[h] if label[h] >= 0 and switcher.alias[label[h]] >= 0 else code
-            age, code, ramp = age + 1 if known == code and code >= 0 else 0, known, DAMPING * (ramp + 1)
-            if count > 1:
-                regime, cell = switch_lanes(switcher, v, h * c, code, age, regime, cell)
-            store(regimes, h * plans + first, regime)
-            for k in range(n):
-                when, j = h - lags.delay[k], lags.channel[k]
-                push = load(v, (when * c + j) * LANES) if when >= 0 else fill(stream.past[-when - 1, j])
-                store(s, k * LANES, decay[k] * load(s, k * LANES) + drive[k] * push)
-            for r in range(count):
-                for i in range(p if holds(regime, r) else 0):
-                    e = fill(readouts.weights[r, i, n] + stream.output[i].offset + ramp * stream.output[i].slope)
-                    for k in range(n):
-                        e = e + weights[r, i, k] * load(s, k * LANES)
-                    place = ((h + 1) * c + i) * LANES
-                    store(v, place, if_equal(regime, r, e, load(v, place)))
+            for j in range(p, p + m):
+                value = load(u, (h * m + j - p) * plans + first)
+                store(v, (h * c + j) * LANES, (value - ahead.centre[j]) * (1 / ahead.scale[j]))
+        for h in range(horizon):
+            _switch(ahead, h)
+            _estimate(ahead, h)
+            taken = fill(0)
+            for r in range(1, len(ahead.weights)):
+                taken = where(ahead.regimes[0, r], r, taken)
+            store(regime, h * plans + first, taken)
             for i in range(p):
-                e = clip(load(v, ((h + 1) * c + i) * LANES), -LIMIT, LIMIT)
-                store(v, ((h + 1) * c + i) * LANES, e)
-                store(x, (h * p + i) * plans + first, lags.centre[i] + lags.scale[i] * e)
-    return x.reshape(horizon, p, plans), regimes.reshape(horizon, plans), readouts.doubt * lags.scale[:p] ** 2
+                value = ahead.centre[i] + ahead.scale[i] * load(v, ((h + 1) * c + i) * LANES)
+                store(x, (h * p + i) * plans + first, value)
 
 
 @kernel
+def simulate(tables: Tables, u: Single, label: Codes, level: Array, x: Single, regime: Whole) -> Array:
+    """`roll`, from the tables. Returns the regimes' doubt."""
+    ahead = foresee(tables, label, level)
+    roll(ahead, u, x, regime)
+    return ahead.doubt
+
+
+@lean
 def steerable(test: Codes, guard: Codes, channels: int) -> bool:
     """Whether a transition depends on one of the first `channels`, which are the outputs and inputs."""
     for channel in test:

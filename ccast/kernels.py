@@ -7,9 +7,8 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
-from numba.extending import register_jitable
 
+from ccast.compiling import allocating_part, kernel, lean, part
 from ccast.rows import Array, Codes
 from ccast.tables import (
     AGE,
@@ -28,9 +27,6 @@ from ccast.tables import (
     Switcher,
     Tables,
 )
-
-kernel = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
-part = register_jitable(error_model="numpy", fastmath={"reassoc", "contract"})  # has no entry from Python to compile
 
 DAMPING = 0.9  # of the disturbance's slope, per tick
 LIMIT = 1e9  # forecasts of an unstable regime stop here, in units of the output's scale
@@ -61,7 +57,7 @@ def advance(lags: Lags, s: Array, v: Array, now: int) -> None:
         s[k] = lags.decay[k] * s[k] + lags.drive[k] * v[now + lags.delay[k], lags.channel[k]]
 
 
-@kernel
+@lean
 def switch(switcher: Switcher, regime: int, cell: int, v: Array, label: int, age: int) -> tuple[int, int]:
     """C-SWITCHER: the regime and cell of a tick with channels v, coming from `regime` and `cell`."""
     node = 0
@@ -181,7 +177,7 @@ def misfit(readouts: Readouts, stream: Stream, regime: int, x: Array) -> float:
     return total
 
 
-@part
+@allocating_part
 def build_up(lags: Lags, weights: Array, i: int, gap: int) -> tuple[float, float]:
     """What output i's own feedback makes, over `gap` ticks without a reading, of a unit offset and of unit noise."""
     s, response = np.zeros(len(lags.decay)), np.ones(min(gap, 100) + 1)
@@ -195,16 +191,16 @@ def build_up(lags: Lags, weights: Array, i: int, gap: int) -> tuple[float, float
 
 
 @part
-def observe(tables: Tables, i: int, measured: float, learn: bool) -> float:
+def observe(tables: Tables, i: int, measured: float, learn: bool, cov_s: Array) -> float:
     """Take output i's scaled reading. Returns its squared error in variances: 0 after a gap, −1 if it is set aside."""
     lags, readouts, _, stream = tables
     regime, s, out = stream.clock[0].regime, stream.s, stream.output[i]
-    weights, noise, cov_s = readouts.weights[regime, i], readouts.noise[regime, i], np.empty(len(s))
+    weights, noise = readouts.weights[regime, i], readouts.noise[regime, i]
     for j in range(len(s)):
         cov_s[j] = dot(readouts.cov[regime, i, j], s)
     estimate, spread = bounded(dot(weights, s) + out.offset), max(dot(cov_s, s), 0.0)
     error, gap = measured - estimate, max(out.gap - out.rejected, 0)
-    stale = gap if gap and (lags.channel == i).any() else 0
+    stale = gap if gap and i in lags.channel else 0
     step, scatter = build_up(lags, weights, i, stale) if stale else (1.0, 1.0)
     total = scatter * noise + step**2 * (spread + out.var_offset)
     wild = error**2 > WILD**2 * total
@@ -254,7 +250,7 @@ def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
         if clock.fresh:
             out.feed, out.gap, out.suspect = measured, 0, 0.0
             continue
-        squared = observe(tables, i, measured, learn)
+        squared = observe(tables, i, measured, learn, stream.recent_s[clock.tick % RECENT])  # it is rewritten below
         if squared >= 0:
             seen[i], surprise = measured, max(surprise, min(squared, CAP))
         elif abs(out.suspect) > ABSURD:
@@ -275,14 +271,14 @@ def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
 
 
 @part
-def spread_of(tables: Tables, regimes: Codes, s: Array, v: Array) -> Array:
-    """The standard deviations (H, p) along a forecast's regimes, in plant units. s and v are scratch.
+def spread_of(tables: Tables, regimes: Codes, s: Array, v: Array, room: Array, std: Array) -> None:
+    """Fill in std (H, p) along a forecast's regimes, in plant units. s, v and room (p + 1, H) are scratch.
 
     Noise spreads through the feedback by its impulse response, and an error in a regime by its step response.
     """
     lags, readouts, _, stream = tables
-    horizon, p = len(regimes), len(stream.output)
-    variance, noise, std = np.zeros((p, horizon)), np.empty(horizon), np.empty((horizon, p))
+    (horizon, p), variance, noise = std.shape, room[1:], room[0]
+    variance[:] = 0.0
     for source in range(p):
         out = stream.output[source]
         s[:], v[:] = 0.0, 0.0
@@ -304,16 +300,15 @@ def spread_of(tables: Tables, regimes: Codes, s: Array, v: Array) -> Array:
         band, growth = lags.scale[i], math.sqrt(math.sqrt(stream.output[i].band))
         for h in range(horizon):
             std[h, i], band = band * math.sqrt(variance[i, h]), band * growth if h < 4 else band
-    return std
 
 
-@kernel
-def generate(tables: Tables, u: Array, label: Codes, level: Array) -> tuple[Array, Array, Codes]:
-    """C-GENERATOR: the mean (H, p), spread (H, p) and regimes (H,) of the next H ticks, in plant units."""
+@part
+def project(
+    tables: Tables, u: Array, label: Codes, level: Array, s: Array, v: Array, mean: Array, regimes: Codes
+) -> None:
+    """Fill in the mean (H, p) and regimes (H,), going on from the latent state s. v is scratch."""
     lags, readouts, switcher, stream = tables
     (horizon, m), p, clock = u.shape, len(stream.output), stream.clock[0]
-    mean, regimes = np.empty((horizon, p)), np.empty(horizon, np.int64)
-    s, v = stream.s.copy(), np.empty((horizon + 1 + len(stream.past), len(lags.scale)))
     for row in range(len(stream.past)):
         for j in range(v.shape[1]):
             v[horizon + 1 + row, j] = stream.past[row, j]
@@ -333,10 +328,20 @@ def generate(tables: Tables, u: Array, label: Codes, level: Array) -> tuple[Arra
             out = stream.output[i]
             v[now - 1, i] = bounded(dot(readouts.weights[regime, i], s) + out.offset + ramp * out.slope)
             mean[h, i] = lags.centre[i] + lags.scale[i] * v[now - 1, i]
-    return mean, spread_of(tables, regimes, s, v), regimes
 
 
 @kernel
+def generate(tables: Tables, u: Array, label: Codes, level: Array) -> tuple[Array, Array, Codes]:
+    """C-GENERATOR: the mean (H, p), spread (H, p) and regimes (H,) of the next H ticks, in plant units."""
+    horizon, p, (depth, c) = len(u), len(tables.stream.output), tables.stream.past.shape
+    mean, std, regimes = np.empty((horizon, p)), np.empty((horizon, p)), np.empty(horizon, np.int64)
+    s, v = tables.stream.s.copy(), np.empty((horizon + 1 + depth, c))
+    project(tables, u, label, level, s, v, mean, regimes)
+    spread_of(tables, regimes, s, v, np.empty((p + 1, horizon)), std)
+    return mean, std, regimes
+
+
+@lean
 def take(tables: Tables, row: Array, x: Array, u: Array, label: int, level: Array) -> tuple[bool, bool]:
     """Store a new row in `row` and `tick` it. Returns the alarm, and whether the row was idle."""
     clock, p, m = tables.stream.clock[0], len(x), len(u)

@@ -14,7 +14,8 @@ from numba import extending, njit, types
 from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
 
-LANES = 128
+LANES = 64  # so that a set of lanes is the bits of one int64
+ALL = -1  # the set of every lane
 
 intrinsic: Any = extending.intrinsic  # its calls drop the first argument, which its type hints do not say
 
@@ -87,38 +88,48 @@ def _operands(context: Any, builder: Any, signature: Any, arguments: Any) -> lis
     return [_spread(context, builder, value, kind) for value, kind in zip(arguments, signature.args, strict=True)]
 
 
-def _chooser(comparison: str) -> Any:
+def _comparison(symbol: str) -> Any:
     @intrinsic
-    def choose(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    def compare(_: Any, a: Any, b: Any) -> Any:
         def build(context: Any, builder: Any, *call: Any) -> Any:
-            left, right, *answers = _operands(context, builder, *call)
-            return builder.select(builder.fcmp_ordered(comparison, left, right), *answers)
+            return builder.bitcast(builder.fcmp_ordered(symbol, *_operands(context, builder, *call)), ir.IntType(LANES))
 
-        return _LANES(a, b, yes, no), build
+        return types.int64(a, b), build
 
-    return choose
-
-
-if_above, if_equal = _chooser(">"), _chooser("==")
-"""if_above(a, b, yes, no) is `yes if a > b else no` in each lane. Each argument is a vector or a number."""
+    return compare
 
 
-@njit(inline="always")
-def clip(value: Any, low: Any, high: Any) -> Any:
-    """NaN stays NaN."""
-    value = if_above(low, value, low, value)
-    return if_above(value, high, high, value)
+above, equal = _comparison(">"), _comparison("==")
+"""above(a, b) is the set of lanes in which a > b. Each argument is a vector or a number."""
 
 
 @intrinsic
-def holds(_: Any, vector: Any, value: Any) -> Any:
-    """Whether any lane equals the value."""
+def where(_: Any, lanes: Any, yes: Any, no: Any) -> Any:
+    """`yes` in that set of lanes, and `no` in the others."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        answers = (_spread(context, builder, arguments[k], signature.args[k]) for k in (1, 2))
+        return builder.select(builder.bitcast(arguments[0], ir.VectorType(ir.IntType(1), LANES)), *answers)
+
+    return _LANES(types.int64, yes, no), build
+
+
+@intrinsic
+def clip(_: Any, value: Any, low: Any, high: Any) -> Any:
+    """NaN stays NaN."""
 
     def build(context: Any, builder: Any, *call: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("==", *_operands(context, builder, *call)), ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        vector, least, most = _operands(context, builder, *call)
+        vector = builder.select(builder.fcmp_ordered(">", least, vector), least, vector)
+        return builder.select(builder.fcmp_ordered(">", vector, most), most, vector)
 
-    return types.boolean(vector, value), build
+    return _LANES(value, low, high), build
+
+
+@intrinsic
+def size_of(_: Any, lanes: Any) -> Any:
+    """How many lanes a set has."""
+    return types.int64(types.int64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
 
 
 def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:

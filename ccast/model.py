@@ -64,7 +64,9 @@ class CCast(Model):
         _check_plans(u, 3, self.layout.inputs)
         plans, spare = u.shape[2], -u.shape[2] % LANES
         u = np.ascontiguousarray(np.pad(u, ((0, 0), (0, 0), (0, spare))) if spare else u, np.float32)
-        x, regime, doubt = _simulate(tables, u, *self.layout.future_signal(sig, len(u)))
+        x = np.empty((len(u), self.layout.outputs, u.shape[2]), np.float32)
+        regime = np.empty(x.shape[::2], np.int32)
+        doubt = _simulate(tables, u, *self.layout.future_signal(sig, len(u)), x, regime)
         if spare:
             x, regime = x[:, :, :plans].copy(), regime[:, :plans].copy()
         return Batch(x, regime, doubt)
@@ -163,6 +165,11 @@ class CCast(Model):
         self._estimator = Estimator(tables, state["rows"], self._settings)
         for name in ("reviewed", "unreviewed", "newest"):
             setattr(self._estimator, name, int(state["counts"][name]))
+
+
+def compiled_form(model: CCast, sig: Any, ticks: int) -> tuple[Tables, Codes, Array]:
+    """The arguments of `batch_kernels.foresee`, for a kernel that rolls plans out without coming back to Python."""
+    return model._tables, *model.layout.future_signal(sig, ticks)
 
 
 def _check_plans(u: NDArray[Any], dimensions: int, inputs: int) -> None:

@@ -9,9 +9,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from ccast.compiling import lean
 from ccast.forecaster import Forecast
 from ccast.planning import Plannable
 from ccast.rows import Array, Codes
@@ -21,8 +21,6 @@ LEAST_MOVE_WEIGHT = 1e-4  # keeps the optimum unique, so that an input with no e
 LAST_KNOT = 0.75  # of the horizon; the held tail makes a plan end near a steady state
 
 Mask = NDArray[np.bool_]
-
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
 
 def knot_ticks(horizon: int, moves: int) -> Codes:
@@ -96,7 +94,7 @@ class Task:
         return np.eye(len(self.stride)) - np.eye(len(self.stride), k=-self.problem.inputs)
 
 
-@kernel
+@lean
 def _pose(
     mean: Array,
     jacobian: Array,
@@ -119,14 +117,14 @@ def _pose(
     _bound(inputs, knots, vectors[4], input_table, held, vectors)
     finite = _quadratic(gain, course, vectors[5], len(held), hessian, vectors[3])
     for row in spare:
-        for a in np.flatnonzero(row):
-            for b in range(len(row)):
+        for a in range(len(row)):
+            for b in range(len(row) if row[a] else 0):
                 hessian[a, b] += row[a] * row[b]
                 vectors[3, a] -= row[a] * row[b] * (vectors[0, b] + vectors[1, b]) / 2
     return finite
 
 
-@kernel
+@lean
 def _condense(
     mean: Array,
     jacobian: Array,
@@ -162,7 +160,7 @@ def _condense(
             course[0, row] = free * inverse
 
 
-@kernel
+@lean
 def _aim(setpoint: Array, margin: Array, output_table: Array, course: Array) -> None:
     horizon, p = margin.shape
     for i in range(p):
@@ -174,7 +172,7 @@ def _aim(setpoint: Array, margin: Array, output_table: Array, course: Array) -> 
             course[3, h * p + i] = max((most - inset - origin) / scale, course[2, h * p + i])
 
 
-@kernel
+@lean
 def _bound(inputs: Array, knots: Codes, stride: Array, input_table: Array, held: Mask, vectors: Array) -> None:
     m = len(held)
     for j in range(m):
@@ -187,7 +185,7 @@ def _bound(inputs: Array, knots: Codes, stride: Array, input_table: Array, held:
             vectors[0, a], vectors[1, a], vectors[2, a] = low, high, z
 
 
-@kernel
+@lean
 def _quadratic(gain: Array, course: Array, effort: Array, m: int, hessian: Array, gradient: Array) -> bool:
     """The tracking and movement terms. Returns whether every forecast was finite."""
     n, check = len(effort), 0.0
@@ -211,7 +209,7 @@ def _quadratic(gain: Array, course: Array, effort: Array, m: int, hessian: Array
     return math.isfinite(check)
 
 
-@kernel
+@lean
 def _adopt(
     z: Array,
     place: Array,

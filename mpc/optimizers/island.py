@@ -1,0 +1,176 @@
+"""How a population of particles evolves. The same lines run as Python around any model, and compiled around C-CAST."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccast.batch_kernels import Prospect, Whole, foresee, roll
+from ccast.compiling import kernel, part
+from ccast.lanes import LANES, aligned
+from ccast.rows import Array, Codes
+from ccast.tables import Tables
+from mpc.optimizers import crew
+from mpc.optimizers.particles import SHAPES, Single, breed, expand, mistrust, price, select, shape, superpose
+from mpc.task import Task
+
+ISLAND = 2048  # the fewest rollouts per tick that an island is split off for
+POOL = 4096  # normal numbers
+FIRST_SPREADS = (0.001, 0.4)  # in shares of the input range
+NARROWING = (0.1, 1.2)  # a child's spread over its parent's
+FOUNDERS = 3  # the optimum of the linearised problem, the last plan moved on, and holding the inputs
+
+
+class Colony(NamedTuple):
+    """What the islands share."""
+
+    sizes: Codes  # (islands, rounds) rollouts
+    broods: Codes  # the children of each founder in turn
+    first_ladder: Single
+    ladder: Single
+    pool: Single
+    average: bool
+    tick: Codes  # (1,) this and the rest are written on each tick
+    root: Array  # (n, n) the hessian's Cholesky factor
+    guide: Array  # (n,) the optimum of the linearised problem
+    results: Array  # (islands, 1 + n) each island's best cost, and the plan that it would act on
+
+    @classmethod
+    def of(cls, task: Task, samples: int, rounds: int, average: bool, rng: np.random.Generator) -> "Colony":
+        islands, n = max(samples // max(ISLAND, 16 * rounds) // 2 * 2, 1), len(task.stride)  # even, to share out well
+        sizes = np.tile(_split(samples // islands, rounds), (islands, 1))
+        size = int(sizes[0, 0])
+        sizes[: samples % islands, -1] += 1
+        family = 32 if size >= SHAPES else 4  # half of each family descends from the first founder
+        families, spare = divmod(size - FOUNDERS, family)
+        broods = np.tile([family // 2, family // 4, family // 4], families)
+        broods[-FOUNDERS] += spare
+        # A block of like spreads meets few regimes, and so is rolled out sooner.
+        blocks, lanes = np.split(np.geomspace(*FIRST_SPREADS, size), range(LANES, size, LANES)), _padded(sizes.max())
+        ladders = (
+            np.resize(np.concatenate([rng.permutation(block) for block in blocks]), lanes + 1),
+            rng.permutation(np.geomspace(*NARROWING, POOL + lanes)),
+        )
+        first, later = ((ladder * rng.choice([-1, 1], len(ladder))).astype(np.float32) for ladder in ladders)
+        pool = rng.standard_normal(POOL, np.float32)
+        changing = np.zeros(1, np.int64), np.zeros((n, n)), np.zeros(n), np.zeros((islands, 1 + n))
+        return cls(sizes, broods, first, later, pool, average, *changing)
+
+
+class Bench(NamedTuple):
+    """One thread's working arrays, for N lanes. See `particles.breed`."""
+
+    shapes: Single
+    parents: Single
+    children: Codes
+    raw: Single  # (n + 2, N)
+    z: Single  # (m + n, N)
+    costs: Single  # (N,)
+    u: Single  # (H, m + disturbances, LANES) these three hold one block, which stays in the cache
+    x: Single  # (H, p, LANES)
+    regime: Whole  # (H, LANES)
+
+    @classmethod
+    def of(cls, task: Task, colony: Colony) -> "Bench":
+        n, m, lanes = len(task.stride), task.problem.inputs, _padded(colony.sizes.max())
+        family = _zeros(lanes + 2, n + 1), np.zeros(lanes + 2, np.int64)
+        block = _zeros(*task.inputs.shape, LANES), _zeros(*task.margin.shape, LANES)
+        regime: Any = _zeros(task.horizon, LANES).view(np.int32)
+        return cls(
+            _zeros(n, SHAPES), *family, _zeros(n + 2, lanes), _zeros(m + n, lanes), _zeros(lanes), *block, regime
+        )
+
+
+class Terms(NamedTuple):
+    """The arrays of a `Task`, as a kernel takes them."""
+
+    vectors: Array
+    spare: Array
+    place: Array
+    input_table: Array
+    output_table: Array
+    inputs: Array
+    gain: Array
+    course: Array
+    limit_weight: float
+    steerable: bool
+
+    @classmethod
+    def of(cls, task: Task) -> "Terms":
+        arrays = task.vectors, task.spare, task.place, task.input_table, task.output_table, task.inputs, task.gain
+        return cls(*arrays, task.course, task.problem.limit_weight, bool(task.model.steerable()))
+
+
+@part
+def evolve(island: int, colony: Colony, bench: Bench, terms: Terms, score: Callable[..., float], model: Any) -> None:
+    """Breed, score and select, round after round, and write the island's row of `colony.results`.
+
+    score(model, bench, terms, size) adds the first `size` particles' rollouts to `bench.costs`, and returns as `price`.
+    """
+    shapes, parents, children, raw, z = bench[:5]
+    sizes, n, limits = colony.sizes[island], len(shapes), (terms.vectors, terms.spare)
+    key, m = ((colony.tick[0] << 10) + island) << 17, len(z) - n
+    shape(colony.root, m, colony.pool, key, shapes)
+    used, kept, ladder, best = len(colony.broods), FOUNDERS, colony.first_ladder, 0.0
+    for k in range(used):
+        children[k], parents[k, n], founder = colony.broods[k], 1.0, k % FOUNDERS
+        for a in range(n):
+            parents[k, a] = colony.guide[a] if founder == 0 else terms.vectors[2, a] if founder == 1 else 0.0
+    for r in range(len(sizes)):
+        breed(parents, children[:used], kept, shapes, ladder, key + r, *limits, raw, z, bench.costs[: sizes[r]])
+        grain = score(model, bench, terms, sizes[r])
+        brood = sizes[r + 1] - 2 if r + 1 < len(sizes) else 0
+        best, used = select(bench.costs, sizes[r], grain, raw, z, colony.average, brood, parents, children)
+        kept, ladder = 2, colony.ladder
+    if colony.average:  # let the mean through the limits
+        breed(parents, children[:0], kept, shapes, ladder, key, *limits, raw, z, bench.costs[:kept])
+    colony.results[island, 0] = best
+    for a in range(n):
+        colony.results[island, 1 + a] = z[m + a, 1] if colony.average else parents[0, a]
+
+
+@part
+def _score(ahead: Prospect, bench: Bench, terms: Terms, size: int) -> float:
+    z, costs, u, x, regime = bench[4:]
+    grain = 0.0
+    for first in range(0, size, LANES):
+        if terms.steerable:
+            expand(z, first, terms.place, terms.input_table, terms.inputs, u)
+            roll(ahead, u, x, regime)
+            mistrust(regime, ahead.doubt, terms.course, terms.output_table, costs[first:])
+        else:
+            superpose(z, first, terms.place, terms.gain, terms.course[0], terms.output_table, x)
+        grain = price(x, terms.course, terms.output_table, terms.limit_weight, costs[first:])
+    return grain
+
+
+@kernel
+def evolve_all(given: tuple[Tables, Codes, Array, Colony, Terms], bench: Bench, board: Codes, seat: int) -> None:
+    """A `crew` job: evolve the islands around a C-CAST, which is given as `foresee` takes it."""
+    tables, label, level, colony, terms = given
+    present = crew.begin(board, seat)
+    while present:
+        ahead = foresee(tables, label, level if terms.steerable else level[:0])
+        island = crew.take(board)
+        while island < len(colony.results):
+            evolve(island, colony, bench, terms, _score, ahead)
+            island = crew.take(board)
+        present = crew.end(board, seat)
+
+
+def _zeros(*shape: int) -> Single:
+    array = aligned(math.prod(shape)).reshape(shape)
+    array[:] = 0
+    return array
+
+
+def _padded(size: int) -> int:
+    return math.ceil(size / LANES) * LANES
+
+
+def _split(total: int, parts: int) -> list[int]:
+    """Equal parts, in whole blocks of lanes where there are enough. The first takes what is left over."""
+    block = LANES if total >= parts * LANES else 1
+    each = total // block // parts
+    return [total - (parts - 1) * each * block] + [each * block] * (parts - 1)
