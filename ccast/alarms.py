@@ -8,8 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ccast.lags import carry_forward
-from ccast.rows import Array, Codes
+from ccast.rows import Array, Codes, carry_forward
 
 __all__ = ["AlarmSeries", "alarm_series"]
 

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from ccast.kalman import System, companion
-from ccast.lags import whole
-from ccast.rows import Array
+from ccast.rows import Array, whole
 from ccast.statespace import FLOOR, StateSpaceModel
 
 _REFILLS = 3

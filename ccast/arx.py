@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ccast.forecaster import Forecast, Model
-from ccast.lags import BOUND, Scale, carry_forward, lag_table, one_hot, pushed, whole
-from ccast.rows import Array, Codes, Run
+from ccast.lags import BOUND, Scale, lag_table, one_hot, pushed
+from ccast.rows import Array, Codes, Run, carry_forward, whole
 from ccast.storage import State
 
 if TYPE_CHECKING:

@@ -7,12 +7,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ccast.drift import Drift
-from ccast.lags import whole
 from ccast.narx import NARX, Step
 from ccast.perceptron import Perceptron, sigmoid
 from ccast.posterior import Mode, find_modes, r_hat, run_chain
 from ccast.regressors import Table
-from ccast.rows import Array
+from ccast.rows import Array, whole
 from ccast.storage import State
 
 __all__ = ["Bayes", "Convergence"]

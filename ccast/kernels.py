@@ -1,7 +1,4 @@
-"""The compiled arithmetic of one tick and of one forecast.
-
-Kernels that call each other share this file, because numba's cache does not see changes in other files.
-"""
+"""The compiled arithmetic of one tick and of one forecast."""
 
 import math
 from typing import Any

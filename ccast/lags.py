@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -40,13 +39,6 @@ def latest(tables: Sequence[Array], rows: int) -> list[Array]:
     return [table[later - rows :] for table, later in zip(tables, after, strict=True) if later < rows]
 
 
-def carry_forward(table: Array, start: Any = 0.0) -> Array:
-    """Fill each gap of a (T, n) table with the last value before it, and a leading gap with `start`."""
-    padded = np.vstack([np.broadcast_to(start, table.shape[1:]), table])
-    source = np.where(np.isnan(padded), 0, np.arange(len(padded))[:, None])
-    return np.take_along_axis(padded, np.maximum.accumulate(source, axis=0), axis=0)[1:]
-
-
 def lag_table(table: Array, lags: int, first: int = 0) -> Array:
     """(T, lags, n) with [t, k] = table[t - first - k]. Before its start, the table repeats its first row."""
     return table[np.maximum(np.arange(len(table))[:, None] - first - np.arange(lags), 0)]
@@ -60,11 +52,3 @@ def pushed(history: Array, row: Array, fresh: bool = False) -> Array:
 def one_hot(label: Codes | int, count: int) -> Array:
     """(..., count) indicators of the first `count` labels; any other label gives zeros."""
     return (np.asarray(label)[..., None] == np.arange(count)).astype(np.float64)
-
-
-def whole(name: str, value: Any, least: int, most: int = 10**9) -> int:
-    """A model's setting as an int, or an error that names it."""
-    if not isinstance(value, int | np.integer) or not least <= value <= most:
-        span = f"at least {least}" if most >= 10**9 else f"from {least} to {most}"
-        raise ValueError(f"{name} is {value!r}; it must be a whole number, {span}")
-    return int(value)

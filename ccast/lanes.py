@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
+
+from ccast.compiling import kernel
 
 LANES = 64  # so that a set of lanes is the bits of one int64
 ALL = -1  # the set of every lane
@@ -149,7 +151,7 @@ for _symbol, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (o
     _define(_symbol, _instruction)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def aligned(size: int) -> NDArray[np.float32]:
     """An empty array that starts on a cache line, so that no vector straddles two."""
     room = np.empty(size + 16, np.float32)

@@ -12,11 +12,10 @@ from ccast import batch_kernels, kernels, regression, storage, summary
 from ccast.dispatch import direct
 from ccast.estimator import Estimator
 from ccast.forecaster import Forecast, Model
-from ccast.lags import whole
 from ccast.lanes import LANES
-from ccast.planning import Batch
+from ccast.planning import Batch, Plannable
 from ccast.review import Settings, review
-from ccast.rows import Array, Codes, Run
+from ccast.rows import Array, Codes, Run, whole
 from ccast.tables import CODE, START, Tables
 from ccast.window import CAPACITY, NEWEST, tabulate
 
@@ -167,8 +166,10 @@ class CCast(Model):
             setattr(self._estimator, name, int(state["counts"][name]))
 
 
-def compiled_form(model: CCast, sig: Any, ticks: int) -> tuple[Tables, Codes, Array]:
-    """The arguments of `batch_kernels.foresee`, for a kernel that rolls plans out without coming back to Python."""
+def compiled_form(model: Plannable, sig: Any, ticks: int) -> tuple[Tables, Codes, Array] | None:
+    """The arguments of `batch_kernels.foresee`, if that and `roll` are what the model's `simulate` comes to."""
+    if not isinstance(model, CCast) or getattr(model.simulate, "__func__", None) is not CCast.simulate:
+        return None
     return model._tables, *model.layout.future_signal(sig, ticks)
 
 

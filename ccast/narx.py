@@ -9,9 +9,9 @@ import numpy as np
 
 from ccast.drift import Drift
 from ccast.forecaster import Forecast, Model
-from ccast.lags import Scale, latest, one_hot, pushed, whole
+from ccast.lags import Scale, latest, one_hot, pushed
 from ccast.regressors import EDGES, Table, featurise, tabulate
-from ccast.rows import Array, Codes, Run
+from ccast.rows import Array, Codes, Run, whole
 from ccast.storage import State
 
 if TYPE_CHECKING:

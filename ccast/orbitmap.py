@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccast.forecaster import Forecast, Model
-from ccast.lags import Scale, carry_forward, latest, pushed
+from ccast.lags import Scale, latest, pushed
 from ccast.orbitmap_regime import AHEAD, Regime, create, stacked
-from ccast.rows import Array, Codes, Run
+from ccast.rows import Array, Codes, Run, carry_forward
 from ccast.storage import State
 
 _THRESHOLDS = (0.1, 0.4, 0.9, 1.5, 2.5, math.inf)  # in typical steps of the training data

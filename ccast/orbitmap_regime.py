@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ccast.lags import BOUND, carry_forward, lag_table
-from ccast.rows import Array
+from ccast.lags import BOUND, lag_table
+from ccast.rows import Array, carry_forward
 
 AHEAD = 5
 """The ticks ahead on which regimes are refined and a threshold is judged."""

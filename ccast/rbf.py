@@ -6,10 +6,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ccast.drift import Drift
-from ccast.lags import whole
 from ccast.narx import NARX, Step
 from ccast.regressors import Table, least_squares
-from ccast.rows import Array
+from ccast.rows import Array, whole
 
 __all__ = ["RBF"]
 

@@ -12,8 +12,8 @@ from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
 from ccast.embedding import join, scan_dimensions
-from ccast.lags import carry_forward, lag_table
-from ccast.rows import Array, Codes
+from ccast.lags import lag_table
+from ccast.rows import Array, Codes, carry_forward
 
 EDGES = (0, 1, 2, 3, 4, 6, 8, 11, 14, 18, 22, 28, 36, 48)
 WIDE_EDGES = (0, 4, 8, 14, 22, 34, 48)  # for a slow plant under much noise, where single lags would fit the noise

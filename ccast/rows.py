@@ -37,6 +37,15 @@ def numbers(name: str, value: Any) -> Array:
         raise ValueError(f"{name} must be a rectangular array of numbers, with NaN where missing: {error}") from None
 
 
+def whole(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """A setting as an int, or an error that names it."""
+    is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not is_whole or value < least or (most is not None and value > most):
+        span = f"at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{name} is {value!r}; it must be a whole number, {span}")
+    return int(value)
+
+
 def refuse_infinite(name: str, values: Array) -> None:
     """Raise if any value is infinite or too large to square; NaN passes."""
     wild = np.abs(values) > MAX_MAGNITUDE
@@ -57,13 +66,19 @@ def _table(name: str, value: Any, rows: int | None = None) -> Array:
     return table
 
 
+def carry_forward(table: Array, start: Any = 0.0) -> Array:
+    """Fill each gap of a (T, n) table with the last value before it, and a leading gap with `start`."""
+    padded = np.vstack([np.broadcast_to(start, table.shape[1:]), table])
+    source = np.where(np.isnan(padded), 0, np.arange(len(padded))[:, None])
+    return np.take_along_axis(padded, np.maximum.accumulate(source, axis=0), axis=0)[1:]
+
+
 def held(name: str, table: Array) -> Array:
     """Fill each gap with the value before it, and a leading gap with the first value."""
     known = ~np.isnan(table)
     if not known.any(axis=0).all():
         raise ValueError(f"column {int(np.argmin(known.any(axis=0)))} of {name} holds no value; leave it out")
-    source = np.maximum.accumulate(np.where(known, np.arange(len(table))[:, None], known.argmax(axis=0)), axis=0)
-    return np.take_along_axis(table, source, axis=0)
+    return carry_forward(table, table[known.argmax(axis=0), np.arange(table.shape[1])])
 
 
 def _plain(value: Any) -> Any:

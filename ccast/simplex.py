@@ -4,8 +4,8 @@ import numpy as np
 
 from ccast.embedding import closeness, cross_predict, scan_dimensions, shifted
 from ccast.forecaster import Forecast, Model
-from ccast.lags import Scale, carry_forward, whole
-from ccast.rows import Array, Codes, Run
+from ccast.lags import Scale
+from ccast.rows import Array, Codes, Run, carry_forward, whole
 from ccast.storage import State
 
 __all__ = ["Simplex"]

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ccast.forecaster import Forecast, Model
-from ccast.lags import Scale, carry_forward, lag_table, one_hot, pushed, whole
-from ccast.rows import Array, Codes, Run
+from ccast.lags import Scale, lag_table, one_hot, pushed
+from ccast.rows import Array, Codes, Run, carry_forward, whole
 from ccast.ssdnet_network import REACH, Network, loss
 from ccast.storage import State
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ccast.kalman import System, companion, summed
-from ccast.lags import carry_forward, lag_table, one_hot, whole
-from ccast.rows import Array
+from ccast.lags import lag_table, one_hot
+from ccast.rows import Array, carry_forward, whole
 from ccast.statespace import FLOOR, StateSpaceModel
 
 _MAX_FOUND_PERIOD = 60

@@ -11,7 +11,7 @@ import numpy as np
 
 from ccast import catalogue, storage
 from ccast.forecaster import Forecaster, Model
-from ccast.rows import Array, numbers
+from ccast.rows import Array, numbers, whole
 from mpc import signals
 from mpc.action import Action
 from mpc.fallback import Fallback
@@ -19,7 +19,7 @@ from mpc.learning import Learner
 from mpc.optimizers import optimizer_factory
 from mpc.pid import PID
 from mpc.planner import Planner, Proposal, Request
-from mpc.problem import Problem, amount, count
+from mpc.problem import Problem, amount
 from mpc.realtime import RealTime
 from mpc.rehearsal import rehearse, stand_in
 from mpc.supervision import Gate
@@ -96,9 +96,9 @@ class MPC:
         self._settings: storage.State = settings | {"probe": probe}
         self._hooks = {"cost": cost, "extend": extend}
         options = {name: settings[name] for name in ("samples", "rounds", "update", "threads")} | self._hooks
-        seed, given = count("seed", settings["seed"], least=0), {k: v for k, v in options.items() if v is not None}
+        seed, given = whole("seed", settings["seed"], least=0), {k: v for k, v in options.items() if v is not None}
         factory = optimizer_factory(settings["optimizer"], seed, given)
-        moves = None if settings["moves"] is None else count("moves", settings["moves"])
+        moves = None if settings["moves"] is None else whole("moves", settings["moves"])
         self._planner = Planner(Learner(model), problem, factory, moves, amount("centring", settings["centring"]))
 
         pid = copy.deepcopy(fallback) if isinstance(fallback, PID) else None
@@ -195,21 +195,12 @@ class MPC:
         """Write the controller with its model, atomically. Loaded again, it goes on exactly as this one would."""
         model: Any = self.model
         catalogue.name_of(type(model))  # refuses a model that could not be loaded again
-        if self._live is not None:
-            self._live.idle(None)
-        self._planner.catch_up()
-        state = {
-            "model": (model if model.fitted else stand_in(model, self.problem)).state(),  # the latter for its settings
-            "fitted": model.fitted,
-            "problem": self.problem.state(),
-            "settings": self._settings,
-            "deadline": self.deadline,
-            "hooks": [name for name, hook in self._hooks.items() if hook is not None],
-            "planner": self._planner.state(),
-            "fallback": self._fallback.state(),
-            "gate": vars(self._gate),
-        }
-        storage.write(path, "controller", state | {name: getattr(self, f"_{name}") for name in _PLAIN})
+        state = self.__getstate__()
+        state["model"] = (
+            model if model.fitted else stand_in(model, self.problem)
+        ).state()  # the latter for its settings
+        state["hooks"] = [name for name, hook in self._hooks.items() if hook is not None]
+        storage.write(path, "controller", state | {"fitted": model.fitted})
 
     @classmethod
     def load(cls, path: storage.PathLike, *, cost: Any = None, extend: Any = None) -> Self:
@@ -222,15 +213,35 @@ class MPC:
             model = Model.from_state(state["model"])
             if not state["fitted"]:
                 model._layout = None
-            controller._assemble(model, Problem(**state["problem"]), state["settings"], cost, extend, None, None)
-            controller._planner.restore(state["planner"])
-            controller._fallback.restore(state["fallback"])
-            controller._gate = Gate(**state["gate"])
-            vars(controller).update({f"_{name}": state[name] for name in _PLAIN})
-            controller.deadline = state["deadline"]
+            controller.__setstate__(state | {"model": model, "hooks": {"cost": cost, "extend": extend}})
         except (KeyError, TypeError, IndexError) as error:
             raise ValueError(f"{path} is damaged ({error!r}); save the controller again") from error
         return controller
+
+    def __getstate__(self) -> storage.State:
+        """A copy is rebuilt, as a saved controller is: the working arrays are views, and solvers do not copy."""
+        if self._live is not None:
+            self._live.idle(None)
+        self._planner.catch_up()
+        return {
+            "model": self.model,
+            "problem": self.problem.state(),
+            "settings": self._settings,
+            "deadline": self.deadline,
+            "hooks": self._hooks,
+            "planner": self._planner.state(),
+            "fallback": self._fallback.state(),
+            "gate": vars(self._gate),
+        } | {name: getattr(self, f"_{name}") for name in _PLAIN}
+
+    def __setstate__(self, state: storage.State) -> None:
+        problem, hooks = Problem(**state["problem"]), state["hooks"]
+        self._assemble(state["model"], problem, state["settings"], hooks["cost"], hooks["extend"], None, None)
+        self._planner.restore(state["planner"])
+        self._fallback.restore(state["fallback"])
+        self._gate = Gate(**state["gate"])
+        vars(self).update({f"_{name}": state[name] for name in _PLAIN})
+        self.deadline = state["deadline"]
 
 
 _PLAIN = ("u", "measured", "sig", "started", "derives")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ccast.rows import MAX_MAGNITUDE, Array, numbers
+from ccast.rows import MAX_MAGNITUDE, Array, numbers, whole
 from ccast.storage import State
 
 
@@ -73,13 +73,13 @@ class Problem:
             u_max=_finite("u_max", u_max),
             x_scale=x_scale,
             move_weight=amount("move_weight", move_weight),
-            horizon=None if horizon is None else count("horizon", horizon),
+            horizon=None if horizon is None else whole("horizon", horizon),
             du_max=_limit("du_max", du_max, m, math.inf),
             x_min=_limit("x_min", x_min, p, -math.inf),
             x_max=_limit("x_max", x_max, p, math.inf),
             limit_weight=amount("limit_weight", limit_weight, positive=True),
             confidence=None if confidence is None else amount("confidence", confidence),
-            disturbances=count("disturbances", disturbances, least=0),
+            disturbances=whole("disturbances", disturbances, least=0),
         )
         if len(self.u_max) != m:
             raise ValueError(f"u_min has {m} values and u_max has {len(self.u_max)}; give both one per input")
@@ -136,13 +136,6 @@ def amount(name: str, value: Any, *, positive: bool = False) -> float:
     if number.shape != () or not 0 <= number <= MAX_MAGNITUDE or (positive and number == 0):
         raise ValueError(f"{name} is {value!r}; it must be one finite number, {'above 0' if positive else '0 or more'}")
     return float(number)
-
-
-def count(name: str, value: Any, *, least: int = 1) -> int:
-    """Check one whole number."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} is {value!r}; it must be a whole number, at least {least}")
-    return int(value)
 
 
 def _finite(name: str, value: Any) -> Array:

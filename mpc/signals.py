@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ccast.lags import carry_forward
-from ccast.rows import MAX_MAGNITUDE, Array, numbers
+from ccast.rows import MAX_MAGNITUDE, Array, carry_forward, numbers
 from mpc.problem import Problem
 
 

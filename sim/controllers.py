@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ccast.catalogue import make_model, model_class
+from ccast.rows import whole
 from mpc import MPC, OPTIMIZERS, PID, Controller, Gains
-from mpc.problem import count
 from sim.loop import Rig
 from sim.mistakes import at_key, refuse_unknown
 from sim.pid_tuning import TUNING_SEED, scheduled_labels, tune_pid, tune_schedule
@@ -191,10 +191,10 @@ def model_name(source: Any) -> str:
 
 def check_seeds(seeds: Any) -> list[int]:
     """A count of seeds from 0, or the seeds themselves. They must not be those that PID is tuned on."""
-    chosen = list(seeds) if hasattr(seeds, "__iter__") else range(count("seeds", seeds))
+    chosen = list(seeds) if hasattr(seeds, "__iter__") else range(whole("seeds", seeds))
     if not 0 < len(chosen) <= 10_000 or len(set(chosen)) < len(chosen):
         raise ValueError(f"seeds is {seeds!r}; give a count up to 10,000, or a list without repeats")
-    if max(count("each seed", seed, least=0) for seed in chosen) >= TUNING_SEED:
+    if max(whole("each seed", seed, least=0) for seed in chosen) >= TUNING_SEED:
         raise ValueError(f"seeds from {TUNING_SEED:,} up are kept for tuning; score on lower ones")
     return [int(seed) for seed in chosen]
 

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
-from mpc.problem import count
+from ccast.rows import whole
 
 Key = TypeVar("Key", bound=Hashable)
 ENVIRONMENT = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")} | {
@@ -53,7 +53,7 @@ class Workers:
             return
         from loky import cpu_count
 
-        if (processes := cpu_count() if where is None else count("workers", where)) > 1:
+        if (processes := cpu_count() if where is None else whole("workers", where)) > 1:
             self._executor, self._wrap = ThreadPoolExecutor(processes), self._attempt_in_child
             self._children: dict[int, Any] = {}
             self._closed = False

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ccast.forecaster import Model
-from ccast.rows import Array, numbers
+from ccast.rows import Array, numbers, whole
 from mpc.pid import PID, Gains
-from mpc.problem import Problem, count
+from mpc.problem import Problem
 from sim.mistakes import at_key
 from sim.plants.base import Plant
 
@@ -41,7 +41,7 @@ class Program:
         """Write out the phases, repeating or cutting them to fill `ticks`. Errors call them `key`."""
         if not phases:
             raise ValueError("there are no phases; give at least one, with its ticks and setpoint")
-        lengths = [count(f"{key}[{k}].ticks", phase.ticks) for k, phase in enumerate(phases)]
+        lengths = [whole(f"{key}[{k}].ticks", phase.ticks) for k, phase in enumerate(phases)]
         if max(sum(lengths), ticks or 0) > MAX_TICKS:
             raise ValueError(f"the run is longer than {MAX_TICKS:,} ticks; shorten it")
         which = np.resize(np.repeat(np.arange(len(phases)), lengths), ticks or sum(lengths))
@@ -118,7 +118,7 @@ class Scenario:
             raise ValueError(f"rest is {self.rest.tolist()}; it must lie between u_min and u_max")
         if max(self.gap_max.max(), per_channel("commissioning.hold", test.hold, m, least=2).max()) > MAX_TICKS:
             raise ValueError(f"gap_max and commissioning.hold are at most {MAX_TICKS:,} ticks")
-        if count("commissioning.ticks", test.ticks) < count("commissioning.settle", test.settle):
+        if whole("commissioning.ticks", test.ticks) < whole("commissioning.settle", test.settle):
             raise ValueError(f"commissioning.ticks is {test.ticks}; it must be at least settle, {test.settle}")
         per_channel("commissioning.size", test.size, m, least=0)
         if test.loop is not None:

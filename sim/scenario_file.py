@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ccast.catalogue import model_class
+from ccast.rows import whole
 from ccast.storage import PathLike
 from mpc import Gains, Problem
-from mpc.problem import count
 from sim.builtin import SCENARIOS
 from sim.controllers import GAINS, choose
 from sim.mistakes import at_key, refuse_unknown
@@ -120,7 +120,7 @@ def _scenario(file: dict[str, Any], path: Path, opened: tuple[Path, ...]) -> Sce
 
 
 def _check_keys(file: dict[str, Any]) -> None:
-    if (version := count("version", file.get("version", FORMAT_VERSION))) > FORMAT_VERSION:
+    if (version := whole("version", file.get("version", FORMAT_VERSION))) > FORMAT_VERSION:
         raise ValueError(f"version is {version} and this release reads {FORMAT_VERSION}; upgrade ccast")
     for key in file:
         if key not in TOP and (homes := [name for name, keys in TABLES.items() if key in keys]):

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ccast.rows import whole
 from ccast.storage import PathLike, atomic
-from mpc.problem import count
 from sim import controllers as control
 from sim.comparison import SEEDS, Bench, Progress, plain, prepare, run_benches
 from sim.controllers import Settings
@@ -74,8 +74,8 @@ def tune(
     """
     loaded, fresh = load_scenario(scenario), control.check_seeds(fresh_seeds)
     bench = Bench(loaded, _tunable(loaded, controllers))
-    trials, batch = count("trials", trials), count("batch", batch)
-    tuning_seeds = range(TUNING_SEED, TUNING_SEED + count("seeds", seeds))
+    trials, batch = whole("trials", trials), whole("batch", batch)
+    tuning_seeds = range(TUNING_SEED, TUNING_SEED + whole("seeds", seeds))
     refuse_unknown("space", space := space or {}, list(bench.controllers))
     identity = [_fingerprint(loaded), seeds]
     with open_storage(study) as storage, Workers(workers) as pool:

@@ -55,8 +55,8 @@ class Crew:
 
 @cache
 def pool(process: int) -> ThreadPoolExecutor:
-    """One pool per process: threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), f"mpc-sampling-{process}")
+    """One pool per process: threads do not survive a fork. It grows as needed, since a helper may stay for long."""
+    return ThreadPoolExecutor(1024, f"mpc-sampling-{process}")
 
 
 @part

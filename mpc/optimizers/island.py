@@ -11,15 +11,26 @@ from ccast.compiling import kernel, part
 from ccast.lanes import LANES, aligned
 from ccast.rows import Array, Codes
 from ccast.tables import Tables
-from mpc.optimizers import crew
-from mpc.optimizers.particles import SHAPES, Single, breed, expand, mistrust, price, select, shape, superpose
+from mpc.optimizers.crew import begin, end, take
+from mpc.optimizers.particles import (
+    FOUNDERS,
+    SHAPES,
+    Single,
+    breed,
+    expand,
+    found,
+    mistrust,
+    price,
+    select,
+    shape,
+    superpose,
+)
 from mpc.task import Task
 
 ISLAND = 2048  # the fewest rollouts per tick that an island is split off for
 POOL = 4096  # normal numbers
 FIRST_SPREADS = (0.001, 0.4)  # in shares of the input range
 NARROWING = (0.1, 1.2)  # a child's spread over its parent's
-FOUNDERS = 3  # the optimum of the linearised problem, the last plan moved on, and holding the inputs
 
 
 class Colony(NamedTuple):
@@ -74,11 +85,16 @@ class Bench(NamedTuple):
     @classmethod
     def of(cls, task: Task, colony: Colony) -> "Bench":
         n, m, lanes = len(task.stride), task.problem.inputs, _padded(colony.sizes.max())
-        family = _zeros(lanes + 2, n + 1), np.zeros(lanes + 2, np.int64)
-        block = _zeros(*task.inputs.shape, LANES), _zeros(*task.margin.shape, LANES)
-        regime: Any = _zeros(task.horizon, LANES).view(np.int32)
         return cls(
-            _zeros(n, SHAPES), *family, _zeros(n + 2, lanes), _zeros(m + n, lanes), _zeros(lanes), *block, regime
+            shapes=_zeros(n, SHAPES),
+            parents=_zeros(lanes + 2, n + 1),
+            children=np.zeros(lanes + 2, np.int64),
+            raw=_zeros(n + 2, lanes),
+            z=_zeros(m + n, lanes),
+            costs=_zeros(lanes),
+            u=_zeros(*task.inputs.shape, LANES),
+            x=_zeros(*task.margin.shape, LANES),
+            regime=_zeros(task.horizon, LANES).view(np.int32),
         )
 
 
@@ -112,11 +128,8 @@ def evolve(island: int, colony: Colony, bench: Bench, terms: Terms, score: Calla
     sizes, n, limits = colony.sizes[island], len(shapes), (terms.vectors, terms.spare)
     key, m = ((colony.tick[0] << 10) + island) << 17, len(z) - n
     shape(colony.root, m, colony.pool, key, shapes)
+    found(colony.guide, terms.vectors[2], colony.broods, parents, children)
     used, kept, ladder, best = len(colony.broods), FOUNDERS, colony.first_ladder, 0.0
-    for k in range(used):
-        children[k], parents[k, n], founder = colony.broods[k], 1.0, k % FOUNDERS
-        for a in range(n):
-            parents[k, a] = colony.guide[a] if founder == 0 else terms.vectors[2, a] if founder == 1 else 0.0
     for r in range(len(sizes)):
         breed(parents, children[:used], kept, shapes, ladder, key + r, *limits, raw, z, bench.costs[: sizes[r]])
         grain = score(model, bench, terms, sizes[r])
@@ -149,14 +162,14 @@ def _score(ahead: Prospect, bench: Bench, terms: Terms, size: int) -> float:
 def evolve_all(given: tuple[Tables, Codes, Array, Colony, Terms], bench: Bench, board: Codes, seat: int) -> None:
     """A `crew` job: evolve the islands around a C-CAST, which is given as `foresee` takes it."""
     tables, label, level, colony, terms = given
-    present = crew.begin(board, seat)
+    present = begin(board, seat)
     while present:
         ahead = foresee(tables, label, level if terms.steerable else level[:0])
-        island = crew.take(board)
+        island = take(board)
         while island < len(colony.results):
             evolve(island, colony, bench, terms, _score, ahead)
-            island = crew.take(board)
-        present = crew.end(board, seat)
+            island = take(board)
+        present = end(board, seat)
 
 
 def _zeros(*shape: int) -> Single:

@@ -1,7 +1,7 @@
 """The sampler's compiled steps, in single precision.
 
 Particles lie on the innermost axis, padded to whole blocks of LANES. Randomness is a pool of normal numbers, read from
-places that a hash of the tick picks. SHAPES perturbations are made per tick, and each is used at many sizes and
+places that a hash of the tick picks. An island makes SHAPES perturbations per tick, and each is used at many sizes and
 around many parents.
 """
 
@@ -17,6 +17,7 @@ from ccast.rows import Array, Codes
 Single = NDArray[np.float32]
 
 SHAPES = 2 * LANES
+FOUNDERS = 3
 KEPT_SPREAD = 0.02  # at most, for the children of a particle that went on unchanged
 SURVIVORS = 1 / 32  # about this share of a round lies within one temperature of its best
 HUGE = np.float32(1e30)
@@ -86,6 +87,16 @@ def shape(root: Array, m: int, pool: Single, key: int, shapes: Single) -> None:
             noise, row = pool[_place(seed + n + a % m, len(pool) - LANES) :], shapes[a, first + curved :]
             for s in range(plain):
                 row[s] = noise[s] + (noise[plain + s] if a // m * plain > s * knots else np.float32(0))
+
+
+@lean
+def found(guide: Array, guess: Array, broods: Codes, parents: Single, children: Codes) -> None:
+    """The first parents are, in turn: the linearised problem's optimum, the last plan, and holding the inputs."""
+    n = len(guide)
+    for k in range(len(broods)):
+        children[k], parents[k, n] = broods[k], 1.0
+        for a in range(n):
+            parents[k, a] = (guide[a], guess[a], 0.0)[k % FOUNDERS]
 
 
 @lean
@@ -260,20 +271,20 @@ def select(
     """
     n, m, best = len(raw) - 2, len(z) - len(raw) + 2, _best(costs, size, grain)
     lowest = costs[best]
-    temperature, found, total = _temperature(costs, size, lowest) / 3, 0, 0.0
+    temperature, listed, total = _temperature(costs, size, lowest) / 3, 0, 0.0
     for first in range(0, size, LANES):  # list those that count, in the places of their children and their costs
         near = ~above(load(costs, first) - lowest, 4 * temperature)
         while near:
             s = first + size_of(~near & (near - 1))
             near &= near - 1
             if s < size:
-                children[2 + found], costs[found] = s, math.exp(min((lowest - costs[s]) / temperature, 0.0))
-                found, total = found + 1, total + costs[found]
+                children[2 + listed], costs[listed] = s, math.exp(min((lowest - costs[s]) / temperature, 0.0))
+                listed, total = listed + 1, total + costs[listed]
     for a in range(n):
         parents[0, a] = z[a + m, best]
     parents[1], children[:2] = 0, 0
     used, given, due = 2, 0, 0.5
-    for c in range(found):
+    for c in range(listed):
         s, share = children[2 + c], costs[c] / total
         for a in range(n):  # before clipping: a mean of clipped values never reaches a bound
             parents[1, a] += share * raw[a, s]

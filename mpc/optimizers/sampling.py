@@ -10,14 +10,13 @@ import numpy as np
 
 from ccast.dispatch import direct
 from ccast.lanes import LANES
-from ccast.model import CCast, compiled_form
-from ccast.rows import Array, Codes
+from ccast.model import compiled_form
+from ccast.rows import Array, Codes, whole
 from ccast.tables import Tables
 from mpc.optimizers import crew, particles
 from mpc.optimizers.island import Bench, Colony, Terms, evolve, evolve_all
 from mpc.optimizers.particles import Single
 from mpc.optimizers.qp import QP
-from mpc.problem import count
 from mpc.task import Task
 
 Cost = Callable[[Any, Any], Any]
@@ -44,8 +43,8 @@ class Sampling:
         cost: Cost | None = None,
         threads: int | None = None,
     ) -> None:
-        self._rounds = count("rounds", rounds)
-        self._samples = count("samples", samples, least=8 * self._rounds)
+        self._rounds = whole("rounds", rounds)
+        self._samples = whole("samples", samples, least=8 * self._rounds)
         if samples > MAX_SAMPLES:
             raise ValueError(f"samples is {samples:,}; the most is {MAX_SAMPLES:,}")
         if update not in ("smc", "mppi"):
@@ -53,7 +52,7 @@ class Sampling:
         if cost is not None and not callable(cost):
             raise ValueError(f"cost is {cost!r}; pass a function (x, u) -> one cost per rollout")
         self._seed, self._average, self._cost = seed, update == "mppi", cost
-        self._threads = _cores() if threads is None else count("threads", threads)
+        self._threads = _cores() if threads is None else whole("threads", threads)
         self._guide = QP()
 
     def prepare(self, task: Task) -> None:
@@ -69,13 +68,13 @@ class Sampling:
                 raise ValueError(f"cost returned shape {shape} for 2 rollouts; return one number for each rollout")
 
     def solve(self, task: Task) -> Array:
-        colony = self._colony
-        m, guide, results, colony.tick[0] = len(task.anchor), colony.guide, colony.results, task.tick
+        colony, m = self._colony, len(task.anchor)
+        guide, results, colony.tick[0] = colony.guide, colony.results, task.tick
         if not particles.newton(task.hessian, task.vectors, task.gain, task.course, m, colony.root, guide):
             with contextlib.suppress(RuntimeError):  # the particles can do without it
                 guide[:] = self._guide.solve(task)
-        if type(task.model) is CCast and self._cost is None:
-            self._evolve_compiled(task, *compiled_form(task.model, task.sig, task.horizon))
+        if self._cost is None and (model := compiled_form(task.model, task.sig, task.horizon)):
+            self._evolve_compiled(task, *model)
         else:
             self._evolve_in_python(task, Terms.of(task))
         best = results[results[:, 0].argmin() if len(results) > 1 else 0]
@@ -87,11 +86,8 @@ class Sampling:
         """A crew works on the same arrays from tick to tick, so a new one is needed when any is replaced."""
         made_for = id(tables), id(task.spare), task.model.steerable(), os.getpid()
         if made_for != self._made_for:
-            given, benches, job = (
-                (tables, label, level, self._colony, Terms.of(task)),
-                self._benches,
-                direct(evolve_all),
-            )
+            given = tables, label, level, self._colony, Terms.of(task)
+            job, benches = direct(evolve_all), self._benches
             self._crew = crew.Crew(lambda board, seat: job(given, benches[seat], board, seat), len(benches))
             self._made_for, self._label, self._level = made_for, label, level
         self._label[:], self._level[:] = label, level
@@ -129,12 +125,10 @@ class Sampling:
 
 def _simulate(task: Task, size: int, u: Single, x: Single, costs: Single) -> None:
     """Roll out the first `size` plans, each switching regime by itself, and charge for the regimes' doubt."""
-    batch, regime = (
-        task.model.simulate(np.ascontiguousarray(u[:, :, :size]), task.sig),
-        np.zeros(x.shape[::2], np.int32),
-    )
+    batch = task.model.simulate(np.ascontiguousarray(u[:, :, :size]), task.sig)
     if batch.x.shape != (*x.shape[:2], size) or batch.regime.shape != (len(x), size):
         raise ValueError(f"the model's rollouts have shape {batch.x.shape}; they must be (ticks, outputs, plans)")
+    regime = np.zeros(x.shape[::2], np.int32)
     x[:, :, :size], regime[:, :size] = batch.x, batch.regime
     particles.mistrust(regime, batch.doubt, task.course, task.output_table, costs)
 

@@ -1,5 +1,7 @@
 """The three optimizers against independent answers, and against each other."""
 
+import copy
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -137,7 +139,7 @@ def test_a_regime_is_not_exploited_while_little_is_known_of_it(doubt, enters):
     assert (max(u) > 0.5) == enters and u[-1] > 0.4
 
 
-@pytest.mark.parametrize(("samples", "rounds"), [(1024, 3), (100, 2), (1000, 5), (9001, 3)])
+@pytest.mark.parametrize(("samples", "rounds"), [(1024, 3), (100, 2), (1000, 5), (9001, 3), (4099, 1)])
 def test_samples_counts_all_rollouts_of_a_tick(samples, rounds):
     model = TwoRegimes(0.0)
     MPC(model, problem_for(Linear([[0]], [[1]]), horizon=5), samples=samples, rounds=rounds, threads=1).step(0, 0.8)
@@ -168,12 +170,57 @@ def test_superposed_rollouts_equal_simulated_ones():
         assert x[::20] == pytest.approx(np.array([model.forecast(plan).mean for plan in u[::20]]), abs=1e-4)
 
 
-def test_each_sample_switches_regime_by_itself():
+@pytest.fixture(scope="module")
+def kinked():
+    """The sign of the input picks the regime."""
     rng = np.random.default_rng(0)
     u, x = np.repeat(rng.uniform(-1, 1, 150), 8), [0.0]
     for value in u:
         x.append(0.5 * x[-1] + value if value > 0 else 0.9 * x[-1] + 0.1 * value - 0.2)
-    model = CCast(adjoint=False).fit(x[1:] + 0.01 * rng.standard_normal(len(u)), u)
+    return CCast(adjoint=False).fit(x[1:] + 0.01 * rng.standard_normal(len(u)), u)
+
+
+@pytest.mark.parametrize("switching", [False, True])
+@pytest.mark.parametrize(
+    "options", [{}, {"samples": 50, "rounds": 1}, {"samples": 4099, "update": "mppi"}, {"samples": 16_384}]
+)
+def test_the_compiled_loop_acts_as_the_python_one_on_any_number_of_threads(kinked, switching, options):
+    """A cost of the user's, even one of zero, takes the sampler through `CCast.simulate`, a round at a time."""
+
+    def inputs(**more):
+        plant, model = learned()
+        controller = MPC(
+            copy.deepcopy(kinked) if switching else model, problem_for(plant, x_max=0.4), **options, **more
+        )
+        result = run(controller, plant, 0.5, 12, 0.01)
+        assert set(result.source) == {"mpc"} and controller.model.steerable() == switching
+        return result.u.tolist()
+
+    assert inputs(threads=1) == inputs(threads=3) == inputs(threads=2, cost=lambda x, u: np.zeros(len(x)))
+
+
+def test_the_sampler_follows_a_model_that_is_fitted_again(kinked):
+    def inputs(**more):
+        plant, model = learned()
+        controller = MPC(model, problem_for(plant), samples=4096, **more)
+        run(controller, plant, 0.5, 3)
+        vars(model).update(vars(copy.deepcopy(kinked)))
+        return run(controller, plant, -0.5, 5).u.tolist()
+
+    assert inputs(threads=2) == inputs(cost=lambda x, u: np.zeros(len(x)))
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_a_cost_that_is_not_finite_for_some_plans_leaves_the_action_sound(bad):
+    plant, model = learned()
+    controller = MPC(model, problem_for(plant), cost=lambda x, u: np.where(u.max(axis=(1, 2)) > 0.2, bad, 0))
+    result = run(controller, plant, 1, 20)
+    assert set(result.source) == {"mpc"} and np.isfinite(result.u).all()
+    assert (result.u.max() > 0.2001) == (bad < 0)
+
+
+def test_each_sample_switches_regime_by_itself(kinked):
+    rng, model = np.random.default_rng(0), kinked
     plans = rng.uniform(-1, 1, (12, 1, 150)).astype(np.float32)
     batch, forecasts = model.simulate(plans), [model.forecast(plan) for plan in plans.transpose(2, 0, 1)]
     assert model.steerable() and len(np.unique(batch.regime[5])) > 1

@@ -1,7 +1,9 @@
 """A saved controller goes on exactly."""
 
+import copy
 import json
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -54,6 +56,16 @@ def test_a_run_resumed_in_a_new_process_equals_the_unbroken_run(tmp_path):
     resume = f"from mpc import MPC\nprint([drive(MPC.load(path), *rest)[0] for path, *rest in {jobs!r}])"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     assert json.loads(subprocess.check_output([sys.executable, "-c", DRIVE + resume], env=environment)) == expected
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda controller: pickle.loads(pickle.dumps(controller))])
+def test_a_copy_goes_on_as_the_original_does(duplicate):
+    scope = {}
+    exec(DRIVE, scope)
+    for controller in controllers():
+        state = scope["drive"](controller, [0.0] * 4, 0, 30)[1]
+        twin = duplicate(controller)
+        assert scope["drive"](twin, state, 30, 80) == scope["drive"](controller, state, 30, 80)
 
 
 @pytest.mark.parametrize("ticks", [0, 70, 150, 260])

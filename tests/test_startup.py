@@ -1,0 +1,48 @@
+"""What a new process imports and compiles."""
+
+import os
+import subprocess
+import sys
+
+
+def python(code, *arguments):
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONDONTWRITEBYTECODE": "1"}
+    return subprocess.check_output([sys.executable, "-c", code, *arguments], env=environment, text=True).split()
+
+
+def test_help_imports_no_torch():
+    code = """
+import sys
+from sim.cli import main
+try:
+    main()
+finally:
+    print("torch" in sys.modules)
+"""
+    words = python(code, "--help")
+    assert "compare" in words and words[-1] == "False"
+
+
+def test_a_second_run_compiles_nothing():
+    code = """
+from numba.core import event
+with event.install_recorder("numba:run_pass") as compiled:
+    from control_rig import learned, problem_for, run
+    from mpc import MPC
+    for options in ({"samples": 4096, "threads": 2}, {"cost": lambda x, u: x[:, 0, 0]}, {"optimizer": "qp"}):
+        plant, model = learned()
+        print(run(MPC(model, problem_for(plant), **options), plant, 1, 5).source[-1])
+print(len(compiled.buffer))
+"""
+    python(code)
+    assert python(code) == ["mpc", "mpc", "mpc", "0"]
+
+
+def test_a_cached_kernel_follows_a_change_in_a_file_that_it_imports(tmp_path):
+    (tmp_path / "outer.py").write_text(
+        "from ccast.compiling import kernel\nfrom ccast.inner import SIZE\n@kernel\ndef size(): return SIZE"
+    )
+    code = f"import ccast; ccast.__path__.append({str(tmp_path)!r}); from ccast.outer import size; print(size())"
+    for size in ("1", "2"):
+        (tmp_path / "inner.py").write_text(f"SIZE = {size}")
+        assert python(code) == [size]
