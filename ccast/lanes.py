@@ -157,3 +157,8 @@ def aligned(size: int) -> NDArray[np.float32]:
     room = np.empty(size + 16, np.float32)
     skip = (64 - np.int64(room.ctypes.data) % 64) // 4 % 16
     return room[skip : skip + size]
+
+
+def padded(size: int) -> int:
+    """The lanes of the whole blocks that hold so many values."""
+    return size + -size % LANES

@@ -166,10 +166,13 @@ class CCast(Model):
             setattr(self._estimator, name, int(state["counts"][name]))
 
 
-def compiled_form(model: Plannable, sig: Any, ticks: int) -> tuple[Tables, Codes, Array] | None:
-    """The arguments of `batch_kernels.foresee`, if that and `roll` are what the model's `simulate` comes to."""
-    if not isinstance(model, CCast) or getattr(model.simulate, "__func__", None) is not CCast.simulate:
-        return None
+def compilable(model: Plannable) -> bool:
+    """Whether its `simulate` is C-CAST's own, so that a kernel can call `batch_kernels.foresee` and `roll` instead."""
+    return getattr(model.simulate, "__func__", None) is CCast.simulate
+
+
+def compiled_form(model: Any, sig: Any, ticks: int) -> tuple[Tables, Codes, Array]:
+    """The arguments of `foresee` for such a model."""
     return model._tables, *model.layout.future_signal(sig, ticks)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccast.batch_kernels import Prospect, Whole, foresee, roll
 from ccast.compiling import kernel, part
-from ccast.lanes import LANES, aligned
+from ccast.lanes import LANES, aligned, padded
 from ccast.rows import Array, Codes
 from ccast.tables import Tables
 from mpc.optimizers.crew import begin, end, take
@@ -27,7 +27,6 @@ from mpc.optimizers.particles import (
 )
 from mpc.task import Task
 
-ISLAND = 2048  # the fewest rollouts per tick that an island is split off for
 POOL = 4096  # normal numbers
 FIRST_SPREADS = (0.001, 0.4)  # in shares of the input range
 NARROWING = (0.1, 1.2)  # a child's spread over its parent's
@@ -48,9 +47,10 @@ class Colony(NamedTuple):
     results: Array  # (islands, 1 + n) each island's best cost, and the plan that it would act on
 
     @classmethod
-    def of(cls, task: Task, samples: int, rounds: int, average: bool, rng: np.random.Generator) -> "Colony":
-        islands, n = max(samples // max(ISLAND, 16 * rounds) // 2 * 2, 1), len(task.stride)  # even, to share out well
-        sizes = np.tile(_split(samples // islands, rounds), (islands, 1))
+    def of(
+        cls, task: Task, samples: int, islands: int, rounds: int, average: bool, rng: np.random.Generator
+    ) -> "Colony":
+        n, sizes = len(task.stride), np.tile(_split(samples // islands, rounds), (islands, 1))
         size = int(sizes[0, 0])
         sizes[: samples % islands, -1] += 1
         family = 32 if size >= SHAPES else 4  # half of each family descends from the first founder
@@ -58,7 +58,7 @@ class Colony(NamedTuple):
         broods = np.tile([family // 2, family // 4, family // 4], families)
         broods[-FOUNDERS] += spare
         # A block of like spreads meets few regimes, and so is rolled out sooner.
-        blocks, lanes = np.split(np.geomspace(*FIRST_SPREADS, size), range(LANES, size, LANES)), _padded(sizes.max())
+        blocks, lanes = np.split(np.geomspace(*FIRST_SPREADS, size), range(LANES, size, LANES)), padded(sizes.max())
         ladders = (
             np.resize(np.concatenate([rng.permutation(block) for block in blocks]), lanes + 1),
             rng.permutation(np.geomspace(*NARROWING, POOL + lanes)),
@@ -78,13 +78,15 @@ class Bench(NamedTuple):
     raw: Single  # (n + 2, N)
     z: Single  # (m + n, N)
     costs: Single  # (N,)
-    u: Single  # (H, m + disturbances, LANES) these three hold one block, which stays in the cache
-    x: Single  # (H, p, LANES)
-    regime: Whole  # (H, LANES)
+    u: Single  # (H, m + disturbances, N or LANES)
+    x: Single  # (H, p, N or LANES)
+    regime: Whole  # (H, N or LANES)
 
     @classmethod
-    def of(cls, task: Task, colony: Colony) -> "Bench":
-        n, m, lanes = len(task.stride), task.problem.inputs, _padded(colony.sizes.max())
+    def of(cls, task: Task, colony: Colony, blockwise: bool) -> "Bench":
+        """`blockwise`: the rollouts are made one block of LANES at a time, which stays in the cache."""
+        n, m, lanes = len(task.stride), task.problem.inputs, padded(colony.sizes.max())
+        width = LANES if blockwise else lanes
         return cls(
             shapes=_zeros(n, SHAPES),
             parents=_zeros(lanes + 2, n + 1),
@@ -92,9 +94,9 @@ class Bench(NamedTuple):
             raw=_zeros(n + 2, lanes),
             z=_zeros(m + n, lanes),
             costs=_zeros(lanes),
-            u=_zeros(*task.inputs.shape, LANES),
-            x=_zeros(*task.margin.shape, LANES),
-            regime=_zeros(task.horizon, LANES).view(np.int32),
+            u=_zeros(*task.inputs.shape, width),
+            x=_zeros(*task.margin.shape, width),
+            regime=_zeros(task.horizon, width).view(np.int32),
         )
 
 
@@ -176,10 +178,6 @@ def _zeros(*shape: int) -> Single:
     array = aligned(math.prod(shape)).reshape(shape)
     array[:] = 0
     return array
-
-
-def _padded(size: int) -> int:
-    return math.ceil(size / LANES) * LANES
 
 
 def _split(total: int, parts: int) -> list[int]:

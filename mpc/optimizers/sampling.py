@@ -1,16 +1,16 @@
 """Monte Carlo MPC as sequential Monte Carlo (Kantas, Maciejowski and Lecchini-Visintini, 2009)."""
 
 import contextlib
-import math
 import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ccast.batch_kernels import Whole
 from ccast.dispatch import direct
-from ccast.lanes import LANES
-from ccast.model import compiled_form
+from ccast.lanes import padded
+from ccast.model import compilable, compiled_form
 from ccast.rows import Array, Codes, whole
 from ccast.tables import Tables
 from mpc.optimizers import crew, particles
@@ -22,6 +22,8 @@ from mpc.task import Task
 Cost = Callable[[Any, Any], Any]
 
 MAX_SAMPLES = 2**20
+ISLAND = 2048  # the fewest rollouts per tick that an island is split off for
+PYTHON_ISLAND = 8192  # larger where Python runs between the kernels, since threads then wait for each other
 
 
 class Sampling:
@@ -57,8 +59,11 @@ class Sampling:
 
     def prepare(self, task: Task) -> None:
         self._guide.prepare(task)
-        self._colony = Colony.of(task, self._samples, self._rounds, self._average, np.random.default_rng(self._seed))
-        self._benches = [Bench.of(task, self._colony) for _ in range(min(self._threads, len(self._colony.sizes)))]
+        self._compiled = self._cost is None and compilable(task.model)
+        least = max(ISLAND if self._compiled else PYTHON_ISLAND, 16 * self._rounds)
+        islands, rng = max(self._samples // least // 2 * 2, 1), np.random.default_rng(self._seed)  # even, to share out
+        self._colony = Colony.of(task, self._samples, islands, self._rounds, self._average, rng)
+        self._benches = [Bench.of(task, self._colony, self._compiled) for _ in range(min(self._threads, islands))]
         self._made_for: tuple = ()
         if self._cost is not None:
             plans = np.tile(task.inputs[:, : task.problem.inputs], (2, 1, 1))
@@ -73,8 +78,8 @@ class Sampling:
         if not particles.newton(task.hessian, task.vectors, task.gain, task.course, m, colony.root, guide):
             with contextlib.suppress(RuntimeError):  # the particles can do without it
                 guide[:] = self._guide.solve(task)
-        if self._cost is None and (model := compiled_form(task.model, task.sig, task.horizon)):
-            self._evolve_compiled(task, *model)
+        if self._compiled:
+            self._evolve_compiled(task, *compiled_form(task.model, task.sig, task.horizon))
         else:
             self._evolve_in_python(task, Terms.of(task))
         best = results[results[:, 0].argmin() if len(results) > 1 else 0]
@@ -109,11 +114,10 @@ class Sampling:
 
     def _score(self, task: Task, bench: Bench, terms: Terms, size: int) -> float:
         """See `island.evolve`. The model and the user's cost get a whole round at once."""
-        lanes, costs = math.ceil(size / LANES) * LANES, bench.costs
-        u, x = np.empty((*task.inputs.shape, lanes), np.float32), np.zeros((*task.margin.shape, lanes), np.float32)
+        costs, (u, x, regime) = bench.costs, (_narrowed(array, padded(size)) for array in bench[-3:])
         particles.expand(bench.z, 0, task.place, task.input_table, task.inputs, u)
         if terms.steerable:
-            _simulate(task, size, u, x, costs)
+            x = _simulate(task, size, u, x, regime, costs)
         else:
             particles.superpose(bench.z, 0, task.place, task.gain, task.free, task.output_table, x)
         grain = particles.price(x, task.course, task.output_table, terms.limit_weight, costs)
@@ -123,14 +127,22 @@ class Sampling:
         return grain
 
 
-def _simulate(task: Task, size: int, u: Single, x: Single, costs: Single) -> None:
+def _simulate(task: Task, size: int, u: Single, x: Single, regime: Whole, costs: Single) -> Single:
     """Roll out the first `size` plans, each switching regime by itself, and charge for the regimes' doubt."""
     batch = task.model.simulate(np.ascontiguousarray(u[:, :, :size]), task.sig)
     if batch.x.shape != (*x.shape[:2], size) or batch.regime.shape != (len(x), size):
         raise ValueError(f"the model's rollouts have shape {batch.x.shape}; they must be (ticks, outputs, plans)")
-    regime = np.zeros(x.shape[::2], np.int32)
-    x[:, :, :size], regime[:, :size] = batch.x, batch.regime
+    if batch.x.shape == x.shape:
+        x, regime = batch.x, batch.regime
+    else:
+        x[:, :, :size], regime[:, :size] = batch.x, batch.regime
     particles.mistrust(regime, batch.doubt, task.course, task.output_table, costs)
+    return x
+
+
+def _narrowed(array: Any, lanes: int) -> Any:
+    """The array's own memory, as a contiguous array with fewer lanes on its last axis."""
+    return np.ndarray((*array.shape[:-1], lanes), array.dtype, array)
 
 
 def _cores() -> int:

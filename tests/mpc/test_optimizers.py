@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from ccast import CCast, Forecast
 from ccast.planning import Batch
 from mpc import MPC, OPTIMIZERS
+from mpc.optimizers import sampling
 
 each_optimizer = pytest.mark.parametrize("optimizer", OPTIMIZERS)
 
@@ -139,7 +140,7 @@ def test_a_regime_is_not_exploited_while_little_is_known_of_it(doubt, enters):
     assert (max(u) > 0.5) == enters and u[-1] > 0.4
 
 
-@pytest.mark.parametrize(("samples", "rounds"), [(1024, 3), (100, 2), (1000, 5), (9001, 3), (4099, 1)])
+@pytest.mark.parametrize(("samples", "rounds"), [(1024, 3), (100, 2), (1000, 5), (9001, 3), (16_387, 1), (33_003, 3)])
 def test_samples_counts_all_rollouts_of_a_tick(samples, rounds):
     model = TwoRegimes(0.0)
     MPC(model, problem_for(Linear([[0]], [[1]]), horizon=5), samples=samples, rounds=rounds, threads=1).step(0, 0.8)
@@ -149,7 +150,7 @@ def test_samples_counts_all_rollouts_of_a_tick(samples, rounds):
 def test_the_seed_decides_the_run_and_the_threads_do_not():
     def inputs(seed, threads):
         plant, model = learned()
-        options = {"samples": 8192, "cost": lambda x, u: np.abs(u).sum(axis=(1, 2)), "seed": seed, "threads": threads}
+        options = {"samples": 16_384, "cost": lambda x, u: np.abs(u).sum(axis=(1, 2)), "seed": seed, "threads": threads}
         return run(MPC(model, problem_for(plant), **options), plant, 1, 5).u.tolist()
 
     assert inputs(0, 1) == inputs(0, 2) != inputs(1, 2)
@@ -184,8 +185,9 @@ def kinked():
 @pytest.mark.parametrize(
     "options", [{}, {"samples": 50, "rounds": 1}, {"samples": 4099, "update": "mppi"}, {"samples": 16_384}]
 )
-def test_the_compiled_loop_acts_as_the_python_one_on_any_number_of_threads(kinked, switching, options):
+def test_the_compiled_loop_acts_as_the_python_one_on_any_number_of_threads(kinked, switching, options, monkeypatch):
     """A cost of the user's, even one of zero, takes the sampler through `CCast.simulate`, a round at a time."""
+    monkeypatch.setattr(sampling, "PYTHON_ISLAND", sampling.ISLAND)
 
     def inputs(**more):
         plant, model = learned()
@@ -199,7 +201,9 @@ def test_the_compiled_loop_acts_as_the_python_one_on_any_number_of_threads(kinke
     assert inputs(threads=1) == inputs(threads=3) == inputs(threads=2, cost=lambda x, u: np.zeros(len(x)))
 
 
-def test_the_sampler_follows_a_model_that_is_fitted_again(kinked):
+def test_the_sampler_follows_a_model_that_is_fitted_again(kinked, monkeypatch):
+    monkeypatch.setattr(sampling, "PYTHON_ISLAND", sampling.ISLAND)
+
     def inputs(**more):
         plant, model = learned()
         controller = MPC(model, problem_for(plant), samples=4096, **more)
