@@ -7,15 +7,21 @@ threads section reads the wall clock. Our side is always the whole public call, 
 import argparse
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
 import numpy as np
 import speed_peers as peers
 import torch
-from speed_plants import HORIZON, Loop, Plant, in_turn, ours
+from numba import njit
+from speed_plants import HOLD, HORIZON, Loop, Plant, in_turn, ours
 from threadpoolctl import threadpool_limits
 
 from ccast import CCast
+from ccast.batch_kernels import foresee, roll
+from ccast.lanes import LANES
+from ccast.model import compiled_form
+from ccast.tables import Tables
 
 LOG, TICKS = 2000, 600
 
@@ -89,15 +95,42 @@ def forecast() -> None:
         )
 
 
+@njit(nogil=True)
+def bare(tables: Tables, label: np.ndarray, level: np.ndarray) -> None:
+    """About 10 ms of rollouts that share nothing with any other thread's."""
+    u, regime = np.zeros((HORIZON, 2, LANES), np.float32), np.zeros((HORIZON, LANES), np.int32)
+    ahead, x = foresee(tables, label, level), u.copy()
+    for _ in range(4000):
+        roll(ahead, u, x, regime)
+
+
+def cores_on_offer(pool: ThreadPoolExecutor) -> float:
+    """How much faster two threads are than one, just now, on the bare kernel. A shared machine gives less than 2."""
+    model, began = compiled_form(fitted(2, True), None, HORIZON), time.perf_counter()
+    bare(*model)
+    middle, other = time.perf_counter(), pool.submit(bare, *model)
+    bare(*model)
+    other.result()
+    return 2 * (middle - began) / (time.perf_counter() - middle)
+
+
 def threads() -> None:
-    for switching in (True, False):
-        make = partial(ours, fitted(2, switching), samples=16_384)
-        one, two = in_turn([Loop(Plant(2, switching), make(threads=n), time.perf_counter) for n in (1, 2)], TICKS)
-        name = f"16,384 {'switching' if switching else 'superposed'}, two threads / one"
-        print(
-            f"{name:42}{ms(two.seconds):7.3f} ms against {ms(one.seconds):6.3f}:"
-            f" {ms(one.seconds) / ms(two.seconds):5.2f} x (bar 1.6); same actions: {one.costs == two.costs}"
-        )
+    with ThreadPoolExecutor(1) as pool:
+        cores_on_offer(pool)
+        for switching in (True, False):
+            make, limits = partial(ours, fitted(2, switching), samples=16_384), []
+            one, two = (Loop(Plant(2, switching), make(threads=n), time.perf_counter) for n in (1, 2))
+            for _ in range(100):
+                one.advance(HOLD)
+                two.advance(HOLD)
+                time.sleep(0.002)  # until the helper has left
+                limits.append(cores_on_offer(pool))
+            name = f"16,384 {'switching' if switching else 'superposed'}, two threads / one"
+            print(
+                f"{name:42}{ms(two.seconds):7.3f} ms against {ms(one.seconds):6.3f}:"
+                f" {ms(one.seconds) / ms(two.seconds):5.2f} x (bar 1.6; the bare kernel {np.median(limits):.2f});"
+                f" same actions: {one.costs == two.costs}"
+            )
 
 
 def scaling() -> None:
