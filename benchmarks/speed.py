@@ -18,7 +18,7 @@ from speed_plants import HOLD, HORIZON, Loop, Plant, in_turn, ours
 from threadpoolctl import threadpool_limits
 
 from ccast import CCast
-from ccast.batch_kernels import foresee, roll
+from ccast.batch_kernels import blank, foresee, roll
 from ccast.lanes import LANES
 from ccast.model import compiled_form
 from ccast.tables import Tables
@@ -99,7 +99,8 @@ def forecast() -> None:
 def bare(tables: Tables, label: np.ndarray, level: np.ndarray) -> None:
     """About 10 ms of rollouts that share nothing with any other thread's."""
     u, regime = np.zeros((HORIZON, 2, LANES), np.float32), np.zeros((HORIZON, LANES), np.int32)
-    ahead, x = foresee(tables, label, level), u.copy()
+    ahead, x = blank(tables, HORIZON), u.copy()
+    foresee(tables, label, level, ahead)
     for _ in range(4000):
         roll(ahead, u, x, regime)
 

@@ -1,13 +1,13 @@
 """Compiled rollouts for controllers. Plans lie on the innermost axis, so that one instruction serves many."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from ccast.compiling import kernel, lean
-from ccast.kernels import DAMPING, LIMIT
+from ccast.compiling import allocating_part, kernel, lean
+from ccast.kernels import DAMPING, LIMIT, impulse
 from ccast.lanes import ALL, LANES, above, aligned, clip, fill, load, store, where
 from ccast.rows import Array, Codes
 from ccast.tables import AGE, LABEL, LEAF, Lags, Tables
@@ -32,11 +32,11 @@ class Prospect(NamedTuple):
     level: Single  # (H, K) infinite where the label or its age decides for all plans
     guard: Codes
     guard_level: Array
-    regime: int
-    cell: int
+    clock: NDArray[Any]
     centre: Array
     scale: Array
     doubt: Array  # (R, p) in plant units
+    fading: Array  # (n + 1,) the state's part from the past
     s: Single  # (n, LANES) flat
     v: Single  # (H + 1, c, LANES) flat
     cells: Codes  # (2, K) the lanes in each cell, and those that reach each node
@@ -44,15 +44,41 @@ class Prospect(NamedTuple):
 
 
 @kernel
-def foresee(tables: Tables, label: Codes, level: Array) -> Prospect:
-    """The prospect under the signal label (H,) and level (H, q)."""
+def blank(tables: Tables, horizon: int) -> Prospect:
+    """A prospect for `foresee` to fill in. It serves for as long as these tables do."""
+    lags, readouts, switcher, stream = tables
+    (count, p), n, nodes = readouts.noise.shape, len(lags.decay), len(switcher.test)
+    return Prospect(
+        free=np.empty((horizon, count, p), np.float32),
+        live=np.empty(horizon, np.int64),
+        source=np.empty(n, np.int64),
+        decay=np.empty(n, np.float32),
+        weights=np.empty((count, p, n), np.float32),
+        tree=np.empty((nodes, 3), np.int64),
+        level=np.empty((horizon, nodes), np.float32),
+        guard=switcher.guard,
+        guard_level=switcher.guard_level,
+        clock=stream.clock,
+        centre=lags.centre,
+        scale=lags.scale,
+        doubt=np.empty((count, p)),
+        fading=np.empty(n + 1),
+        s=aligned(n * LANES),
+        v=aligned((horizon + 1) * len(lags.scale) * LANES),
+        cells=np.empty((2, nodes), np.int64),
+        regimes=np.empty((2, count), np.int64),
+    )
+
+
+@lean
+def foresee(tables: Tables, label: Codes, level: Array, ahead: Prospect) -> None:
+    """Fill in the prospect under the signal label (H,) and level (H, q)."""
     lags, readouts, switcher, stream = tables
     (horizon, q), (count, p), n, c = level.shape, readouts.noise.shape, len(lags.decay), len(lags.scale)
-    nodes, clock = len(switcher.test), stream.clock[0]
-    free, live = np.empty((horizon, count, p), np.float32), np.empty(horizon, np.int64)
-    source, decay, weights = np.empty(n, np.int64), np.empty(n, np.float32), np.empty((count, p, n), np.float32)
-    tree, levels = np.empty((nodes, 3), np.int64), np.empty((horizon, nodes), np.float32)
-    s, v, doubt = stream.s.copy(), aligned((horizon + 1) * c * LANES), np.empty((count, p))
+    free, live, source, decay, weights, tree, levels = ahead[:7]
+    s, v, nodes, clock = ahead.fading, ahead.v, len(tree), stream.clock[0]
+    for k in range(n + 1):
+        s[k] = stream.s[k]
     joined, code, age, ramp = 0, clock.label, clock.age, 0.0
     for h in range(horizon):
         for k in range(n):
@@ -88,10 +114,7 @@ def foresee(tables: Tables, label: Codes, level: Array) -> Prospect:
     for i in range(p):
         store(v, i * LANES, stream.output[i].feed)
         for r in range(count):
-            doubt[r, i] = readouts.doubt[r, i] * lags.scale[i] ** 2
-    room = aligned(n * LANES), v, np.empty((2, nodes), np.int64), np.empty((2, count), np.int64)
-    transitions = tree, levels, switcher.guard, switcher.guard_level, clock.regime, clock.cell
-    return Prospect(free, live, source, decay, weights, *transitions, lags.centre, lags.scale, doubt, *room)
+            ahead.doubt[r, i] = readouts.doubt[r, i] * lags.scale[i] ** 2
 
 
 @njit(inline="always")
@@ -148,9 +171,9 @@ def roll(ahead: Prospect, u: Single, x: Single, regime: Whole) -> None:
         for k in range(len(ahead.decay)):
             store(ahead.s, k * LANES, 0)
         for k in range(len(ahead.tree)):
-            ahead.cells[0, k] = ALL if k == ahead.cell else 0
+            ahead.cells[0, k] = ALL if k == ahead.clock[0].cell else 0
         for r in range(len(ahead.weights)):
-            ahead.regimes[0, r], ahead.regimes[1, r] = ALL if r == ahead.regime else 0, 0
+            ahead.regimes[0, r], ahead.regimes[1, r] = ALL if r == ahead.clock[0].regime else 0, 0
         for h in range(horizon):
             for j in range(p, p + m):
                 value = load(u, (h * m + j - p) * plans + first)
@@ -170,7 +193,8 @@ def roll(ahead: Prospect, u: Single, x: Single, regime: Whole) -> None:
 @kernel
 def simulate(tables: Tables, u: Single, label: Codes, level: Array, x: Single, regime: Whole) -> Array:
     """`roll`, from the tables. Returns the regimes' doubt."""
-    ahead = foresee(tables, label, level)
+    ahead = blank(tables, len(u))
+    foresee(tables, label, level, ahead)
     roll(ahead, u, x, regime)
     return ahead.doubt
 
@@ -187,29 +211,50 @@ def steerable(test: Codes, guard: Codes, channels: int) -> bool:
 @kernel
 def response(lags: Lags, weights: Array, regimes: Codes, m: int) -> Array:
     """d mean / d u, (H·p, H·m) in plant units, along the given regimes (H,)."""
+    horizon, p = len(regimes), weights.shape[1]
+    result, steady = np.zeros((horizon * p, horizon * m)), True
+    for regime in regimes:
+        steady &= regime == regimes[0]
+    if steady:
+        _steady_response(lags, weights, regimes, m, result)
+    else:
+        _changing_response(lags, weights, regimes, m, result)
+    return result
+
+
+@allocating_part
+def _steady_response(lags: Lags, weights: Array, regimes: Codes, m: int, result: Array) -> None:
+    """In one regime, each tick's columns are the first tick's, shifted down."""
     horizon, p, n = len(regimes), weights.shape[1], len(lags.decay)
-    steady = (regimes == regimes[0]).all()  # then each tick's columns are the first tick's, shifted down
-    columns = m if steady else horizon * m
-    s, e, result = np.zeros((n, columns)), np.zeros((horizon, p, columns)), np.zeros((horizon * p, horizon * m))
+    s, v = np.empty(n + 1), np.empty((horizon + 1 + lags.delay.max() if n else horizon + 1, len(lags.scale)))
+    for j in range(m):
+        impulse(lags, weights, regimes, 0, p + j, s, v)
+        for i in range(p):
+            for lag in range(horizon):
+                slope = v[horizon - lag - 1, i] * lags.scale[i] / lags.scale[p + j]
+                for then in range(horizon - lag):
+                    result[(then + lag) * p + i, then * m + j] = slope
+
+
+@allocating_part
+def _changing_response(lags: Lags, weights: Array, regimes: Codes, m: int, result: Array) -> None:
+    """All columns at once."""
+    horizon, p, n = len(regimes), weights.shape[1], len(lags.decay)
+    s = np.zeros((n, horizon * m))
     for h in range(horizon):
-        live = min((h + 1) * m, columns)
+        live = (h + 1) * m
         for k in range(n):
-            decay, drive, when, j = lags.decay[k], lags.drive[k], h - lags.delay[k], lags.channel[k]
+            decay, when, j = lags.decay[k], h - lags.delay[k], lags.channel[k]
+            drive = lags.drive[k] / lags.scale[j]
             if j < p and when > 0:
                 for b in range(live):
-                    s[k, b] = decay * s[k, b] + drive * e[when - 1, j, b]
+                    s[k, b] = decay * s[k, b] + drive * result[(when - 1) * p + j, b]
             else:
                 for b in range(live):
                     s[k, b] *= decay
-                if p <= j < p + m and 0 <= when * m < columns:
-                    s[k, when * m + j - p] += drive / lags.scale[j]
+                if p <= j < p + m and when >= 0:
+                    s[k, when * m + j - p] += drive
             for i in range(p):
-                weight = weights[regimes[h], i, k]
+                weight = weights[regimes[h], i, k] * lags.scale[i]
                 for b in range(live):
-                    e[h, i, b] += weight * s[k, b]
-        for i in range(p):
-            for then in range(h + 1):
-                for j in range(m):
-                    value = e[h - then, i, j] if steady else e[h, i, then * m + j]
-                    result[h * p + i, then * m + j] = lags.scale[i] * value
-    return result
+                    result[h * p + i, b] += weight * s[k, b]

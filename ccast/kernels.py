@@ -268,6 +268,18 @@ def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
 
 
 @part
+def impulse(lags: Lags, weights: Array, regimes: Codes, first: int, channel: int, s: Array, v: Array) -> None:
+    """The estimates that follow a unit pulse in one channel on tick `first`. Those of tick h go in v[H − h − 1]."""
+    horizon = len(regimes)
+    s[:], v[:] = 0.0, 0.0
+    v[horizon - first, channel] = 1.0
+    for h in range(first, horizon):
+        advance(lags, s, v, horizon - h)
+        for i in range(weights.shape[1]):
+            v[horizon - h - 1, i] = bounded(dot(weights[regimes[h], i], s))
+
+
+@part
 def spread_of(tables: Tables, regimes: Codes, s: Array, v: Array, room: Array, std: Array) -> None:
     """Fill in std (H, p) along a forecast's regimes, in plant units. s, v and room (p + 1, H) are scratch.
 
@@ -278,13 +290,9 @@ def spread_of(tables: Tables, regimes: Codes, s: Array, v: Array, room: Array, s
     variance[:] = 0.0
     for source in range(p):
         out = stream.output[source]
-        s[:], v[:] = 0.0, 0.0
-        v[horizon - 1, source], noise[0] = 1.0, readouts.noise[regimes[0], source]
-        for h in range(1, horizon):
-            advance(lags, s, v, horizon - h)
+        impulse(lags, readouts.weights, regimes, 1, source, s, v)
+        for h in range(horizon):
             noise[h] = readouts.noise[regimes[h], source]
-            for i in range(p):
-                v[horizon - h - 1, i] = bounded(dot(readouts.weights[regimes[h], i], s))
         for i in range(p):
             step = 0.0
             for lag in range(horizon):

@@ -3,7 +3,7 @@
 To wake a thread, or to wait for the interpreter lock, takes about 0.1 ms. So a helper stays in the job's kernel for a
 moment after each turn, and hand-overs go through atomic cells on a board. Nobody waits for a helper that is asleep.
 
-The job is a kernel that releases the lock. It is called as job(board, seat), where seat 0 is the caller's, and reads:
+The job is a `lean` kernel, so it cannot fail half way. It is called as job(board, seat); seat 0 is the caller's:
 
     present = begin(board, seat)
     while present:
@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from ccast.compiling import lean, part
+from ccast.compiling import part
 from ccast.lanes import intrinsic
 from ccast.rows import Codes
 
@@ -39,18 +39,8 @@ class Crew:
         """Do the job once, with the helpers that come in time."""
         for k, helper in enumerate(self._helpers):
             if helper is None or helper.done():
-                self._helpers[k] = pool(os.getpid()).submit(self._help, k + 1)
-        try:
-            self._job(self._board, 0)
-        except BaseException:
-            end(self._board, 0)  # none may still be writing when the next turn starts
-            raise
-
-    def _help(self, seat: int) -> None:
-        try:
-            self._job(self._board, seat)
-        finally:
-            self._board[seat, 0] = IDLE
+                self._helpers[k] = pool(os.getpid()).submit(self._job, self._board, k + 1)
+        self._job(self._board, 0)
 
 
 @cache
@@ -80,7 +70,7 @@ def take(board: Codes) -> int:
     return _increase(board[0])
 
 
-@lean
+@part
 def end(board: Codes, seat: int) -> bool:
     """The caller waits for the helpers that came. A helper reports, and begins again."""
     if seat:

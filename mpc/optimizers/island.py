@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccast.batch_kernels import Prospect, Whole, foresee, roll
-from ccast.compiling import kernel, part
+from ccast.compiling import lean, part
 from ccast.lanes import LANES, aligned, padded
 from ccast.rows import Array, Codes
 from ccast.tables import Tables
@@ -160,13 +160,16 @@ def _score(ahead: Prospect, bench: Bench, terms: Terms, size: int) -> float:
     return grain
 
 
-@kernel
-def evolve_all(given: tuple[Tables, Codes, Array, Colony, Terms], bench: Bench, board: Codes, seat: int) -> None:
+@lean
+def evolve_all(
+    given: tuple[Tables, Codes, Array, Colony, Terms], bench: Bench, ahead: Prospect, board: Codes, seat: int
+) -> None:
     """A `crew` job: evolve the islands around a C-CAST, which is given as `foresee` takes it."""
     tables, label, level, colony, terms = given
     present = begin(board, seat)
     while present:
-        ahead = foresee(tables, label, level if terms.steerable else level[:0])
+        if terms.steerable:
+            foresee(tables, label, level, ahead)
         island = take(board)
         while island < len(colony.results):
             evolve(island, colony, bench, terms, _score, ahead)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ccast.batch_kernels import Whole
+from ccast.batch_kernels import Whole, blank
 from ccast.dispatch import direct
 from ccast.lanes import padded
 from ccast.model import compilable, compiled_form
@@ -92,8 +92,8 @@ class Sampling:
         made_for = id(tables), id(task.spare), task.model.steerable(), os.getpid()
         if made_for != self._made_for:
             given = tables, label, level, self._colony, Terms.of(task)
-            job, benches = direct(evolve_all), self._benches
-            self._crew = crew.Crew(lambda board, seat: job(given, benches[seat], board, seat), len(benches))
+            job, seats = direct(evolve_all), [(bench, blank(tables, task.horizon)) for bench in self._benches]
+            self._crew = crew.Crew(lambda board, seat: job(given, *seats[seat], board, seat), len(seats))
             self._made_for, self._label, self._level = made_for, label, level
         self._label[:], self._level[:] = label, level
         self._crew.run()

@@ -1,4 +1,4 @@
-"""Threads that share a job do each piece once, whoever comes late or fails."""
+"""Threads that share a job do each piece once, whoever comes late."""
 
 import os
 import time
@@ -33,21 +33,6 @@ def test_every_piece_is_done_once_by_the_end_of_each_turn(threads):
         crew.run()
         assert done.sum(axis=0).tolist() == [turn] * 16 and turn < 100_000
         time.sleep(0.01 * (turn % 100 == 0))  # long enough for the helpers to leave
-
-
-def test_the_caller_does_the_share_of_a_helper_that_fails():
-    done = np.zeros((2, 16), np.int64)
-
-    def job(board, seat):
-        if seat and end(board, seat):  # it has been called, and has answered
-            raise MemoryError
-        if not seat:
-            tally(done, board, seat)
-
-    crew = Crew(job, 2)
-    for _ in range(200):
-        crew.run()
-    assert done.tolist() == [[200] * 16, [0] * 16]
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
