@@ -275,7 +275,7 @@ def select(
     for first in range(0, size, LANES):  # list those that count, in the places of their children and their costs
         near = ~above(load(costs, first) - lowest, 4 * temperature)
         while near:
-            s = first + size_of(~near & (near - 1))
+            s = first + size_of(~near & (near - 1))  # the lowest lane in the set
             near &= near - 1
             if s < size:
                 children[2 + listed], costs[listed] = s, math.exp(min((lowest - costs[s]) / temperature, 0.0))
