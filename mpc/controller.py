@@ -196,11 +196,9 @@ class MPC:
         model: Any = self.model
         catalogue.name_of(type(model))  # refuses a model that could not be loaded again
         state = self.__getstate__()
-        state["model"] = (
-            model if model.fitted else stand_in(model, self.problem)
-        ).state()  # the latter for its settings
+        fitted = model if model.fitted else stand_in(model, self.problem)  # the latter for its settings
         state["hooks"] = [name for name, hook in self._hooks.items() if hook is not None]
-        storage.write(path, "controller", state | {"fitted": model.fitted})
+        storage.write(path, "controller", state | {"model": fitted.state(), "fitted": model.fitted})
 
     @classmethod
     def load(cls, path: storage.PathLike, *, cost: Any = None, extend: Any = None) -> Self:
