@@ -50,7 +50,7 @@ class SSDNet(Model):
 
     def __init__(self, *, window: int | None = None, epochs: int | None = None, layers: int = 3, seed: int = 0) -> None:
         self._given_window = None if window is None else whole("window", window, 2, 1000)
-        self._epochs = None if epochs is None else whole("epochs", epochs, 1)
+        self._epochs = None if epochs is None else whole("epochs", epochs, 1, 10**9)
         self._layers, self._seed = whole("layers", layers, 1, 32), whole("seed", seed, 0, 2**63 - 1)
 
     @property
