@@ -7,7 +7,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from ccast.compiling import allocating_part, kernel, lean
-from ccast.kernels import DAMPING, LIMIT, impulse
+from ccast.kernels import DAMPING, LIMIT, dot, impulse, signal_ahead, signal_goes_left
 from ccast.lanes import ALL, LANES, above, aligned, clip, fill, load, store, where
 from ccast.rows import Array, Codes
 from ccast.tables import AGE, LABEL, LEAF, Lags, Tables
@@ -93,21 +93,15 @@ def foresee(tables: Tables, label: Codes, level: Array, ahead: Prospect) -> None
         live[h], ramp = joined, DAMPING * (ramp + 1)
         for r in range(count):
             for i in range(p):
-                e = stream.output[i].offset + ramp * stream.output[i].slope
-                for k in range(n + 1):
-                    e += readouts.weights[r, i, k] * s[k]
-                free[h, r, i] = e
+                out = stream.output[i]
+                free[h, r, i] = dot(readouts.weights[r, i], s) + out.offset + ramp * out.slope
         for j in range(c - q, c):
             store(v, (h * c + j) * LANES, (level[h, j - c] - lags.centre[j]) / lags.scale[j])
-        known = label[h] if label[h] >= 0 and switcher.alias[label[h]] >= 0 else code
-        age, code = age + 1 if known == code and code >= 0 else 0, known
+        code, age = signal_ahead(switcher, code, age, label[h])
         for k in range(nodes):
-            bar = switcher.level[k]
-            if switcher.test[k] == LABEL:
-                bar = np.inf if code >= 0 and (switcher.alias[code] == bar or code == bar) else -np.inf
-            elif switcher.test[k] == AGE:
-                bar = np.inf if age <= bar else -np.inf
-            levels[h, k] = bar
+            levels[h, k] = switcher.level[k]
+            if switcher.test[k] in (LABEL, AGE):
+                levels[h, k] = np.inf if signal_goes_left(switcher, k, code, age) else -np.inf
     for k in range(nodes):
         tree[k, 0] = LEAF if switcher.test[k] == LEAF else max(switcher.test[k], 0)
         tree[k, 1], tree[k, 2] = switcher.left[k], switcher.holder[k]

@@ -22,8 +22,7 @@ def rollout(tables: Tables, u: Tensor, label: Codes, level: Array) -> Tensor:
     places, code, age = [(clock["regime"], clock["cell"])] * plans, clock["label"], clock["age"]
     means = [e.expand(plans, -1)]
     for h, coming in enumerate(label):
-        known = coming if coming >= 0 and switcher.alias[coming] >= 0 else code
-        age, code = age + 1 if known == code and code >= 0 else 0, known
+        code, age = kernels.signal_ahead(switcher, code, age, coming)
         v = torch.cat([means[-1], z[:, h]], 1)
         places = [
             kernels.switch(switcher, *place, row, code, age)

@@ -11,7 +11,6 @@ from ccast.tables import (
     AGE,
     CODE,
     IDLE,
-    LABEL,
     LEAF,
     NOISE_FLOOR,
     RECENT,
@@ -54,16 +53,29 @@ def advance(lags: Lags, s: Array, v: Array, now: int) -> None:
         s[k] = lags.decay[k] * s[k] + lags.drive[k] * v[now + lags.delay[k], lags.channel[k]]
 
 
+@part
+def signal_ahead(switcher: Switcher, label: int, age: int, coming: int) -> tuple[int, int]:
+    """The label and its age one tick further into a forecast. One that the model has not met changes nothing."""
+    known = coming if coming >= 0 and switcher.alias[coming] >= 0 else label
+    return known, age + 1 if known == label and label >= 0 else 0
+
+
+@part
+def signal_goes_left(switcher: Switcher, node: int, label: int, age: int) -> bool:
+    """At a node that tests LABEL or AGE."""
+    level = switcher.level[node]
+    if switcher.test[node] == AGE:
+        return age <= level
+    return label >= 0 and (switcher.alias[label] == level or label == level)
+
+
 @lean
 def switch(switcher: Switcher, regime: int, cell: int, v: Array, label: int, age: int) -> tuple[int, int]:
     """C-SWITCHER: the regime and cell of a tick with channels v, coming from `regime` and `cell`."""
     node = 0
     while switcher.test[node] != LEAF:
-        test, level = switcher.test[node], switcher.level[node]
-        if test == LABEL:
-            left = label >= 0 and (switcher.alias[label] == level or label == level)
-        else:
-            left = (age if test == AGE else v[test]) <= level
+        test = switcher.test[node]
+        left = v[test] <= switcher.level[node] if test >= 0 else signal_goes_left(switcher, node, label, age)
         node = switcher.left[node] + (0 if left else 1)
     if node != cell:
         return switcher.holder[node], node
@@ -324,8 +336,7 @@ def project(
         now = horizon - h
         for j in range(p, v.shape[1]):
             v[now, j] = ((u[h, j - p] if j < p + m else level[h, j - p - m]) - lags.centre[j]) / lags.scale[j]
-        known = label[h] if label[h] >= 0 and switcher.alias[label[h]] >= 0 else code
-        age, code = age + 1 if known == code and code >= 0 else 0, known
+        code, age = signal_ahead(switcher, code, age, label[h])
         regime, cell = switch(switcher, regime, cell, v[now], code, age)
         advance(lags, s, v, now)
         regimes[h], ramp = regime, DAMPING * (ramp + 1)

@@ -12,7 +12,7 @@ from ccast import batch_kernels, kernels, regression, storage, summary
 from ccast.dispatch import direct
 from ccast.estimator import Estimator
 from ccast.forecaster import Forecast, Model
-from ccast.lanes import LANES
+from ccast.lanes import padded
 from ccast.planning import Batch, Plannable
 from ccast.review import Settings, review
 from ccast.rows import Array, Codes, Run, whole
@@ -61,7 +61,7 @@ class CCast(Model):
         """See `planning.Plannable`."""
         tables = self._tables
         _check_plans(u, 3, self.layout.inputs)
-        plans, spare = u.shape[2], -u.shape[2] % LANES
+        plans, spare = u.shape[2], padded(u.shape[2]) - u.shape[2]
         u = np.ascontiguousarray(np.pad(u, ((0, 0), (0, 0), (0, spare))) if spare else u, np.float32)
         x = np.empty((len(u), self.layout.outputs, u.shape[2]), np.float32)
         regime = np.empty(x.shape[::2], np.int32)

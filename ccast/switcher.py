@@ -58,9 +58,8 @@ def learn_guard(switcher: Switcher, v: Array, regime: Codes, source: int, target
         sign = 2 * side - 1
         values = sign * v[:, channel]
         usual, near = values[stay].max(), np.maximum(exits[:, None] - np.arange(SLACK + 1), 1)
-        at = near[
-            np.arange(len(exits)), values[near].argmax(axis=1)
-        ]  # a change that turns the channel round is seen late
+        # A change that turns the channel round is seen late.
+        at = near[np.arange(len(exits)), values[near].argmax(axis=1)]
         crossing = np.median((values[at] + values[at - 1]) / 2)
         lowest = (values[at].min() + usual) / 2  # for a channel that jumps, halfway to its lowest jump
         level = min(crossing, lowest) if np.median(values[at - 1]) <= usual else crossing

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccast.batch_kernels import Prospect, Whole, foresee, roll
+from ccast.batch_kernels import Prospect, Single, Whole, foresee, roll
 from ccast.compiling import lean, part
 from ccast.lanes import LANES, aligned, padded
 from ccast.rows import Array, Codes
@@ -15,7 +15,6 @@ from mpc.optimizers.crew import begin, end, take
 from mpc.optimizers.particles import (
     FOUNDERS,
     SHAPES,
-    Single,
     breed,
     expand,
     found,

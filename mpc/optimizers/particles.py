@@ -8,13 +8,11 @@ around many parents.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ccast.batch_kernels import Single, Whole
 from ccast.compiling import lean
 from ccast.lanes import LANES, above, clip, equal, fill, load, size_of, store, where
 from ccast.rows import Array, Codes
-
-Single = NDArray[np.float32]
 
 SHAPES = 2 * LANES
 FOUNDERS = 3
@@ -210,7 +208,7 @@ def price(x: Single, course: Array, output_table: Array, limit_weight: float, co
 
 
 @lean
-def mistrust(regime: NDArray[np.int32], doubt: Array, course: Array, output_table: Array, costs: Single) -> None:
+def mistrust(regime: Whole, doubt: Array, course: Array, output_table: Array, costs: Single) -> None:
     """Add the squared error to be expected on each tick from knowing little of the rollout's regime."""
     horizon, count = regime.shape
     for r in range(len(doubt)):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ccast.batch_kernels import Whole, blank
+from ccast.batch_kernels import Single, Whole, blank
 from ccast.dispatch import direct
 from ccast.lanes import padded
 from ccast.model import compilable, compiled_form
@@ -15,7 +15,6 @@ from ccast.rows import Array, Codes, whole
 from ccast.tables import Tables
 from mpc.optimizers import crew, particles
 from mpc.optimizers.island import Bench, Colony, Terms, evolve, evolve_all
-from mpc.optimizers.particles import Single
 from mpc.optimizers.qp import QP
 from mpc.task import Task
 
