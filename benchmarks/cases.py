@@ -5,7 +5,7 @@ from pathlib import Path
 
 import sim
 from ccast.logs import Log, read_log
-from sim.builtin import SCENARIOS
+from sim.scenarios.builtin import SCENARIOS
 
 EDM_TRAINING = 3400  # ticks
 TRAINING_SHARE = 0.3  # of a measured log

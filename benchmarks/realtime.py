@@ -15,7 +15,7 @@ from numba.core import event
 from ccast import CCast
 from mpc import MPC, OPTIMIZERS, pace
 from sim import Rig, closed_loop, load_scenario
-from sim.scenario import Program
+from sim.scenarios.scenario import Program
 
 DEADLINE = 0.05
 

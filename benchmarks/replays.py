@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from ccast import make_model
 from ccast.storage import atomic
-from sim.replay import replay_log
+from sim.logs.replay import replay_log
 
 HORIZON = 5
 ABLATIONS = {

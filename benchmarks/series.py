@@ -16,7 +16,7 @@ from replays import one_thread, print_table
 from ccast import RBF, Bayes, Simplex
 from ccast.analysis import diagnose
 from ccast.logs import Log
-from sim.replay import replay_log
+from sim.logs.replay import replay_log
 
 SEEDS = 20
 FORECASTERS = {"linear part": partial(RBF, units=0), "rbf": RBF, "simplex": Simplex, "bayes": Bayes}

@@ -18,10 +18,10 @@ from speed_plants import HOLD, HORIZON, Loop, Plant, in_turn, ours
 from threadpoolctl import threadpool_limits
 
 from ccast import CCast
-from ccast.batch_kernels import blank, foresee, roll
-from ccast.lanes import LANES
-from ccast.model import compiled_form
-from ccast.tables import Tables
+from ccast.compiled.lanes import LANES
+from ccast.compiled.rollouts import blank, foresee, roll
+from ccast.method.model import compiled_form
+from ccast.method.tables import Tables
 
 LOG, TICKS = 2000, 600
 

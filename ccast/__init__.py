@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ccast.analysis import Diagnosis, diagnose
-    from ccast.ar import AR
-    from ccast.arx import ARX
-    from ccast.bayes import Bayes
     from ccast.catalogue import make_model
     from ccast.forecaster import Forecast, Forecaster, Model
-    from ccast.level import LocalLevel
     from ccast.logs import read_log
-    from ccast.model import CCast
-    from ccast.orbitmap import OrbitMap
-    from ccast.persistence import Persistence
-    from ccast.rbf import RBF
-    from ccast.simplex import Simplex
-    from ccast.ssdnet import SSDNet
-    from ccast.structural import Structural
+    from ccast.method.model import CCast
+    from ccast.rivals.arx import ARX
+    from ccast.rivals.orbitmap import OrbitMap
+    from ccast.rivals.persistence import Persistence
+    from ccast.rivals.ssdnet import SSDNet
+    from ccast.series.ar import AR
+    from ccast.series.bayes import Bayes
+    from ccast.series.level import LocalLevel
+    from ccast.series.rbf import RBF
+    from ccast.series.simplex import Simplex
+    from ccast.series.structural import Structural
 
 __all__ = [
     "AR",

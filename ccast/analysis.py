@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ccast.embedding import WINDOW, Trial, cross_predict, join, scan_dimensions, shifted
 from ccast.lags import Scale, latest
 from ccast.rows import Array, Layout
+from ccast.series.embedding import WINDOW, Trial, cross_predict, join, scan_dimensions, shifted
 
 __all__ = ["Diagnosis", "Line", "diagnose"]
 

@@ -7,17 +7,17 @@ if TYPE_CHECKING:
     from ccast.forecaster import Model
 
 MODELS = {
-    "ccast": "ccast.model:CCast",
-    "persistence": "ccast.persistence:Persistence",
-    "arx": "ccast.arx:ARX",
-    "orbitmap": "ccast.orbitmap:OrbitMap",
-    "ssdnet": "ccast.ssdnet:SSDNet",
-    "simplex": "ccast.simplex:Simplex",
-    "rbf": "ccast.rbf:RBF",
-    "ar": "ccast.ar:AR",
-    "level": "ccast.level:LocalLevel",
-    "structural": "ccast.structural:Structural",
-    "bayes": "ccast.bayes:Bayes",
+    "ccast": "ccast.method.model:CCast",
+    "persistence": "ccast.rivals.persistence:Persistence",
+    "arx": "ccast.rivals.arx:ARX",
+    "orbitmap": "ccast.rivals.orbitmap:OrbitMap",
+    "ssdnet": "ccast.rivals.ssdnet:SSDNet",
+    "simplex": "ccast.series.simplex:Simplex",
+    "rbf": "ccast.series.rbf:RBF",
+    "ar": "ccast.series.ar:AR",
+    "level": "ccast.series.level:LocalLevel",
+    "structural": "ccast.series.structural:Structural",
+    "bayes": "ccast.series.bayes:Bayes",
 }
 
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ccast.forecaster import Forecast
 from ccast.rows import Array
+
+if TYPE_CHECKING:
+    from ccast.compiled.rollouts import Workspace
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +38,30 @@ class Plannable(Protocol):
 
     def excitation(self) -> Array:
         """(m,) for each input, its clearest step response in standard errors. Below about 3 the sign is a guess."""
+
+
+def linear_in_plan(model: Plannable) -> bool:
+    """Whether the forecast is affine in the plan, so that one `linearise` is exact for every plan.
+
+    A model states this with `is_linear()`. One that lacks the call states it, as `Plannable` says, by `steerable()`.
+    """
+    stated = getattr(model, "is_linear", None)
+    return not model.steerable() if stated is None else bool(stated())
+
+
+class CompiledRollout(Protocol):
+    """One thread's means to roll out plans from inside a kernel, by `ccast.compiled.rollouts.roll`."""
+
+    def workspace(self, sig: Any) -> "Workspace":
+        """What `roll` takes, brought up to the model's last row. It is the same object until the model is rebuilt."""
+
+
+@runtime_checkable
+class Compiled(Protocol):
+    """A `Plannable` that can hand over its `simulate` as a kernel."""
+
+    def compiled_rollout(self, horizon: int) -> CompiledRollout | None:
+        """A new rollout over so many ticks, or None if `simulate` must be called instead."""
 
 
 @runtime_checkable

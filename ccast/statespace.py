@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ccast.forecaster import Forecast, Model
-from ccast.kalman import System
 from ccast.lags import Scale, latest
 from ccast.rows import Array, Codes, Run, numbers, refuse_infinite
+from ccast.series.kalman import System
 from ccast.storage import State
 
 __all__ = ["Decomposition", "StateSpaceModel"]

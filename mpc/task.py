@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ccast.compiling import lean
+from ccast.compiled.compiling import lean
 from ccast.forecaster import Forecast
 from ccast.planning import Plannable
 from ccast.rows import Array, Codes

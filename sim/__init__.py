@@ -4,12 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sim.builtin import edm_stream
-    from sim.comparison import compare, sweep
-    from sim.comparison_plot import plot_comparison
+    from sim.comparison.running import compare, sweep
     from sim.environments import ScenarioEnv
-    from sim.fitting import Fit, fit_log
-    from sim.learned import learned_scenario
+    from sim.logs.fitting import Fit, fit_log
+    from sim.logs.replay import Replay, replay_log
     from sim.loop import Rig, closed_loop
     from sim.plants.adapters import gym_plant, lag_plant, ode_plant, system_plant
     from sim.plants.base import Plant
@@ -17,19 +15,21 @@ if TYPE_CHECKING:
     from sim.plants.edm_alarms import edm_alarms
     from sim.plants.furnace import Furnace
     from sim.records import Comparison, Run
-    from sim.replay import Replay, replay_log
     from sim.report import write_report
-    from sim.scenario import Commissioning, Phase, Scenario
-    from sim.scenario_file import load_scenario
-    from sim.tuning import Tuning, tune
+    from sim.report.comparison_plot import plot_comparison
+    from sim.scenarios.builtin import edm_stream
+    from sim.scenarios.learned import learned_scenario
+    from sim.scenarios.reading import load_scenario
+    from sim.scenarios.scenario import Commissioning, Phase, Scenario
+    from sim.tuning.search import Tuning, tune
 
 _MODULES = {
-    "builtin": ("edm_stream",),
-    "comparison": ("compare", "sweep"),
-    "comparison_plot": ("plot_comparison",),
+    "scenarios.builtin": ("edm_stream",),
+    "comparison.running": ("compare", "sweep"),
+    "report.comparison_plot": ("plot_comparison",),
     "environments": ("ScenarioEnv",),
-    "fitting": ("Fit", "fit_log"),
-    "learned": ("learned_scenario",),
+    "logs.fitting": ("Fit", "fit_log"),
+    "scenarios.learned": ("learned_scenario",),
     "loop": ("Rig", "closed_loop"),
     "plants.adapters": ("gym_plant", "lag_plant", "ode_plant", "system_plant"),
     "plants.base": ("Plant",),
@@ -37,11 +37,11 @@ _MODULES = {
     "plants.edm_alarms": ("edm_alarms",),
     "plants.furnace": ("Furnace",),
     "records": ("Comparison", "Run"),
-    "replay": ("Replay", "replay_log"),
+    "logs.replay": ("Replay", "replay_log"),
     "report": ("write_report",),
-    "scenario": ("Commissioning", "Phase", "Scenario"),
-    "scenario_file": ("load_scenario",),
-    "tuning": ("Tuning", "tune"),
+    "scenarios.scenario": ("Commissioning", "Phase", "Scenario"),
+    "scenarios.reading": ("load_scenario",),
+    "tuning.search": ("Tuning", "tune"),
 }
 
 __all__ = [

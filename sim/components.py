@@ -8,7 +8,7 @@ import numpy as np
 from ccast.rows import numbers
 from ccast.statespace import StateSpaceModel
 from ccast.storage import PathLike, atomic
-from sim.replay import BAND
+from sim.logs.replay import BAND
 
 __all__ = ["plot_components"]
 

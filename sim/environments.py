@@ -9,8 +9,8 @@ from ccast.rows import MAX_MAGNITUDE, Array
 from ccast.storage import PathLike
 from mpc.signals import Limiter, filled
 from sim.loop import Rig
-from sim.scenario import Scenario, per_channel
-from sim.scenario_file import load_scenario
+from sim.scenarios.reading import load_scenario
+from sim.scenarios.scenario import Scenario, per_channel
 
 
 class ScenarioEnv(gymnasium.Env):

@@ -10,7 +10,7 @@ from ccast.rows import Array
 from mpc import PID, Action, Controller, Gains
 from mpc.signals import Limiter
 from sim.records import Log, Run
-from sim.scenario import Program, Scenario, per_channel
+from sim.scenarios.scenario import Program, Scenario, per_channel
 
 PREVIEW = 200  # ticks of the program that a controller is shown
 

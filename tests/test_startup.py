@@ -40,7 +40,7 @@ print(len(compiled.buffer))
 
 def test_a_cached_kernel_follows_a_change_in_a_file_that_it_imports(tmp_path):
     (tmp_path / "outer.py").write_text(
-        "from ccast.compiling import kernel\nfrom ccast.inner import SIZE\n@kernel\ndef size(): return SIZE"
+        "from ccast.compiled.compiling import kernel\nfrom ccast.inner import SIZE\n@kernel\ndef size(): return SIZE"
     )
     code = f"import ccast; ccast.__path__.append({str(tmp_path)!r}); from ccast.outer import size; print(size())"
     for size in ("1", "2"):

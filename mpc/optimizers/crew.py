@@ -20,8 +20,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from ccast.compiling import part
-from ccast.lanes import intrinsic
+from ccast.compiled.compiling import part
+from ccast.compiled.lanes import intrinsic
 from ccast.rows import Codes
 
 IDLE, CALLED, WORKING = 0, 1, 2

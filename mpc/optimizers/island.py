@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccast.batch_kernels import Prospect, Single, Whole, foresee, roll
-from ccast.compiling import lean, part
-from ccast.lanes import LANES, aligned, padded
+from ccast.compiled.compiling import lean, part
+from ccast.compiled.lanes import LANES, aligned, padded
+from ccast.compiled.rollouts import Single, Whole, Workspace, foresee, roll
+from ccast.method.tables import Tables
 from ccast.rows import Array, Codes
-from ccast.tables import Tables
 from mpc.optimizers.crew import begin, end, take
 from mpc.optimizers.particles import (
     FOUNDERS,
@@ -145,14 +145,14 @@ def evolve(island: int, colony: Colony, bench: Bench, terms: Terms, score: Calla
 
 
 @part
-def _score(ahead: Prospect, bench: Bench, terms: Terms, size: int) -> float:
+def _score(ahead: Workspace, bench: Bench, terms: Terms, size: int) -> float:
     z, costs, u, x, regime = bench[4:]
     grain = 0.0
     for first in range(0, size, LANES):
         if terms.steerable:
             expand(z, first, terms.place, terms.input_table, terms.inputs, u)
             roll(ahead, u, x, regime)
-            mistrust(regime, ahead.doubt, terms.course, terms.output_table, costs[first:])
+            mistrust(regime, ahead.parameter_variance, terms.course, terms.output_table, costs[first:])
         else:
             superpose(z, first, terms.place, terms.gain, terms.course[0], terms.output_table, x)
         grain = price(x, terms.course, terms.output_table, terms.limit_weight, costs[first:])
@@ -161,7 +161,7 @@ def _score(ahead: Prospect, bench: Bench, terms: Terms, size: int) -> float:
 
 @lean
 def evolve_all(
-    given: tuple[Tables, Codes, Array, Colony, Terms], bench: Bench, ahead: Prospect, board: Codes, seat: int
+    given: tuple[Tables, Codes, Array, Colony, Terms], bench: Bench, ahead: Workspace, board: Codes, seat: int
 ) -> None:
     """A `crew` job: evolve the islands around a C-CAST, which is given as `foresee` takes it."""
     tables, label, level, colony, terms = given

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from ccast.batch_kernels import Single, Whole
-from ccast.compiling import lean
-from ccast.lanes import LANES, above, clip, equal, fill, load, size_of, store, where
+from ccast.compiled.compiling import lean
+from ccast.compiled.lanes import LANES, above, clip, equal, fill, load, size_of, store, where
+from ccast.compiled.rollouts import Single, Whole
 from ccast.rows import Array, Codes
 
 SHAPES = 2 * LANES

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ccast.batch_kernels import Single, Whole, blank
-from ccast.dispatch import direct
-from ccast.lanes import padded
-from ccast.model import compilable, compiled_form
+from ccast.compiled.dispatch import direct
+from ccast.compiled.lanes import padded
+from ccast.compiled.rollouts import Single, Whole, blank
+from ccast.method.model import compilable, compiled_form
+from ccast.method.tables import Tables
 from ccast.rows import Array, Codes, whole
-from ccast.tables import Tables
 from mpc.optimizers import crew, particles
 from mpc.optimizers.island import Bench, Colony, Terms, evolve, evolve_all
 from mpc.optimizers.qp import QP

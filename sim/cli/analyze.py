@@ -29,7 +29,7 @@ def analyze(
 ) -> None:
     """Say how predictable one column is, whether it is chaotic or self-similar noise, and which model to try."""
     from ccast.analysis import diagnose
-    from sim.figures import save_figure
+    from sim.report.figures import save_figure
 
     if len(log.outputs) != 1:
         raise ValueError(f"analyze takes one --output, and got {len(log.outputs)}; run it once for each")

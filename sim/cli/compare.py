@@ -23,15 +23,15 @@ def compare(
     as_json: show.AsJson = False,
 ) -> None:
     """Learn a plant, tune PID, run PID and MPC on the same seeds, and say which costs less."""
-    from sim import comparison
+    from sim.comparison import running
     from sim.report import write_report
-    from sim.scenario_file import load_scenario, with_model
+    from sim.scenarios.reading import load_scenario, with_model
 
     loaded = load_scenario(scenario)
     loaded = loaded if model is None else with_model(loaded, model)
     show.check_writable(out)
     with show.progress_bar() as progress:
-        result = comparison.compare(
+        result = running.compare(
             loaded, controller or None, seeds=seeds, workers=show.where(workers), progress=progress
         )
     options = [word for name in controller or () for word in ("--controller", name)] + ["--model", model or ""] * bool(
@@ -40,7 +40,7 @@ def compare(
     result.settings["command"] = shlex.join(["ccast", "compare", scenario, *options, "--seeds", str(seeds)])
     if not as_json:
         show.print_comparison(result)
-    from sim.comparison_plot import plot_comparison
+    from sim.report.comparison_plot import plot_comparison
 
     runs, plot = out / "runs.ccast", out / "compare.png"
     result.save(runs)

@@ -13,7 +13,7 @@ from sim.cli.log_options import reads_log
 
 if TYPE_CHECKING:
     from ccast.logs import Log
-    from sim.fitting import Fit
+    from sim.logs.fitting import Fit
 
 SLOW_RESPONSE = 300  # ticks
 
@@ -30,7 +30,7 @@ def fit(
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
     """Learn a model from a log and save it for `ccast compare MODEL`."""
-    from sim.fitting import fit_log
+    from sim.logs.fitting import fit_log
 
     _refuse_to_overwrite(save)
     with show.replay_progress() as progress:

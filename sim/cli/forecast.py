@@ -23,7 +23,7 @@ def forecast(
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
     """Replay a log row by row, and print a model's forecast errors beside those of persistence."""
-    from sim.replay import replay_log
+    from sim.logs.replay import replay_log
     from sim.report.forecast_plot import plot_replay
     from sim.report.sheets import write_forecasts
 

@@ -18,7 +18,7 @@ def init(
 ) -> None:
     """Write a commented scenario file, for your own plant, limits and setpoints."""
     from ccast.storage import atomic
-    from sim.scenario_text import starter
+    from sim.scenarios.writing import starter
 
     if file.exists():
         raise ValueError(f"{file} exists already; name another file")

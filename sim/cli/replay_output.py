@@ -12,7 +12,7 @@ from sim.cli.log_options import printable
 
 if TYPE_CHECKING:
     from ccast.forecaster import Model
-    from sim.replay import Replay
+    from sim.logs.replay import Replay
 
 
 @contextmanager

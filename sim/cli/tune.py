@@ -27,16 +27,16 @@ def tune(
     as_json: show.AsJson = False,
 ) -> None:
     """Tune PID and MPC on equal budgets. The same command again resumes a search that was stopped."""
-    from sim import tuning
+    from sim.tuning import search
 
     name = Path(scenario.partition(".py:")[0]).stem
     save, study = save or Path(f"{name}-tuned.toml"), study or Path("ccast-out", f"{name}-study.db")
-    tuning.refuse_to_overwrite(save, scenario)
+    search.refuse_to_overwrite(save, scenario)
     if save.resolve() == study.resolve():
         raise ValueError(f"{save} is given for both the result and the study; name two files")
     show.check_writable(save.parent)
     with show.progress_bar() as progress:
-        result = tuning.tune(
+        result = search.tune(
             scenario,
             controller or None,
             trials=trials,

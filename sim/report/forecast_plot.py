@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sim.figures import save_figure
-from sim.replay import BAND, Replay
+from sim.logs.replay import BAND, Replay
+from sim.report.figures import save_figure
 
 CLOSE_UP = 150  # ticks
 MAX_POINTS = 20_000

@@ -14,9 +14,9 @@ import numpy as np
 
 from ccast.rows import Array
 from ccast.storage import atomic
-from sim.figures import controller_colours, spans
+from sim.logs.replay import BAND
 from sim.records import Comparison, Run
-from sim.replay import BAND
+from sim.report.figures import controller_colours, spans
 
 MAX_NUMBERS = 1_500_000  # of traces in the page, about 8 MB; traces.csv holds them all
 

@@ -12,8 +12,8 @@ import numpy as np
 from ccast.storage import atomic
 
 if TYPE_CHECKING:
+    from sim.logs.replay import Replay
     from sim.records import Comparison, Run
-    from sim.replay import Replay
 
 Columns = list[tuple[str, Sequence[Any] | np.ndarray]]
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from benchmarks import known_series as known
 from ccast import Simplex
 from ccast.analysis import diagnose
-from ccast.embedding import WINDOW, cross_predict
+from ccast.series.embedding import WINDOW, cross_predict
 
 
 def by_brute_force(x, t, library, dimension, lead):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ccast import batch_kernels, kernels
+from ccast.compiled import rollouts
+from ccast.method import kernels
+from ccast.method.tables import AGE, LABEL, LEAF, Lags, Readouts, Stream, Switcher, Tables
 from ccast.rows import MAX_LABELS
-from ccast.tables import AGE, LABEL, LEAF, Lags, Readouts, Stream, Switcher, Tables
 
 
 def random_tables(rng, p, c):
@@ -44,7 +45,7 @@ def test_each_plan_gets_its_own_forecast(seed):
     tables, u = random_tables(rng, p, p + m + q), rng.normal(size=(horizon, m, plans)).astype(np.float32)
     signal = rng.integers(-1, 4, horizon).repeat(3)[:horizon], rng.normal(size=(horizon, q))
     x, regime = np.empty((horizon, p, plans), np.float32), np.empty((horizon, plans), np.int32)
-    batch_kernels.simulate(tables, u, *signal, x, regime)
+    rollouts.simulate(tables, u, *signal, x, regime)
     forecasts = [kernels.generate(tables, plan.T.astype(float, "C"), *signal) for plan in u.T]
     means, _, regimes = zip(*forecasts, strict=True)
     assert_array_equal(regime.T, regimes)

@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 from benchmarks import known_series as known
 from ccast import RBF, Bayes
-from ccast.rbf import _Descent
+from ccast.series.rbf import _Descent
 from mpc import MPC, Problem
 
 QUICK = {"rbf": RBF, "bayes": partial(Bayes, hidden=4, chains=2, draws=30)}

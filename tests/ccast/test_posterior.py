@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.optimize import approx_fprime
 from scipy.special import expit
 
-from ccast.perceptron import Gamma, Perceptron
-from ccast.posterior import find_modes, r_hat, run_chain
+from ccast.series.perceptron import Gamma, Perceptron
+from ccast.series.posterior import find_modes, r_hat, run_chain
 
 
 def fixed(value):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 from ccast import ARX, Model, OrbitMap, Persistence, SSDNet
-from ccast.orbitmap_regime import create
+from ccast.rivals.orbitmap_regime import create
 
 
 def delayed_lag(rows, noise, seed=0):

@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from ccast import AR, LocalLevel, Structural
-from ccast.kalman import companion, summed
+from ccast.series.kalman import companion, summed
 from sim.components import plot_components
 
 WEEK = np.array([2.0, 1, 0, 0, -1, -3, 1])

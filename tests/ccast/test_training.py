@@ -10,11 +10,12 @@ from numpy.testing import assert_allclose
 from scipy import signal
 from streams import noisy, rms, step_response, steps, two_lags
 
-from ccast import CCast, regression, training
-from ccast.regime import Latent, Regime
+from ccast import CCast
+from ccast.identification import regression, training
+from ccast.method.regime import Latent, Regime
+from ccast.method.tables import Lags
+from ccast.method.window import Samples, tabulate
 from ccast.rows import Layout
-from ccast.tables import Lags
-from ccast.window import Samples, tabulate
 
 
 def small_lags(rate=(2.0, 0.4, 0.1, 0.7), gain=(1.0, 0.8, 1.3, -0.6)):

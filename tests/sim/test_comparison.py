@@ -13,8 +13,8 @@ from small_scenarios import GAINS, dryer
 from ccast import make_model
 from mpc import PID, Action, Gains, Problem
 from sim import Commissioning, Comparison, Phase, Rig, closed_loop, compare, lag_plant, load_scenario, plot_comparison
-from sim.pid_tuning import TUNING_SEED, tune_pid, tune_schedule
-from sim.reference import Reference
+from sim.comparison.reference import Reference
+from sim.tuning.pid import TUNING_SEED, tune_pid, tune_schedule
 
 
 class Holder:

@@ -1,0 +1,1 @@
+"""Vectorised rollouts, and the plumbing that compiles and caches every kernel."""

@@ -1,0 +1,62 @@
+"""How kernels are compiled and cached. They honour NaN, may reorder sums, and release the interpreter lock."""
+
+import ast
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from numba import njit
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGES = ("ccast", "mpc", "sim")
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+
+
+def kernel(function: Function, **options: Any) -> Function:
+    """numba's cache does not see a change to what a kernel takes from other files, so their hash goes in its name."""
+    function.__qualname__ += "_" + _fingerprint(function.__module__)
+    return njit(cache=True, nogil=True, **_OPTIONS, **options)(function)
+
+
+def lean(function: Function) -> Function:
+    """A kernel that allocates nothing. It counts no references to its arrays, which can take a third of the time."""
+    return kernel(function, _nrt=False)
+
+
+part = register_jitable(**_OPTIONS, _nrt=False)
+"""As `lean`, with no entry from Python to compile. Called from Python, it runs as Python."""
+
+allocating_part = register_jitable(**_OPTIONS, _nrt=True)
+
+
+@cache
+def _fingerprint(module: str) -> str:
+    """A hash of a module's source, and of every module of this project that it imports, directly or not."""
+    found, pending = {module}, [module]
+    while pending:
+        new = _imports(pending.pop()) - found
+        found |= new
+        pending += new
+    return hashlib.sha256("".join(map(_source, sorted(found))).encode()).hexdigest()[:12]
+
+
+@cache
+def _imports(module: str) -> frozenset[str]:
+    """The project's modules that are imported at the top of this one."""
+    names = set()
+    for node in ast.parse(_source(module)).body:
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names |= {str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names)}
+    return frozenset(name for name in names if name.partition(".")[0] in _PACKAGES and name in sys.modules)
+
+
+@cache
+def _source(module: str) -> str:
+    return Path(str(sys.modules[module].__file__)).read_text("utf-8")

@@ -1,0 +1,133 @@
+"""Find the regimes that nothing announces, by cutting time into segments that share a readout."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from ccast.identification import regression
+from ccast.identification.order import RESOLUTION
+from ccast.identification.regression import Fit
+from ccast.method.tables import Lags
+from ccast.method.window import Mask
+from ccast.rows import Array, Codes
+
+SWITCH = 15.0  # log-likelihood that a change of regime must earn
+WORTH = 0.08  # and a regime, per row of the stretch that it could shorten the errors of
+SEED = 40  # rows from which a new regime is grown
+FEWEST = 20
+
+
+@njit(cache=True)
+def viterbi(cost: Array, switch: float) -> Codes:
+    """The path through cost (T, K) with the least total, when each change of column costs `switch`."""
+    rows, count = cost.shape
+    total, came, path, best = np.zeros(count), np.empty((rows, count), np.int64), np.empty(rows, np.int64), 0
+    for t in range(rows):
+        jump, source = total[best] + switch, best
+        for k in range(count):
+            came[t, k] = k if total[k] <= jump else source
+            total[k] = min(total[k], jump) + cost[t, k]
+        for k in range(count):
+            best = k if total[k] < total[best] else best
+    for t in range(rows - 1, -1, -1):
+        path[t] = best
+        best = came[t, best]
+    return path
+
+
+@dataclass(frozen=True)
+class Segments:
+    mode: Codes  # (T,)
+    fits: list[Fit]
+    errors: Array  # (T, p) squared and weighted
+
+    def price(self) -> float:
+        """What the parameters and the changes of regime cost, as log-likelihood."""
+        freedom = sum(fit.freedom.sum() for fit in self.fits)
+        return 2 * freedom + SWITCH * np.count_nonzero(np.diff(self.mode))
+
+
+def deviance(errors: Array, weight: Array) -> float:
+    """Negative log-likelihood, up to a constant, of weighted squared errors with one variance per output."""
+    rows = weight.sum(axis=0)
+    return float(0.5 * rows @ np.log(errors.sum(axis=0) / np.maximum(rows, 1e-9) + RESOLUTION))
+
+
+@dataclass(frozen=True)
+class Segmenter:
+    """Switching regression on some rows, by alternating fits and Viterbi paths."""
+
+    lags: Lags
+    parent: Fit
+    shape: Array
+    s: Array
+    x: Array
+    weight: Array
+
+    def search(self, hint: Codes, most: int) -> Segments:
+        """Begin with the better of one regime and the labelling `hint`; add and drop regimes while that pays."""
+        whole = np.zeros(len(self.s), np.int64)
+        best = self._refine([self._fit(whole == 0)])
+        if most < 2 or len(whole) < 3 * SEED:
+            return best
+        common = [r for r in np.argsort(-np.bincount(hint))[:most] if np.count_nonzero(hint == r) >= FEWEST]
+        if len(common) > 1:
+            best = min(best, self._refine([self._fit(hint == r) for r in common]), key=self.score)
+        while len(best.fits) < most:
+            trial = self._refine([*best.fits, self._fit(self._worst_stretch(best))])
+            if self.score(trial) >= self.score(best) - 1:
+                break
+            best = trial
+        while len(best.fits) > 1:
+            cost = self._costs(best.fits)
+            spare = min(range(len(best.fits)), key=lambda k: _path_cost(np.delete(cost, k, axis=1)))
+            trial = self._refine(best.fits[:spare] + best.fits[spare + 1 :])
+            if self.score(trial) > self.score(best):
+                break
+            best = trial
+        return best
+
+    def score(self, segments: Segments) -> float:
+        """Lower is better. Hindsight flatters a segmentation, so each regime must also cut the error by a share."""
+        premium = WORTH * self.weight.sum(axis=0).max() * np.log(len(segments.fits))
+        return deviance(segments.errors, self.weight) + segments.price() + premium
+
+    def _fit(self, rows: Mask | Codes) -> Fit:
+        return regression.departure(self.lags, self.parent, self.shape, self.s[rows], self.x[rows], self.weight[rows])
+
+    def _errors(self, fit: Fit) -> Array:
+        return self.weight * (self.x - self.s @ fit.weights.T) ** 2
+
+    def _costs(self, fits: list[Fit]) -> Array:
+        """(T, K) Student-t negative log-likelihoods, with variances drawn toward their mean."""
+        usual, columns = np.exp(np.mean([np.log(fit.noise) for fit in fits], axis=0)), []
+        for fit in fits:
+            noise = np.sqrt(fit.noise * usual) + RESOLUTION
+            columns.append(
+                3 * np.log1p(self._errors(fit) / (5 * noise)).sum(axis=1) + 0.5 * self.weight @ np.log(noise)
+            )
+        return np.column_stack(columns)
+
+    def _refine(self, fits: list[Fit]) -> Segments:
+        mode = np.zeros(len(self.s), np.int64)
+        for turn in range(6 if len(fits) > 1 else 0):
+            before, mode = mode, viterbi(self._costs(fits), SWITCH)
+            if turn and np.count_nonzero(mode != before) <= len(mode) // 500:
+                break
+            big = [k for k in range(len(fits)) if np.count_nonzero(mode == k) >= FEWEST] or [0]
+            fits = [self._fit(mode == k) for k in big]
+        used, mode = np.unique(viterbi(self._costs(fits), SWITCH), return_inverse=True)
+        fits = [fits[k] for k in used] if len(used) > 1 else [self._fit(mode == 0)]
+        errors = np.take_along_axis(np.array([self._errors(fit) for fit in fits]), mode[None, :, None], axis=0)[0]
+        return Segments(mode, fits, errors)
+
+    def _worst_stretch(self, segments: Segments) -> Codes:
+        badness = np.log1p(segments.errors / (segments.errors.mean(axis=0) + RESOLUTION)).sum(axis=1)
+        first = np.convolve(badness, np.ones(SEED), mode="valid").argmax()
+        return np.arange(first, first + SEED)
+
+
+def _path_cost(cost: Array) -> float:
+    path = viterbi(np.ascontiguousarray(cost), SWITCH)
+    return float(cost[np.arange(len(path)), path].sum() + SWITCH * np.count_nonzero(np.diff(path)))

@@ -1,0 +1,153 @@
+"""Train the regimes on their multi-step error: A and B by the adjoint method, C and d by Levenberg-Marquardt."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ccast.identification import regression
+from ccast.method.regime import Latent, Scan
+from ccast.method.tables import Lags, Readouts
+from ccast.method.window import Mask, Samples
+from ccast.rows import Array, Codes
+
+STEPS = 8  # length of a piece
+PIECES = 1024
+ROUNDS = 4
+FOLD = 32  # every fourth stretch of this many rows is held out
+TRUST = 1.0  # weight of the multi-step error against the one-step fit that it starts from
+RATES = (1e-3, 5.0)  # per tick
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Short stretches, each simulated freely from the state that the measurements before it leave."""
+
+    samples: Samples
+    rows: Codes  # (P, STEPS)
+    regime: Codes  # (P, STEPS)
+    weight: Array  # (P, STEPS, p)
+
+    @classmethod
+    def of(cls, samples: Samples, regime: Codes, usable: Mask) -> "Pieces":
+        rows = np.arange(len(regime) - STEPS + 1)[:, None] + np.arange(STEPS)
+        rows = rows[(usable & ~samples.start)[rows].all(axis=1) & samples.weight[rows[:, 0]].any(axis=1)]
+        share = max(len(rows) / PIECES, 1.0)
+        rows = rows[np.arange(0, len(rows) - 0.5, share).astype(np.int64)]
+        return cls(samples, rows, regime[rows], samples.weight[rows] * (samples.pace == 0) * share / STEPS)
+
+    def simulate(self, lags: Lags, decay: Tensor, drive: Tensor, s: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The errors (P, STEPS, p) and states (P, STEPS, n + 1), from the states s (T, n + 1) under measurements.
+
+        A simulation feeds back its estimates instead, so its states differ from s by the lags of its own errors.
+        """
+        p, steps = self.weight.shape[2], torch.from_numpy(self.rows.T.copy())
+        decay, drive = (torch.nn.functional.pad(part, (0, 1)) for part in (decay, drive))
+        source = np.r_[np.where((lags.channel < p) & (lags.delay < STEPS), lags.delay * p + lags.channel, -1), -1]
+        routing = torch.from_numpy(np.equal.outer(np.arange(STEPS * p), source)) * drive
+        readouts = weights[torch.from_numpy(self.regime.T.copy())] if len(weights) > 1 else weights
+        errors: list[Tensor] = []
+        drift, states = s.new_zeros(len(self.rows), s.shape[1]), []
+        for h, (measured, x) in enumerate(zip(s[steps], torch.from_numpy(self.samples.x)[steps], strict=True)):
+            if h:
+                drift = decay * drift + torch.cat(errors[::-1], 1) @ routing[: h * p]
+            states.append(measured + drift)
+            e = (readouts[h] * states[-1][:, None]).sum(2) if len(weights) > 1 else states[-1] @ weights[0].T
+            errors.append((e - x).clamp(-1e3, 1e3))
+        return torch.stack(errors, 1), torch.stack(states, 1)
+
+    def errors(self, lags: Lags, s: Array, weights: Array) -> Array:
+        return self.simulate(lags, *map(torch.from_numpy, (lags.decay, lags.drive, s, weights)))[0].numpy()
+
+    def spread(self, errors: Array) -> Array:
+        """(STEPS, p) mean squared error."""
+        return (self.weight * errors**2).sum(axis=0) / (self.weight.sum(axis=0) + 1e-12) + 1e-12
+
+    def excess(self, errors: Array, rival: Array) -> float:
+        """By how much the relative squared errors exceed the rival's, plus 1.5 standard errors over the stretches."""
+        shares = (self.weight * (errors**2 - rival**2) / self.spread(rival)).sum(axis=(1, 2))
+        stretches = np.bincount(np.unique(self.rows[:, 0] // FOLD, return_inverse=True)[1], shares)
+        count = len(stretches)
+        return float(
+            stretches.sum() + 1.5 * np.sqrt((count - 1) * stretches.var() * (count / max(count - 2, 0.5)) ** 2)
+        )
+
+
+def train(samples: Samples, lags: Lags, regime: Codes, count: int) -> tuple[Lags, Readouts]:
+    """Start from least squares, and keep what training makes of it only if held-out pieces are forecast better."""
+    held_out = np.arange(len(regime)) // FOLD % 4 == 2
+    lesson, exam = Pieces.of(samples, regime, ~held_out), Pieces.of(samples, regime, held_out)
+    if not len(lags.rate) or min(len(lesson.rows), len(exam.rows)) < FOLD // 2:
+        return lags, _least_squares(samples, lags, regime, count)[1]
+    known, latent = replace(samples, weight=samples.weight * ~held_out[:, None]), Latent(lags)
+    optimizer = torch.optim.Rprop([{"params": [latent.log_rate], "lr": 0.25}, {"params": [latent.gain], "lr": 0.02}])
+    trials: list[tuple[Array, Lags, bool]] = []
+    for turn in range(ROUNDS):
+        now = latent.lags()
+        s, start = _least_squares(known, now, regime, count)
+        weights = levenberg_marquardt(lesson, now, s, start)
+        for refined, candidate in ((False, start.weights), (True, weights)):
+            trials.append((exam.errors(now, s, candidate), now, refined))
+        if turn < ROUNDS - 1:
+            optimizer.zero_grad()
+            adjoint_loss(lesson, latent, torch.from_numpy(weights)).backward()
+            optimizer.step()
+            latent.log_rate.data.clamp_(*np.log(RATES))
+    _, lags, refined = min(trials, key=lambda trial: exam.excess(trial[0], trials[0][0]))
+    s, readouts = _least_squares(samples, lags, regime, count)
+    if refined:
+        readouts.weights[:] = levenberg_marquardt(Pieces.of(samples, regime, held_out | True), lags, s, readouts)
+    return lags, readouts
+
+
+def _least_squares(samples: Samples, lags: Lags, regime: Codes, count: int) -> tuple[Array, Readouts]:
+    s = samples.states(lags)
+    return s, regression.readouts(samples, lags, s, regime, count)
+
+
+def adjoint_loss(pieces: Pieces, latent: Latent, weights: Tensor) -> Tensor:
+    """The mean log squared error over steps and outputs, differentiable in A and B."""
+    samples, lags, (decay, drive) = pieces.samples, latent.lags(), latent.tick()
+    push = torch.where(torch.from_numpy(samples.start)[:, None], latent.gain, drive)
+    s = Scan.apply(decay, push * torch.from_numpy(samples.delayed(lags.channel, lags.delay)), samples.start)
+    errors, _ = pieces.simulate(lags, decay, drive, torch.nn.functional.pad(s, (0, 1), value=1.0), weights)
+    return ((torch.from_numpy(pieces.weight) * errors**2).sum(0) + 1e-12).log().mean()
+
+
+def levenberg_marquardt(pieces: Pieces, lags: Lags, s: Array, start: Readouts) -> Array:
+    """C and d of every regime (R, p, n + 1), moved from `start` as far as its covariance allows.
+
+    The gradient is exact. The Gauss-Newton matrix leaves out the coupling between outputs and between regimes.
+    """
+    weights = torch.tensor(start.weights, requires_grad=True)
+    decay, drive = torch.from_numpy(lags.decay), torch.from_numpy(lags.drive)
+    errors, states = pieces.simulate(lags, decay, drive, torch.from_numpy(s), weights)
+    precision = TRUST * pieces.weight / pieces.spread(errors.detach().numpy())
+    loss = 0.5 * (torch.from_numpy(precision) * errors**2).sum()
+    gradient = torch.autograd.grad(loss, weights)[0].numpy()
+    curvature = _gauss_newton(pieces, lags, start.weights, states.detach().numpy(), precision)
+    for damping in (0.0, 1.0, 8.0):
+        pull = np.linalg.solve(np.eye(s.shape[1]) + (1 + damping) * curvature @ start.cov, -gradient[..., None])
+        step = (start.cov @ pull)[..., 0]
+        after = pieces.errors(lags, s, start.weights + step)
+        if 0.5 * ((precision * after**2).sum() + np.vdot(step, pull)) < loss.item():
+            return start.weights + step
+    return start.weights
+
+
+def _gauss_newton(pieces: Pieces, lags: Lags, weights: Array, states: Array, precision: Array) -> Array:
+    """(R, p, n + 1, n + 1) JᵀJ, where J is the states as each output's own feedback passes them on."""
+    ahead = np.arange(STEPS)[:, None] - 1 - lags.delay
+    impulse = np.where(ahead >= 0, lags.drive * lags.decay ** np.maximum(ahead, 0), 0.0)  # (STEPS, n)
+    lag = np.maximum(np.subtract.outer(np.arange(STEPS), np.arange(STEPS)), 0)
+    result = np.zeros((*weights.shape, weights.shape[2]))
+    for r, readout in enumerate(weights):
+        inside = pieces.regime == r
+        touched = inside.any(axis=1)
+        own = states[touched] * inside[touched, :, None]
+        for i, row in enumerate(readout):
+            passing = np.linalg.inv(np.eye(STEPS) - (impulse @ (row[:-1] * (lags.channel == i)))[lag])
+            jacobian = ((passing @ own) * np.sqrt(precision[touched, :, i, None])).reshape(-1, len(row))
+            result[r, i] = jacobian.T @ jacobian
+    return result

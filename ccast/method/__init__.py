@@ -1,0 +1,1 @@
+"""C-CAST under the paper's names: regime, switcher, estimator and generator."""

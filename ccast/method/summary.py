@@ -1,0 +1,152 @@
+"""What C-CAST has learned, in an engineer's terms: gains, time constants, dead times and transitions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccast.identification import regression
+from ccast.method import linear
+from ccast.method.tables import AGE, LABEL, LEAF, REGIME, START, Lags, Switcher, Tables
+from ccast.rows import Array, Layout
+
+TICKS = 3000  # a step response that has not settled by then counts as integrating or unstable
+NEGLIGIBLE = 0.01  # of the output's spread, for a step of the input's
+
+
+@dataclass(frozen=True)
+class RegimeSummary:
+    """Each step response read as one lag behind a dead time, from when it reaches 28% and 63% of its gain."""
+
+    share: float  # of the remembered rows
+    when: tuple[str, ...]  # the conditions under which it has held, as alternatives
+    gain: Array  # (p, m) output units per input unit; ±inf if the response does not settle
+    gain_error: Array  # (p, m) its standard error
+    time_constant: Array  # (p, m) NaN where the effect is not clear, or has no end
+    dead_time: Array  # (p, m)
+    noise: Array  # (p,) standard deviation of the one-step error
+
+
+@dataclass(frozen=True)
+class Transition:
+    source: int
+    target: int
+    count: int  # in the remembered rows
+    when: str  # what announces it; empty if nothing does
+
+
+@dataclass(frozen=True)
+class Summary:
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+    regimes: tuple[RegimeSummary, ...]
+    transitions: tuple[Transition, ...]
+
+    def __str__(self) -> str:
+        lines = []
+        for r, regime in enumerate(self.regimes):
+            lines.append(
+                f"Regime {r}: {regime.share:.0%} of the time" + ", when " * bool(regime.when) + " or ".join(regime.when)
+            )
+            for i, j in np.ndindex(regime.gain.shape):
+                gain, lag, dead = regime.gain[i, j], regime.time_constant[i, j], regime.dead_time[i, j]
+                error = regime.gain_error[i, j]
+                if np.isinf(gain):
+                    effect = f"{'rises' if gain > 0 else 'falls'} without settling"
+                elif np.isnan(lag):
+                    effect = "no clear effect"
+                elif abs(gain) < 2 * error:
+                    effect = f"gain {gain:.3g} ± {error:.2g}, too uncertain to time"
+                else:
+                    effect = f"gain {gain:.3g} ± {error:.2g}, time constant {lag:.3g}, dead time {dead:.3g}"
+                lines.append(f"  {self.inputs[j]} -> {self.outputs[i]}: {effect}")
+        shown = sorted(self.transitions, key=lambda move: -move.count)[:20]
+        for move in shown:
+            cause = f"when {move.when}" if move.when else "unannounced"
+            lines.append(f"Transition {move.source} -> {move.target}: {move.count} seen, {cause}")
+        if len(shown) < len(self.transitions):
+            lines.append(f"and {len(self.transitions) - len(shown)} rarer transitions")
+        return "\n".join(lines)
+
+
+def summarise(
+    tables: Tables, rows: Array, layout: Layout, outputs: Sequence[str] | None, inputs: Sequence[str] | None, dt: float
+) -> Summary:
+    if not 0 < dt < np.inf:
+        raise ValueError(f"dt is {dt!r}; give the length of a tick, above zero")
+    lags, readouts, switcher, _ = tables
+    outputs, inputs = _names("outputs", outputs, "x", layout.outputs), _names("inputs", inputs, "u", layout.inputs)
+    channels = [*outputs, *inputs, *_names("sig", None, "sig", layout.levels)]
+    regime, cells = rows[:, REGIME].astype(np.int64), _conditions(switcher, lags, channels, list(layout.codes))
+    regimes, faint = [], regression.clarity(lags, readouts, layout.inputs) < 3
+    for r, weights in enumerate(readouts.weights):
+        gain, lag, dead = _read_steps(lags, weights, layout.inputs)
+        error = linear.gain_error(lags, weights, readouts.cov[r], layout.inputs)
+        unclear = faint[r] & (np.abs(gain) < 3 * error)
+        lag[unclear] = dead[unclear] = np.nan
+        when = tuple(text for node, text in cells.items() if switcher.member[node, r] and text)
+        noise = np.sqrt(readouts.noise[r]) * lags.scale[: layout.outputs]
+        regimes.append(RegimeSummary(float(np.mean(regime == r)), when, gain, error, lag * dt, dead * dt, noise))
+    guards = {
+        (source, target): _level(lags, channels, channel, ">" if side > 0 else "<", level)
+        for (source, target, channel, side), level in zip(switcher.guard.tolist(), switcher.guard_level, strict=True)
+    }
+    changes = np.column_stack([regime[:-1], regime[1:]])[(regime[:-1] != regime[1:]) & (rows[1:, START] == 0)]
+    pairs, counts = np.unique(changes, axis=0, return_counts=True)
+    transitions = []
+    for (source, target), count in zip(pairs.tolist(), counts.tolist(), strict=True):
+        shared = (switcher.member[:, source] & switcher.member[:, target]).any()
+        cause = guards.get((source, target), "" if shared else " or ".join(regimes[target].when))
+        transitions.append(Transition(source, target, count, cause))
+    return Summary(outputs, inputs, tuple(regimes), tuple(transitions))
+
+
+def _names(what: str, given: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
+    if given is not None and (isinstance(given, str) or len(given) != count):
+        raise ValueError(f"{what} is {given!r}; this model needs a list of {count} names")
+    return tuple(f"{letter}[{k}]" for k in range(count)) if given is None else tuple(map(str, given))
+
+
+def _read_steps(lags: Lags, weights: Array, inputs: int) -> tuple[Array, Array, Array]:
+    """Gains, time constants and dead times (p, m), in ticks, by Smith's two-point method."""
+    p = len(weights)
+    response = linear.step_response(*linear.state_space(lags, weights[:, :-1], inputs), TICKS)
+    gain, lag, dead = response[-1].copy(), np.full((p, inputs), np.nan), np.full((p, inputs), np.nan)
+    for i, j in np.ndindex(p, inputs):
+        curve = response[:, i, j]
+        if np.abs(curve).max() * lags.scale[p + j] < NEGLIGIBLE * lags.scale[i]:
+            continue
+        if np.ptp(curve[TICKS // 2 :]) > 0.1 * np.abs(curve).max() or np.abs(curve).max() > 1e100 * lags.scale[i]:
+            gain[i, j] = np.copysign(np.inf, curve[np.argmax(np.abs(curve) * lags.scale[p + j] > 0.5 * lags.scale[i])])
+        elif gain[i, j]:
+            reached = np.maximum.accumulate(curve / gain[i, j])
+            early, late = np.interp([0.283, 0.632], reached, np.arange(len(reached)))
+            lag[i, j] = min(1.5 * (late - early), late)
+            dead[i, j] = late - lag[i, j]
+    return gain, lag, dead
+
+
+def _level(lags: Lags, channels: list[str], channel: int, sign: str, level: float) -> str:
+    return f"{channels[channel]} {sign} {lags.centre[channel] + lags.scale[channel] * level:.4g}"
+
+
+def _conditions(switcher: Switcher, lags: Lags, channels: list[str], labels: list[object]) -> dict[int, str]:
+    """The tests that lead to each cell, in words."""
+    paths: dict[int, list[str]] = {0: []}
+    for node, (test, level, left) in enumerate(zip(switcher.test, switcher.level, switcher.left, strict=True)):
+        if test == LEAF:
+            continue
+        path = paths.pop(node)
+        if test == LABEL:
+            name = labels[int(level)]
+            others = [text for text in path if not text.startswith("sig is not ")]
+            paths[left], paths[left + 1] = [*others, f"sig is {name!r}"], [*path, f"sig is not {name!r}"]
+        else:
+            for child, sign in ((left, "<="), (left + 1, ">")):
+                text = (
+                    f"ticks since sig changed {sign} {int(level)}"
+                    if test == AGE
+                    else _level(lags, channels, test, sign, level)
+                )
+                paths[child] = [*(old for old in path if old.rsplit(" ", 1)[0] != text.rsplit(" ", 1)[0]), text]
+    return {node: " and ".join(path) for node, path in paths.items()}

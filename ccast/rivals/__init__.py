@@ -1,0 +1,1 @@
+"""The forecasters that C-CAST is measured against."""

@@ -1,0 +1,1 @@
+"""Methods for time series: state-space models, delay embedding, and RBF and Bayesian networks."""

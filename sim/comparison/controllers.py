@@ -1,0 +1,221 @@
+"""From a controller's settings, which are plain data, to the controller on a rig."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ccast.catalogue import make_model, model_class
+from ccast.rows import whole
+from mpc import MPC, OPTIMIZERS, PID, Controller, Gains
+from sim.loop import Rig
+from sim.plants.base import Physics
+from sim.scenarios.mistakes import at_key, refuse_unknown
+from sim.scenarios.scenario import Scenario
+from sim.tuning.pid import TUNING_SEED, scheduled_labels, tune_pid, tune_schedule
+
+Settings = dict[str, Any]
+"""A `kind` and that kind's options. The kind "custom" has `make`, a function from a `Rig` to a controller."""
+
+GAINS = ("kp", "ti", "td", "tf", "weight", "pairing")
+PLANNING = ("horizon", "move_weight", "limit_weight", "confidence")  # MPC plans with these; the score keeps its own
+PASSED_ON = ("moves", "centring", "probe", "samples", "rounds", "update", "cost", "extend")  # to MPC
+MPC_OPTIONS = (*PLANNING, *PASSED_ON, "model", "fallback", "cold")
+OPTIONS = {
+    "pid": GAINS,
+    "scheduled": (*GAINS, "schedule"),
+    **dict.fromkeys(OPTIMIZERS, MPC_OPTIONS),
+    "reference": ("horizon",),
+}
+PIDS = ("pid", "scheduled")
+
+
+def choose(scenario: Scenario, wanted: Any = None) -> dict[str, Settings]:
+    """Check a list of names, or a mapping from names to settings. By default, the scenario's controllers."""
+    if wanted is None:
+        wanted = scenario.controllers or _usual(scenario)
+    if not isinstance(wanted, Mapping):
+        names = [wanted] if isinstance(wanted, str) else wanted
+        wanted = {name: scenario.controllers.get(name, {}) for name in names}
+    if not wanted:
+        raise ValueError(f"there are no controllers; name some of {', '.join(OPTIONS)}")
+    return {name: _checked(scenario, name, settings, wanted) for name, settings in wanted.items()}
+
+
+def _usual(scenario: Scenario) -> list[str]:
+    """`convex` is for models that linearise themselves, and the reference for plants whose physics is known."""
+    model = model_class(scenario.model) if isinstance(scenario.model, str) else scenario.model
+    plant = getattr(scenario.plant, "func", scenario.plant)
+    names = {
+        "pid": True,
+        "scheduled": bool(scheduled_labels(scenario)),
+        "sampling": True,
+        "convex": hasattr(model, "linearise"),
+        "reference": isinstance(plant, type) and issubclass(plant, Physics),
+    }
+    return [name for name, suits in names.items() if suits]
+
+
+def _checked(scenario: Scenario, name: str, given: Any, others: Mapping[str, Any]) -> Settings:
+    if callable(given):
+        return {"kind": "custom", "make": given}
+    key = f"controllers.{name}"
+    if not isinstance(given, Mapping):
+        raise ValueError(f"{key} is {given!r}; give its settings, or a function from a Rig to a controller")
+    settings = {"kind": name} | dict(given)
+    if (kind := settings["kind"]) not in tuple(OPTIONS):
+        raise ValueError(
+            f"{key}: unknown controller {kind!r}; its name or its kind must be one of {', '.join(OPTIONS)}"
+        )
+    refuse_unknown(key, settings, ("kind", *OPTIONS[kind]))
+    with at_key(key):
+        if kind in PIDS and len(settings) > 1:
+            _pid(scenario, settings)
+        problem = scenario.problem.replace(**_picked(settings, PLANNING))
+        if kind in OPTIMIZERS and (options := _picked(settings, PASSED_ON)):
+            MPC(make_model("arx"), problem, kind, **options)
+        if "model" in settings and not hasattr(settings["model"], "forecast"):
+            model_class(str(settings["model"]))
+        if not isinstance(settings.get("cold", False), bool):
+            raise ValueError(f"cold is {settings['cold']!r}; it must be true or false")
+        if kind in OPTIMIZERS:
+            _check_start(scenario, settings)
+        if isinstance(fallback := settings.get("fallback", "pid" if settings.get("cold") else None), str):
+            named = others.get(fallback, scenario.controllers.get(fallback, {}))
+            if not isinstance(named, Mapping) or named.get("kind", fallback) not in PIDS:
+                raise ValueError(f"fallback is {fallback!r}; it must name a controller of kind pid or scheduled")
+            settings["fallback"] = _checked(scenario, fallback, named, {})
+        elif fallback is not None:
+            if not isinstance(fallback, Mapping) or fallback.get("kind", "pid") not in PIDS:
+                raise ValueError(f"fallback is {fallback!r}; give the name of a PID, or its settings")
+            settings["fallback"] = _checked(scenario, "fallback", {"kind": "pid", **fallback}, {})
+    return settings
+
+
+def _check_start(scenario: Scenario, settings: Settings) -> None:
+    fitted, test = getattr(settings.get("model", scenario.model), "fitted", False), scenario.commissioning
+    if fitted and settings.get("cold"):
+        raise ValueError('a cold start cannot begin with a fitted model; name a kind, as in model = "ccast"')
+    if not fitted and not settings.get("cold") and test.ticks == test.settle:
+        raise ValueError("there are no test steps to learn from; raise commissioning.ticks, or set cold = true")
+
+
+def untuned(settings: Settings) -> bool:
+    """Whether this is a PID, or falls back on one, that still lacks gains."""
+    pid = settings.get("fallback", settings)
+    return pid["kind"] in PIDS and ("schedule" if pid["kind"] == "scheduled" else "kp") not in pid
+
+
+def tuned(scenario: Scenario, controllers: dict[str, Settings]) -> dict[str, Settings]:
+    """The same controllers, with the gains that their PIDs lack found on the tuning seeds."""
+    found: dict[str, Any] = {}
+
+    def once(key: str, search: Callable[[], Any]) -> Any:
+        if key not in found:
+            found[key] = search()
+        return found[key]
+
+    def fill(settings: Settings) -> Settings:
+        if not untuned(settings):
+            return settings
+        if "fallback" in settings:
+            return settings | {"fallback": fill(settings["fallback"])}
+        gains = Gains(**_picked(settings, GAINS)) if "kp" in settings else once("", lambda: tune_pid(scenario))
+        if settings["kind"] == "pid":
+            return settings | gains.state()
+        schedule = once(repr(gains.state()), lambda: tune_schedule(scenario, gains))
+        return settings | gains.state() | {"schedule": {str(label): own.state() for label, own in schedule.items()}}
+
+    return {name: fill(settings) for name, settings in controllers.items()}
+
+
+def model_source(scenario: Scenario, settings: Settings) -> Any:
+    """The name or model that an MPC learns its log with; None for a controller that is given no log."""
+    return (
+        settings.get("model", scenario.model) if settings["kind"] in OPTIMIZERS and not settings.get("cold") else None
+    )
+
+
+def learn(scenario: Scenario, source: Any, seed: int) -> Any:
+    """A model of one seed's commissioning log. One that was fitted already takes that log as a further run."""
+    model = _fresh(source)
+    with Rig(scenario, seed) as rig:
+        x, u, sig = rig.log
+    if not getattr(model, "fitted", False):
+        model.fit(x, u, sig)
+        return model
+    model.restart()
+    for t in range(len(x)):
+        model.update(x[t], u[t], None if sig is None else sig[t])
+    return model
+
+
+def build(rig: Rig, settings: Settings, model: Any = None) -> Controller:
+    """The controller, ready to take over from `rig.u`. `model` comes from `learn` and is left as it is."""
+    scenario, kind = rig.scenario, settings["kind"]
+    problem = scenario.problem.replace(**_picked(settings, PLANNING))
+    if kind == "custom":
+        return settings["make"](rig)
+    if kind in PIDS:
+        return _pid(scenario, settings, rig.u)
+    if kind == "reference":
+        from sim.comparison.reference import Reference
+
+        return Reference(
+            rig.plant, problem, rig.u, settings.get("horizon", max(scenario.commissioning.settle // 2, 10))
+        )
+
+    options = _picked(settings, PASSED_ON) | {"u0": rig.u}
+    if "fallback" in settings:
+        options["fallback"] = _pid(scenario, settings["fallback"], rig.u)
+    model = _fresh(settings.get("model", scenario.model) if settings.get("cold") else model)
+    return MPC(model, problem, optimizer=kind, seed=rig.seed, **options)
+
+
+def describe(scenario: Scenario, settings: Settings) -> str:
+    """What a controller is, in words."""
+    kind, origin = settings["kind"], "tuned on other seeds" if untuned(settings) else "with the given gains"
+    if kind in OPTIMIZERS:
+        start = ", from a cold start" * settings.get("cold", False) + ", sees the program ahead" * scenario.preview
+        return f"MPC, {kind} optimizer, {model_name(settings.get('model', scenario.model))} model{start}"
+    return {
+        "pid": f"PID, {origin}",
+        "scheduled": f"PID scheduled on the signal, {origin}",
+        "reference": "MPC with the true model and state",
+        "custom": "your own controller",
+    }[kind]
+
+
+def model_name(source: Any) -> str:
+    return source if isinstance(source, str) else type(source).__name__
+
+
+def check_seeds(seeds: Any) -> list[int]:
+    """A count of seeds from 0, or the seeds themselves. They must not be those that PID is tuned on."""
+    chosen = list(seeds) if hasattr(seeds, "__iter__") else range(whole("seeds", seeds))
+    if not 0 < len(chosen) <= 10_000 or len(set(chosen)) < len(chosen):
+        raise ValueError(f"seeds is {seeds!r}; give a count up to 10,000, or a list without repeats")
+    if max(whole("each seed", seed, least=0) for seed in chosen) >= TUNING_SEED:
+        raise ValueError(f"seeds from {TUNING_SEED:,} up are kept for tuning; score on lower ones")
+    return [int(seed) for seed in chosen]
+
+
+def _fresh(source: Any) -> Any:
+    return make_model(source) if isinstance(source, str) else copy.deepcopy(source)
+
+
+def _picked(settings: Mapping[str, Any], keys: tuple[str, ...]) -> Settings:
+    return {key: settings[key] for key in keys if key in settings}
+
+
+def _pid(scenario: Scenario, settings: Settings, u0: Any = None) -> PID:
+    if "kp" not in settings:
+        raise ValueError("kp is missing; give it too, or give no gains at all to have them tuned")
+    common, schedule, given = _picked(settings, GAINS), {}, settings.get("schedule", {})
+    labels = {
+        str(phase.signal): phase.signal for phase in scenario.phases if isinstance(phase.signal, str | int | float)
+    }
+    refuse_unknown("schedule", given, tuple(labels))
+    for label, own in given.items():
+        refuse_unknown(f"schedule.{label}", own, GAINS)
+        schedule[labels[str(label)]] = Gains(**common | dict(own))
+    return PID(scenario.problem, Gains(**common), schedule=schedule, u0=u0)

@@ -1,0 +1,178 @@
+"""Run several controllers on the same seeds, for one scenario or for a sweep of them."""
+
+import platform
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from importlib import metadata
+from typing import Any
+
+from ccast.storage import PathLike
+from sim.comparison import controllers as control
+from sim.comparison.controllers import Settings
+from sim.loop import Rig, closed_loop
+from sim.parallel import Failure, Workers
+from sim.records import Comparison, Run
+from sim.scenarios.reading import load_scenario
+from sim.scenarios.scenario import Scenario
+
+Progress = Callable[[str, int, int], None]
+"""Called with the stage in words, the jobs done and the jobs in all."""
+
+SEEDS = 5
+
+
+def compare(
+    scenario: Scenario | PathLike,
+    controllers: Any = None,
+    *,
+    seeds: int | Sequence[int] = SEEDS,
+    workers: int | str | None = None,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Commission the plant, learn its log, tune PID on other seeds, and run every controller on every seed.
+
+    scenario: a `Scenario`, a built-in one's name, a scenario file or a model saved by `ccast fit`.
+    controllers: names, or a mapping from names to settings or to functions from a `Rig` to a controller.
+    workers: a number of local processes (one per core by default), or a Dask scheduler's address.
+    A run that fails is listed in the result's `failures`. Only if all fail is that an error.
+    """
+    return sweep({"": scenario}, controllers, seeds=seeds, workers=workers, progress=progress)[""]
+
+
+def sweep(
+    scenarios: Mapping[Any, Scenario | PathLike],
+    controllers: Any = None,
+    *,
+    seeds: int | Sequence[int] = SEEDS,
+    workers: int | str | None = None,
+    progress: Progress | None = None,
+) -> dict[Any, Comparison]:
+    """`compare` for each of several scenarios, with all their runs shared among the workers."""
+    chosen, loaded = control.check_seeds(seeds), [load_scenario(each) for each in scenarios.values()]
+    benches = [Bench(scenario, control.choose(scenario, controllers)) for scenario in loaded]
+    with Workers(workers) as pool:
+        results = run_benches(benches, chosen, pool, progress)
+    if results and not any(result.runs for result in results):
+        raise ValueError(f"no run finished; the first to fail was {results[0].failures[0]}")
+    return dict(zip(scenarios, results, strict=True))
+
+
+@dataclass
+class Bench:
+    """A scenario's controllers, with what they need before they can run: tuned gains, and a model for each seed."""
+
+    scenario: Scenario
+    controllers: dict[str, Settings]
+    prepared: dict[Any, Any] = field(default_factory=dict)  # the results of `preparations`, or their failures
+
+    def preparations(self, seeds: Sequence[int]) -> dict[Any, Callable[[], Any]]:
+        """The jobs that have still to be done, the longest first."""
+        jobs: dict[Any, Callable[[], Any]] = {}
+        if pids := {name: settings for name, settings in self.controllers.items() if control.untuned(settings)}:
+            jobs["gains"] = partial(control.tuned, self.scenario, pids)
+        for settings in self.controllers.values():
+            if (source := control.model_source(self.scenario, settings)) is not None:
+                jobs |= {
+                    (_identity(source), seed): partial(control.learn, self.scenario, source, seed) for seed in seeds
+                }
+        return {key: job for key, job in jobs.items() if key not in self.prepared}
+
+    def settings(self, name: str) -> Settings | Failure:
+        """A controller's settings with their tuned gains."""
+        if not control.untuned(self.controllers[name]):
+            return self.controllers[name]
+        gains = self.prepared["gains"]
+        return Failure(f"tuning PID: {gains.message}") if isinstance(gains, Failure) else gains[name]
+
+    def job(self, settings: Settings | Failure, seed: int) -> Callable[[], Run] | Failure:
+        if isinstance(settings, Failure):
+            return settings
+        source = control.model_source(self.scenario, settings)
+        model = None if source is None else self.prepared[_identity(source), seed]
+        if isinstance(model, Failure):
+            return Failure(f"fitting the model: {model.message}")
+        return partial(_run, self.scenario, settings, model, seed)
+
+
+def prepare(benches: Sequence[Bench], seeds: Sequence[int], pool: Workers, progress: Progress | None) -> None:
+    jobs = {(k, key): job for k, bench in enumerate(benches) for key, job in bench.preparations(seeds).items()}
+    for (k, key), result in _gather("Tuning PID and learning", jobs, pool, progress).items():
+        benches[k].prepared[key] = result
+
+
+def run_benches(
+    benches: Sequence[Bench], seeds: Sequence[int], pool: Workers, progress: Progress | None
+) -> list[Comparison]:
+    prepare(benches, seeds, pool, progress)
+    jobs = {
+        (k, name, seed): bench.job(bench.settings(name), seed)
+        for k, bench in enumerate(benches)
+        for seed in seeds
+        for name in bench.controllers
+    }
+    results = _gather("Running the controllers", jobs, pool, progress)
+    return [
+        _comparison(
+            bench, {name: {seed: results[k, name, seed] for seed in seeds} for name in bench.controllers}, seeds
+        )
+        for k, bench in enumerate(benches)
+    ]
+
+
+def _gather(stage: str, jobs: Mapping[Any, Any], pool: Workers, progress: Progress | None) -> dict[Any, Any]:
+    report, results = progress or (lambda *_: None), {}
+    report(stage, 0, len(jobs))
+    for key, result in pool.run(jobs):
+        results[key] = result
+        report(stage, len(results), len(jobs))
+    return results
+
+
+def _identity(source: Any) -> Any:
+    return source if isinstance(source, str) else id(source)
+
+
+def _run(scenario: Scenario, settings: Settings, model: Any, seed: int) -> Run:
+    with Rig(scenario, seed) as rig:
+        return closed_loop(rig, control.build(rig, settings, model))
+
+
+def _comparison(bench: Bench, results: dict[str, dict[int, Any]], seeds: Sequence[int]) -> Comparison:
+    scenario, kinds = bench.scenario, {name: settings["kind"] for name, settings in bench.controllers.items()}
+    runs = {name: [run for run in each.values() if isinstance(run, Run)] for name, each in results.items()}
+    return Comparison(
+        scenario=scenario.name,
+        problem=scenario.problem,
+        outputs=list(scenario.outputs),
+        inputs=list(scenario.inputs),
+        runs={name: each for name, each in runs.items() if each},
+        labels={name: control.describe(scenario, settings) for name, settings in bench.controllers.items()},
+        baseline=min(kinds, key=lambda name: (kinds[name] not in control.PIDS, kinds[name] != "pid")),
+        reference=[name for name, kind in kinds.items() if kind == "reference"],
+        failures=[
+            f"{name}, seed {seed}: {result.message}"
+            for name, each in results.items()
+            for seed, result in each.items()
+            if isinstance(result, Failure)
+        ],
+        settings={
+            "seeds": list(seeds),
+            "model": control.model_name(scenario.model),
+            "controllers": {name: plain(bench.settings(name)) for name in runs if runs[name]},
+        },
+        versions={"python": platform.python_version()}
+        | {name: metadata.version(name) for name in ("ccast", "numpy", "scipy", "numba", "torch", "cvxpy", "daqp")},
+        note=scenario.note,
+    )
+
+
+def plain(value: Any) -> Any:
+    """Settings as plain data. A model or function is given by its name."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", type(value).__name__)

@@ -1,0 +1,98 @@
+"""The picture of a comparison: outputs, inputs, regimes and the cost so far, on one seed."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ccast.rows import Array
+from ccast.storage import PathLike
+from sim.records import Comparison, Run
+from sim.report.figures import controller_colours, save_figure, spans
+
+MAX_CHANNELS = 6  # of outputs, and of inputs
+UNITS = (("days", 86400), ("h", 3600), ("min", 60))
+
+
+def plot_comparison(comparison: Comparison, path: PathLike) -> None:
+    """Traces are drawn for the baseline and the cheapest MPC, and the cost so far for every controller."""
+    save_figure(lambda: _figure(comparison), path)
+
+
+def _figure(comparison: Comparison) -> Figure:
+    problem, colours, seed = (
+        comparison.problem,
+        controller_colours(comparison),
+        next(iter(comparison.runs.values()))[0].seed,
+    )
+    runs = {name: run for name, each in comparison.runs.items() for run in each if run.seed == seed}
+    rivals = sorted(comparison.rivals(), key=lambda name: "mpc" not in comparison.runs[name][0].source)
+    shown = [name for name in (comparison.baseline, *rivals) if name in runs][:2] or list(runs)
+    last = runs[shown[-1]]
+    unit, seconds = next((each for each in UNITS if len(last.x) * problem.dt >= 4 * each[1]), ("s", 1))
+    time = np.arange(len(last.x) + 1) * problem.dt / seconds
+
+    outputs, inputs = comparison.outputs[:MAX_CHANNELS], comparison.inputs[:MAX_CHANNELS]
+    strips = _strips(last, runs)
+    heights = [1.9] * len(outputs) + [1.3] * len(inputs) + [0.27 * len(strips)] * bool(strips) + [1.6]
+    figure = Figure(figsize=(11, sum(heights) + 0.8), layout="constrained")
+    axes = list(figure.subplots(len(heights), sharex=True, height_ratios=heights))
+    for i, title in enumerate(outputs):
+        _channel(axes[i], title, time, {colours[name]: runs[name].x[:, i] for name in shown})
+        axes[i].plot(time[1:], last.setpoint[:, i], "k--", linewidth=0.8)
+        _limits(axes[i], problem.x_min[i], problem.x_max[i])
+    for j, (title, axis) in enumerate(zip(inputs, axes[len(outputs) :], strict=False)):
+        _channel(axis, title, time, {colours[name]: runs[name].u[:, j] for name in shown})
+        _limits(axis, problem.u_min[j], problem.u_max[j])
+    if strips:
+        _draw_strips(axes[-2], time, strips)
+    _channel(axes[-1], "cost so far", time, {colours[name]: run.cost.cumsum() for name, run in runs.items()})
+    handles = [axes[-1].plot([], color=colours[name])[0] for name in runs]
+    axes[-1].legend(handles, list(runs), frameon=False, ncols=min(len(runs), 6), loc="upper left")
+    axes[-1].set(xlabel=f"time ({unit})", xlim=(0, time[-1]))
+    figure.suptitle(
+        f"{comparison.scenario}, seed {seed}: {' and '.join(shown)}. Setpoints are dashed and limits dotted."
+    )
+    return figure
+
+
+def _channel(axis: Axes, title: str, time: Array, traces: dict[str, Array]) -> None:
+    for colour, values in traces.items():
+        axis.plot(time[1:], np.where(abs(values) < 1e100, values, np.nan), color=colour, linewidth=1)
+    axis.set_title(title, loc="left", fontsize=9, pad=3)
+    axis.spines[["top", "right"]].set_visible(False)
+
+
+def _limits(axis: Axes, *limits: float) -> None:
+    """Only those near the traces, which would otherwise be flattened."""
+    low, high = axis.get_ylim()
+    for limit in limits:
+        if 2 * low - high < limit < 2 * high - low:
+            axis.axhline(limit, color="k", linestyle=":", linewidth=0.8)
+
+
+def _strips(last: Run, runs: dict[str, Run]) -> dict[str, list[str]]:
+    """A label for each tick: the signal, and an MPC's regime and the reason why it did not act."""
+    labelled = last.signal is not None and not np.ndim(last.signal[0])
+    mpc = next((run for run in (last, *runs.values()) if run.regime.max() >= 0), last)
+    strips = {
+        "signal": [str(label) for label in last.signal or () if labelled],
+        "regime": [str(regime) if regime >= 0 else "" for regime in mpc.regime],
+        "fallback": ["" if status == "ok" else status for status in mpc.status],
+    }
+    return {name: labels for name, labels in strips.items() if any(labels)}
+
+
+def _draw_strips(axis: Axes, time: Array, strips: dict[str, list[str]]) -> None:
+    for row, labels in enumerate(strips.values()):
+        stretches, order = spans(labels), {label: k for k, label in enumerate(dict.fromkeys(labels))}
+        boxes = [(time[start], time[end] - time[start]) for start, end, _ in stretches]
+        shades = [colormaps["Set3"](order[label] % 12) for *_, label in stretches]
+        axis.broken_barh(boxes, (row - 0.45, 0.9), facecolors=shades)
+        for start, end, label in stretches:
+            if end - start > len(labels) * (len(label) + 1) / 250:
+                axis.text((time[start] + time[end]) / 2, row, label, ha="center", va="center", fontsize=6)
+    axis.set_yticks(range(len(strips)), list(strips))
+    axis.invert_yaxis()
+    axis.tick_params(length=0)
+    axis.spines[:].set_visible(False)

@@ -1,0 +1,1 @@
+"""What an experiment consists of, the built-in ones, and their files."""

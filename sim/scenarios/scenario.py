@@ -1,0 +1,171 @@
+"""What an experiment consists of: a plant, a problem, a program to follow, sensors, and how the log is gathered."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ccast.forecaster import Model
+from ccast.rows import Array, numbers, whole
+from mpc.pid import PID, Gains
+from mpc.problem import Problem
+from sim.plants.base import Plant
+from sim.scenarios.mistakes import at_key
+
+MAX_TICKS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A stretch of the program in which nothing changes."""
+
+    ticks: int
+    setpoint: Any  # (p,) NaN or None where an output has only its limits
+    signal: Any = None  # a label, or (q,) numbers
+    load: Any = 0.0  # (m,) added to the inputs, unseen by the controller
+    measured: Any = ()  # (problem.disturbances,) further inputs of the plant, seen by the controller
+
+
+@dataclass(frozen=True)
+class Program:
+    """Phases written out, one row per tick."""
+
+    setpoint: Array  # (T, p)
+    signal: list[Any] | None  # (T,)
+    load: Array  # (T, m)
+    measured: Array  # (T, d)
+
+    @classmethod
+    def of(cls, phases: Sequence[Phase], problem: Problem, ticks: int | None = None, key: str = "phases") -> "Program":
+        """Write out the phases, repeating or cutting them to fill `ticks`. Errors call them `key`."""
+        if not phases:
+            raise ValueError("there are no phases; give at least one, with its ticks and setpoint")
+        lengths = [whole(f"{key}[{k}].ticks", phase.ticks) for k, phase in enumerate(phases)]
+        if max(sum(lengths), ticks or 0) > MAX_TICKS:
+            raise ValueError(f"the run is longer than {MAX_TICKS:,} ticks; shorten it")
+        which = np.resize(np.repeat(np.arange(len(phases)), lengths), ticks or sum(lengths))
+
+        def column(name: str, size: int) -> Array:
+            rows = [
+                per_channel(f"{key}[{k}].{name}", getattr(phase, name), size, blanks=name == "setpoint")
+                for k, phase in enumerate(phases)
+            ]
+            return np.array(rows)[which]
+
+        signals = [_signal(f"{key}[{k}].signal", phase.signal) for k, phase in enumerate(phases)]
+        if len({None if sig is None else np.shape(sig) for sig in signals}) > 1:
+            raise ValueError(f"the signals of {key} differ in kind; give each a label, or as many numbers, or none")
+        return cls(
+            column("setpoint", problem.outputs),
+            None if signals[0] is None else [signals[k] for k in which],
+            column("load", problem.inputs),
+            column("measured", problem.disturbances),
+        )
+
+    def __len__(self) -> int:
+        return len(self.setpoint)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Commissioning:
+    """The test that gathers the log: random steps on every input, around `rest` or on top of a cautious loop."""
+
+    ticks: int = 1200
+    hold: Any = 40  # (m,) the longest step, in ticks
+    size: Any = 0.3  # (m,) the largest step, as a share of the input's range
+    settle: int = 60  # the log ends with this many ticks of the first phase and no test steps
+    loop: Gains | None = None  # a plant that drifts away when left alone needs one
+    phases: Sequence[Phase] = ()  # what runs meanwhile; by default the scenario's, without their loads
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scenario:
+    """One experiment. Values per channel may be one number for all channels."""
+
+    name: str
+    plant: Callable[[int], Plant]  # seed -> a fresh plant
+    problem: Problem
+    phases: Sequence[Phase]
+    outputs: Sequence[str] = ()  # names, with their units
+    inputs: Sequence[str] = ()
+    rest: Any = None  # (m,) the inputs at the start; mid-range by default
+    noise: Any = 0.0  # (p,) standard deviation of each sensor
+    gap_min: Any = 1  # (p,) ticks from one reading to the next, drawn evenly from gap_min to gap_max
+    gap_max: Any = 1
+    preview: bool = True  # whether controllers see the coming setpoints and signals
+    commissioning: Commissioning = Commissioning()
+    model: str | Model = "ccast"  # a name to fit on each seed's log, or a fitted model to start every run from
+    controllers: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # name -> settings; see sim.controllers
+    note: str = ""  # a caveat to show beside the results
+
+    def __post_init__(self) -> None:
+        problem, test = self.problem, self.commissioning
+        p, m = problem.outputs, problem.inputs
+        if not callable(self.plant):
+            raise ValueError("plant must be a function or class that makes a fresh plant from a seed")
+        vars(self).update(
+            outputs=_names("outputs", self.outputs, "x", p),
+            inputs=_names("inputs", self.inputs, "u", m),
+            rest=per_channel("rest", problem.u_min + problem.u_range / 2 if self.rest is None else self.rest, m),
+            noise=per_channel("noise", self.noise, p, least=0),
+            gap_min=per_channel("gap_min", self.gap_min, p, least=1).astype(int),
+            gap_max=per_channel("gap_max", self.gap_max, p, least=1).astype(int),
+        )
+        if (self.gap_min > self.gap_max).any():
+            raise ValueError(f"gap_min {self.gap_min.tolist()} is above gap_max {self.gap_max.tolist()}")
+        if ((self.rest < problem.u_min) | (self.rest > problem.u_max)).any():
+            raise ValueError(f"rest is {self.rest.tolist()}; it must lie between u_min and u_max")
+        if max(self.gap_max.max(), per_channel("commissioning.hold", test.hold, m, least=2).max()) > MAX_TICKS:
+            raise ValueError(f"gap_max and commissioning.hold are at most {MAX_TICKS:,} ticks")
+        if whole("commissioning.ticks", test.ticks) < whole("commissioning.settle", test.settle):
+            raise ValueError(f"commissioning.ticks is {test.ticks}; it must be at least settle, {test.settle}")
+        per_channel("commissioning.size", test.size, m, least=0)
+        if test.loop is not None:
+            with at_key("commissioning.loop"):
+                PID(problem, test.loop)
+        if np.shape(self.program().signal or ())[1:] != np.shape(self.test_program().signal or ())[1:] or (
+            test.phases and (test.phases[0].signal is None) != (self.phases[0].signal is None)
+        ):
+            raise ValueError("commissioning.phases and phases must have the same kind of signal")
+
+    def program(self) -> Program:
+        """The scored run."""
+        return Program.of(self.phases, self.problem)
+
+    def test_program(self) -> Program:
+        """What runs under the commissioning's test steps."""
+        test = self.commissioning
+        phases = test.phases or [replace(phase, load=0.0) for phase in self.phases]
+        return Program.of(phases, self.problem, max(test.ticks - test.settle, 1), "commissioning.phases")
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A copy with some settings changed."""
+        return replace(self, **changes)
+
+
+def per_channel(name: str, value: Any, size: int, *, least: float = -np.inf, blanks: bool = False) -> Array:
+    """Check one number, or one per channel. With `blanks`, NaN and None pass."""
+    vector = numbers(name, value)
+    if vector.shape not in ((), (size,)):
+        raise ValueError(f"{name} has shape {vector.shape}; give one number, or a list of {size}")
+    if np.isinf(vector).any() or (vector < least).any() or (np.isnan(vector).any() and not blanks):
+        bound = f" and at least {least:g}" if least > -np.inf else ""
+        raise ValueError(f"{name} is {vector.tolist()}; each value must be finite{bound}")
+    return np.full(size, vector)
+
+
+def _signal(key: str, value: Any) -> Any:
+    """None, a label, or a list of numbers."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple) and value:
+        return per_channel(key, value, len(value)).tolist()
+    if value is not None and not isinstance(value, str | int | float):
+        raise ValueError(f"{key} is {value!r}; give a label or a list of numbers")
+    return value
+
+
+def _names(key: str, names: Sequence[str], letter: str, size: int) -> tuple[str, ...]:
+    if isinstance(names, str) or len(names) not in (0, size):
+        raise ValueError(f"{key} is {names!r}; give a list of {size} names, to match the problem")
+    return tuple(map(str, names)) or tuple(f"{letter}{k + 1}" for k in range(size))

@@ -1,0 +1,95 @@
+"""Write scenario files: a commented one to start from, and one that holds tuned controllers."""
+
+import os
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from ccast.storage import PathLike
+from sim.comparison.controllers import choose
+from sim.comparison.running import plain
+from sim.scenarios.builtin import SCENARIOS
+from sim.scenarios.reading import FORMAT_VERSION, TABLES, load_scenario
+from sim.scenarios.scenario import Phase
+
+
+def starter(path: PathLike, base: str | None = None) -> str:
+    """The commented file for `path`: a whole example, or the settings of `base` with the example's comments."""
+    example = (files("sim.scenarios") / "starter.toml").read_text("utf-8")
+    if base is None:
+        return example
+    scenario, document = load_scenario(base), _begin(path, base, "Keys left out keep the base's values.")
+    remarks: Any = tomlkit.parse(example)
+
+    def fill(table: Any, source: Any, keys: Any, remarks: Any) -> Any:
+        for key in keys:
+            if (value := getattr(source, key)) is not None:
+                table[key] = tomlkit.item(_numbers(value))
+                if key in remarks and (remark := remarks.item(key).trivia.comment):
+                    table.item(key).comment(remark.lstrip("# "))
+        return table
+
+    fill(document, scenario, ("outputs", "inputs", "rest"), remarks)
+    document.add(tomlkit.nl()).add(
+        tomlkit.comment("The scored run. A setpoint of nan leaves only the output's limits.")
+    )
+    document["phases"] = tomlkit.array().multiline(True)
+    document["phases"].extend(_inline(_phase(phase)) for phase in scenario.phases)  # type: ignore[union-attr]
+    document["problem"] = fill(tomlkit.table(), scenario.problem, TABLES["problem"], remarks["problem"])
+    document["sensors"] = fill(tomlkit.table(), scenario, TABLES["sensors"], remarks["sensors"])
+    document["controllers"] = _tables(choose(scenario))
+    return document.as_string()
+
+
+def with_controllers(path: PathLike, base: str, controllers: Mapping[str, Any], remark: str) -> str:
+    """The text of a file at `path` that is `base` with other controllers."""
+    document = _begin(path, base, remark)
+    document["controllers"] = _tables(controllers)
+    return document.as_string()
+
+
+def _begin(path: PathLike, base: str, remark: str) -> tomlkit.TOMLDocument:
+    if base not in SCENARIOS:
+        base = Path(os.path.relpath(Path(base).resolve(), Path(path).resolve().parent)).as_posix()
+        base = f"./{base}" if base in SCENARIOS else base
+    document = tomlkit.document()
+    document.add(tomlkit.comment(f"Run this file with `ccast compare`. {remark}"))
+    document.update(version=FORMAT_VERSION, base=base)
+    return document
+
+
+def _tables(controllers: Mapping[str, Any]) -> dict[str, Any]:
+    def checked(key: str, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            needed = {name: item for name, item in value.items() if key != f"controllers.{item}" or name != "kind"}
+            return {name: checked(f"{key}.{name}", item) for name, item in needed.items() if item is not None}
+        if callable(value) or hasattr(value, "forecast"):
+            raise ValueError(f"{key} is a Python object, which a scenario file cannot hold; use the result from Python")
+        return plain(value)
+
+    return checked("controllers", controllers)
+
+
+def _phase(phase: Phase) -> dict[str, Any]:
+    fields = {"ticks": int(phase.ticks), "setpoint": _numbers(np.array(phase.setpoint, float))}
+    fields |= {} if phase.signal is None else {"signal": plain(phase.signal)}
+    fields |= {"load": _numbers(phase.load)} if np.any(phase.load) else {}
+    return fields | ({"measured": _numbers(phase.measured)} if np.size(phase.measured) else {})
+
+
+def _numbers(value: Any) -> Any:
+    """As plain data, without the digits that only rounding put there."""
+    value = plain(value)
+    if isinstance(value, list):
+        return [_numbers(item) for item in value]
+    return float(f"{value:.12g}") if isinstance(value, float) else value
+
+
+def _inline(fields: dict[str, Any]) -> Any:
+    table = tomlkit.inline_table()
+    table.update(fields)
+    return table

@@ -1,0 +1,1 @@
+"""Tuning PID by least squares, and any controller by search."""

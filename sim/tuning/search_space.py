@@ -1,0 +1,119 @@
+"""What `tune` varies in a controller's settings."""
+
+import copy
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+
+from mpc import Gains
+from sim.comparison.controllers import GAINS, OPTIONS, PIDS, Settings
+from sim.scenarios.mistakes import refuse_unknown
+from sim.scenarios.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Knob:
+    """The setting at `path` becomes a draw from `distribution`, times `unit` if there is one."""
+
+    path: tuple[Any, ...]
+    distribution: BaseDistribution
+    unit: float | None = None
+
+
+def spelled_out(settings: Settings) -> Settings:
+    """The same controller with a list for every gain, so that each loop's can be varied."""
+    if settings["kind"] not in PIDS:
+        return settings
+    common = Gains(**{key: settings[key] for key in GAINS if key in settings}).state()
+    schedule = {label: Gains(**common | dict(own)).state() for label, own in settings.get("schedule", {}).items()}
+    return settings | common | ({"schedule": schedule} if "schedule" in settings else {})
+
+
+def turned(settings: Settings, knobs: Mapping[str, Knob], values: Mapping[str, Any]) -> Settings:
+    """A copy of the settings with some knobs set."""
+    changed = copy.deepcopy(settings) if settings["kind"] in PIDS else dict(settings)
+    for name, value in values.items():
+        (*way, last), unit, table = knobs[name].path, knobs[name].unit, changed
+        for key in way:
+            table = table[key]
+        table[last] = value if unit is None else value * unit
+    return changed
+
+
+def usual_knobs(scenario: Scenario, settings: Settings) -> dict[str, Knob]:
+    """PID: each loop's gains around their start. MPC: horizon, moves, and the weights that it plans with."""
+    problem, settle = scenario.problem, scenario.commissioning.settle
+    if settings["kind"] in PIDS:
+        knobs: dict[str, Knob] = {}
+        for label, gains in (settings.get("schedule") or {None: settings}).items():
+            prefix, way = ("", ()) if label is None else (f"{label} ", ("schedule", label))
+            for j in np.flatnonzero((np.array(gains["pairing"]) >= 0) & (np.array(gains["kp"]) != 0)).tolist():
+                kp, ti, td, tf, weight = (gains[key][j] for key in GAINS[:-1])
+                brief = min(ti, settle * problem.dt) / 10
+                loop = {
+                    "kp": (FloatDistribution(1 / 2, 2, log=True), kp),
+                    "ti": (FloatDistribution(1 / 2, 2, log=True), ti),
+                    "td": (FloatDistribution(0, max(2 * td, brief)), None),
+                    "tf": (FloatDistribution(0, max(2 * tf, brief)), None),
+                    "weight": (FloatDistribution(max(weight - 0.5, 0), weight + 0.5), None),
+                }
+                knobs |= {
+                    f"{prefix}{key}[{j}]": Knob((*way, key, j), *each)
+                    for key, each in loop.items()
+                    if each[1] != math.inf
+                }
+        return knobs
+    factor = FloatDistribution(0.1, 10, log=True)
+    knobs = {
+        "horizon": Knob(("horizon",), IntDistribution(5, min(max(settle, 30), 200), log=True)),
+        "moves": Knob(("moves",), IntDistribution(3, 20, log=True)),
+        "move_weight": Knob(("move_weight",), factor, settings.get("move_weight", problem.move_weight) or 0.1),
+    }
+    if np.isfinite([problem.x_min, problem.x_max]).any():
+        knobs["limit_weight"] = Knob(("limit_weight",), factor, settings.get("limit_weight", problem.limit_weight))
+    return knobs
+
+
+def given_knobs(key: str, settings: Settings, ranges: Mapping[str, Any]) -> dict[str, Knob]:
+    """From {setting: (low, high) or [choices]}. One loop's gain is written "kp[0]"."""
+    if settings["kind"] in PIDS:
+        refuse_unknown(key, ranges, [f"{gain}[{j}]" for gain in GAINS[:-1] for j in range(len(settings["kp"]))])
+    else:
+        refuse_unknown(key, ranges, [name for name in OPTIONS[settings["kind"]] if name not in ("model", "fallback")])
+    return {
+        name: Knob(
+            tuple(int(part) if part.isdigit() else part for part in re.findall(r"\w+", name)),
+            _distribution(f"{key}.{name}", values, whole=settings["kind"] not in PIDS and "weight" not in name),
+        )
+        for name, values in ranges.items()
+    }
+
+
+def _distribution(key: str, values: Any, *, whole: bool) -> BaseDistribution:
+    if isinstance(values, list) and values:
+        return CategoricalDistribution(values)
+    numeric = isinstance(values, tuple) and len(values) == 2 and all(isinstance(end, int | float) for end in values)
+    if not (numeric and -math.inf < values[0] < values[1] < math.inf):
+        raise ValueError(f"{key} is {values!r}; give a range (low, high), or a list of choices")
+    low, high = values
+    kind = IntDistribution if whole and isinstance(low + high, int) else FloatDistribution
+    return kind(low, high, log=0 < 10 * low <= high)
+
+
+def starting_values(settings: Settings, knobs: Mapping[str, Knob]) -> dict[str, Any]:
+    """Where the start lies on each knob; empty if it cannot be placed on them all, as with an automatic horizon."""
+    values = {}
+    for name, knob in knobs.items():
+        value: Any = settings
+        for key in knob.path:
+            value = value.get(key) if isinstance(value, dict) else value[key]
+        values[name] = value if knob.unit is None else 1.0
+        choices, ends = getattr(knob.distribution, "choices", None), vars(knob.distribution)
+        if value is None or not (value in choices if choices else ends["low"] <= values[name] <= ends["high"]):
+            return {}
+    return values
