@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ccast import make_model
-from ccast.storage import atomic
+from ccast.files import atomic
 from sim.logs.replay import replay_log
 
 HORIZON = 5

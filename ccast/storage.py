@@ -1,37 +1,19 @@
 """The one file format of saved models and controllers: a versioned zip of JSON and plain arrays, with no pickle."""
 
-import contextlib
 import io
 import json
-import os
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+from ccast.files import PathLike, atomic
+from ccast.migrations import FORMAT_VERSION, upgrade
 
 State = dict[str, Any]
 """Nested dicts and lists of None, bools, numbers, strings and numeric arrays."""
-
-PathLike = str | os.PathLike[str]
-
-
-@contextlib.contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix; it replaces `path` only if the block ends without an error."""
-    target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".{target.stem}.{uuid.uuid4().hex[:8]}{target.suffix}")
-    try:
-        yield scratch
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def write(path: PathLike, kind: str, state: State) -> None:
@@ -56,7 +38,7 @@ def write(path: PathLike, kind: str, state: State) -> None:
 
 
 def read(path: PathLike, kind: str) -> State:
-    """Open what `write` saved, refusing another kind of thing, a damaged file or a newer format."""
+    """Open what `write` saved, in this release's schema, refusing another kind, damage or a newer format."""
     data = io.BytesIO(Path(path).read_bytes())
     try:
         with zipfile.ZipFile(data) as archive:
@@ -75,4 +57,7 @@ def read(path: PathLike, kind: str) -> State:
         raise ValueError(f"{path} has format version {version} and this release reads {FORMAT_VERSION}; upgrade ccast")
     if found != kind:
         raise ValueError(f"{path} holds a {found}, not a {kind}; open it as a {found}")
-    return state
+    try:
+        return upgrade(state, kind, version)
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}); save the {kind} again") from error

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ccast.files import PathLike, atomic
 from ccast.rows import numbers
 from ccast.statespace import StateSpaceModel
-from ccast.storage import PathLike, atomic
 from sim.logs.replay import BAND
 
 __all__ = ["plot_components"]

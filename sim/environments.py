@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import gymnasium
 import numpy as np
 
+from ccast.files import PathLike
 from ccast.rows import MAX_MAGNITUDE, Array
-from ccast.storage import PathLike
 from mpc.signals import Limiter, filled
 from sim.loop import Rig
 from sim.scenarios.reading import load_scenario

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ccast.files import PathLike
 from ccast.logs.body import gather
 from ccast.logs.limits import MAX_BYTES, check_size
 from ccast.logs.table import Column, Table
 from ccast.logs.text import Row, text_rows
-from ccast.storage import PathLike
 
 Source: TypeAlias = PathLike | pd.DataFrame
 

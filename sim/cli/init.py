@@ -17,7 +17,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented scenario file, for your own plant, limits and setpoints."""
-    from ccast.storage import atomic
+    from ccast.files import atomic
     from sim.scenarios.writing import starter
 
     if file.exists():

@@ -7,7 +7,7 @@ from functools import partial
 from importlib import metadata
 from typing import Any
 
-from ccast.storage import PathLike
+from ccast.files import PathLike
 from sim.comparison import controllers as control
 from sim.comparison.controllers import Settings
 from sim.loop import Rig, closed_loop

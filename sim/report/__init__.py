@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ccast.storage import PathLike
+    from ccast.files import PathLike
     from sim.records import Comparison
 
 __all__ = ["write_report"]

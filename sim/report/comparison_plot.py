@@ -5,8 +5,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ccast.files import PathLike
 from ccast.rows import Array
-from ccast.storage import PathLike
 from sim.records import Comparison, Run
 from sim.report.figures import controller_colours, save_figure, spans
 

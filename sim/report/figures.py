@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from itertools import cycle, groupby
 from typing import TYPE_CHECKING
 
-from ccast.storage import PathLike, atomic
+from ccast.files import PathLike, atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,8 +12,8 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from ccast.files import atomic
 from ccast.rows import Array
-from ccast.storage import atomic
 from sim.logs.replay import BAND
 from sim.records import Comparison, Run
 from sim.report.figures import controller_colours, spans

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ccast.storage import atomic
+from ccast.files import atomic
 
 if TYPE_CHECKING:
     from sim.logs.replay import Replay

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ccast.files import PathLike
 from ccast.forecaster import Model
 from ccast.rows import Array
-from ccast.storage import PathLike
 from mpc.problem import Problem
 from sim.logs.fitting import Origin, load_fitted
 from sim.scenarios.scenario import Commissioning, Phase, Scenario

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ccast.catalogue import model_class
+from ccast.files import PathLike
 from ccast.rows import whole
-from ccast.storage import PathLike
 from mpc import Gains, Problem
 from sim.comparison.controllers import GAINS, choose
 from sim.scenarios.builtin import SCENARIOS

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from ccast.storage import PathLike
+from ccast.files import PathLike
 from sim.comparison.controllers import choose
 from sim.comparison.running import plain
 from sim.scenarios.builtin import SCENARIOS

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ccast.files import PathLike, atomic
 from ccast.rows import whole
-from ccast.storage import PathLike, atomic
 from sim.comparison import controllers as control
 from sim.comparison.controllers import Settings
 from sim.comparison.running import SEEDS, Bench, Progress, plain, prepare, run_benches

@@ -12,7 +12,7 @@ import optuna
 from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState, create_trial
 
-from ccast.storage import PathLike
+from ccast.files import PathLike
 from sim.parallel import Failure
 
 FORMAT_VERSION = 1
