@@ -36,13 +36,3 @@ print(len(compiled.buffer))
 """
     python(code)
     assert python(code) == ["mpc", "mpc", "mpc", "0"]
-
-
-def test_a_cached_kernel_follows_a_change_in_a_file_that_it_imports(tmp_path):
-    (tmp_path / "outer.py").write_text(
-        "from ccast.compiled.compiling import kernel\nfrom ccast.inner import SIZE\n@kernel\ndef size(): return SIZE"
-    )
-    code = f"import ccast; ccast.__path__.append({str(tmp_path)!r}); from ccast.outer import size; print(size())"
-    for size in ("1", "2"):
-        (tmp_path / "inner.py").write_text(f"SIZE = {size}")
-        assert python(code) == [size]

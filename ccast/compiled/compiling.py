@@ -1,7 +1,9 @@
-"""How kernels are compiled and cached. They honour NaN, may reorder sums, and release the interpreter lock."""
+"""How kernels are compiled and cached. Use these decorators, and never numba's own `cache=True`, which can fail."""
 
 import ast
 import hashlib
+import importlib.util
+import logging
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -18,9 +20,13 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "con
 
 
 def kernel(function: Function, **options: Any) -> Function:
-    """numba's cache does not see a change to what a kernel takes from other files, so their hash goes in its name."""
-    function.__qualname__ += "_" + _fingerprint(function.__module__)
-    return njit(cache=True, nogil=True, **_OPTIONS, **options)(function)
+    """A compiled function that honours NaN, may reorder sums, and releases the interpreter lock."""
+    return _cached(function, nogil=True, **_OPTIONS, **options)
+
+
+def strict(function: Function) -> Function:
+    """A compiled function whose arithmetic is done as written, and which raises on a division by zero."""
+    return _cached(function)
 
 
 def lean(function: Function) -> Function:
@@ -32,6 +38,26 @@ part = register_jitable(**_OPTIONS, _nrt=False)
 """As `lean`, with no entry from Python to compile. Called from Python, it runs as Python."""
 
 allocating_part = register_jitable(**_OPTIONS, _nrt=True)
+
+
+def _cached(function: Function, **options: Any) -> Function:
+    """numba's cache does not see a change to what a kernel takes from other files, so their hash goes in its name."""
+    function.__qualname__ += "_" + _fingerprint(function.__module__)
+    compiled = njit(**options)(function)
+    try:
+        from ccast.compiled.cache import ForgivingCache
+
+        compiled._cache = ForgivingCache(function)
+    except (RuntimeError, OSError):
+        _warn_uncached("no cache folder is writable; set NUMBA_CACHE_DIR to one that is")
+    except (ImportError, AttributeError, TypeError):
+        _warn_uncached("this release of numba keeps its cache in another way; install one that ccast asks for")
+    return compiled
+
+
+@cache
+def _warn_uncached(reason: str) -> None:
+    logging.getLogger(__name__).warning("ccast compiles its kernels at every start, because %s", reason)
 
 
 @cache
@@ -53,7 +79,10 @@ def _imports(module: str) -> frozenset[str]:
         if isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
-            names |= {str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names)}
+            origin = importlib.util.resolve_name(
+                "." * node.level + (node.module or ""), sys.modules[module].__package__
+            )
+            names |= {origin, *(f"{origin}.{alias.name}" for alias in node.names)}
     return frozenset(name for name in names if name.partition(".")[0] in _PACKAGES and name in sys.modules)
 
 

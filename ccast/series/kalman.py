@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
+from ccast.compiled.compiling import strict
 from ccast.rows import Array, Codes
 
 DIFFUSE = 1e6
@@ -67,7 +68,7 @@ class System:
         return errors, variances
 
 
-@numba.njit(cache=True)
+@strict
 def _innovations(rows: Codes, columns: Codes, F: Array, Q: Array, h: Array, P: Array, y: Array, r: float) -> Array:
     """The filter on the nonzero entries of F. A season has about 2k of them, so a row costs k² and not k³."""
     size = len(h)
@@ -102,7 +103,7 @@ def _innovations(rows: Codes, columns: Codes, F: Array, Q: Array, h: Array, P: A
     return out
 
 
-@numba.njit(cache=True, inline="always")
+@numba.njit(inline="always")
 def _add(total: Array, factor: float, values: Array) -> None:
     for j in range(len(total)):
         total[j] += factor * values[j]

@@ -2,9 +2,9 @@
 
 import math
 
-import numba
 import numpy as np
 
+from ccast.compiled.compiling import strict
 from ccast.rows import Array, Codes
 from sim.plants.base import Physics
 
@@ -34,7 +34,7 @@ MICRONS_PER_TICK = 1000 * DT / 60  # at 1 mm/min
 GAP, DEBRIS, DEPTH, SPEED, COMMAND, FLOW, STEP, VOLTAGE, FAULTS, REMOVED = range(10)
 
 
-@numba.njit(cache=True)
+@strict
 def _advance(s: Array, u: Array, mode: Codes, normal: Array, x: Array) -> None:
     for t in range(len(u)):
         s[FLOW] += -s[FLOW] * DT / FLOW_TIME + FLOW_DRIFT * math.sqrt(2 * DT / FLOW_TIME) * normal[t, 0]

@@ -5,9 +5,9 @@ Heat is counted in MJ per tonne of hot metal, as a departure from the nominal op
 
 import math
 
-import numba
 import numpy as np
 
+from ccast.compiled.compiling import strict
 from ccast.rows import Array, Codes
 from sim.plants.base import Physics
 
@@ -37,7 +37,7 @@ PACE, FUEL, STEAM, CHARGE = range(4)  # the rows of the history that follows PAS
 MEMORY = 50  # ticks: longer than the slowest descent
 
 
-@numba.njit(cache=True)
+@strict
 def _arriving(past: Array, row: int, hours: float) -> float:
     """The value that entered `hours` of nominal production ago, so that delays shorten as production rises."""
     for age in range(MEMORY - 1):
@@ -48,13 +48,13 @@ def _arriving(past: Array, row: int, hours: float) -> float:
     return past[row, MEMORY - 1]
 
 
-@numba.njit(cache=True)
+@strict
 def _wander(value: float, spread: float, hours: float, normal: float) -> float:
     keep = math.exp(-DT / hours)
     return keep * value + spread * math.sqrt(1 - keep * keep) * normal
 
 
-@numba.njit(cache=True)
+@strict
 def _advance(s: Array, u: Array, mode: Codes, normal: Array, x: Array) -> None:
     past = s[PAST:].reshape(4, MEMORY)
     for t in range(len(u)):
