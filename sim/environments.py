@@ -20,11 +20,12 @@ class ScenarioEnv(gymnasium.Env):
     units: the latest readings, the coming setpoints (0 where none), the inputs in force, the measured
     disturbances, and the coming signal (a label as one-hot over `labels`). `info` holds `u` and `signal`.
     `reset(seed=s)` meets the same plant and noise as seed s of `compare`.
+    Nothing is drawn: `render_mode` is accepted because training libraries pass it, and `render` returns None.
     """
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": []}  # type: ignore[misc]
 
-    def __init__(self, scenario: Scenario | PathLike = "edm") -> None:
+    def __init__(self, scenario: Scenario | PathLike = "edm", render_mode: str | None = None) -> None:
         self.scenario = load_scenario(scenario)
         self._program, problem = self.scenario.program(), self.scenario.problem
         signal, self._limit = self._program.signal, Limiter(problem)
@@ -58,6 +59,9 @@ class ScenarioEnv(gymnasium.Env):
         reward = -np.inf if lost else -float(problem.cost(x, program.setpoint[t], u - before))
         observation, info = self._observe(rig)
         return observation, reward, lost, self._tick == len(program), info
+
+    def render(self) -> None:
+        return None
 
     def close(self) -> None:
         if self._rig is not None:

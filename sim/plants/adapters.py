@@ -14,6 +14,7 @@ from sim.plants.base import Plant
 
 Factory = Callable[[int], Plant]
 MAX_DELAY = 10_000  # ticks
+NO_TIME_LIMIT: dict[str, Any] = {"max_episode_steps": -1}  # as `gymnasium.make` spells it
 
 
 def lag_plant(gain: Any, lag: Any, delay: Any = 0.0, *, dt: float, offset: Any = 0.0) -> Factory:
@@ -78,8 +79,9 @@ def system_plant(system: Any, *, dt: float, x0: Any = 0.0) -> Factory:
 def gym_plant(env: str | Callable[..., Any], *, observed: Any = None, **options: Any) -> Factory:
     """A Gymnasium environment, by its id or a function that makes it with `options`. Its actions are the inputs.
 
-    The outputs are the entries `observed` of its observation, by default all. Rewards and time limits are ignored.
-    An episode that terminates is reset, and counted in the run's totals.
+    The outputs are the entries `observed` of its observation, by default all. Rewards are ignored.
+    An episode that is terminated or truncated is reset, and counted in the run's totals. The scenario sets the length
+    of a run, so the time limit registered with an id is lifted, unless `options` has `max_episode_steps`.
     """
     picked = None if observed is None else np.atleast_1d(observed)
     if picked is not None and (picked.ndim != 1 or picked.dtype.kind != "i"):
@@ -156,14 +158,15 @@ class _Gym:
 
         self._env: Any
         try:
-            self._env = gymnasium.make(env, **options) if isinstance(env, str) else env(**options)
+            self._env = gymnasium.make(env, **NO_TIME_LIMIT | options) if isinstance(env, str) else env(**options)
         except gymnasium.error.Error as error:
             raise ValueError(f"Gymnasium cannot make {env!r}: {error}") from error
         for name in ("action_space", "observation_space"):
             if not isinstance(space := getattr(self._env, name), gymnasium.spaces.Box):
                 raise ValueError(f"the environment's {name} is {space}; a plant needs a Box of real numbers")
         size = np.size(self._env.reset(seed=seed)[0])
-        self._observed, self._ended = np.arange(size) if observed is None else observed, 0
+        self._observed = np.arange(size) if observed is None else observed
+        self._episodes = {"terminated": 0.0, "truncated": 0.0}
         if not ((self._observed >= 0) & (self._observed < size)).all():
             raise ValueError(f"observed is {observed.tolist()}; the observation has positions 0 to {size - 1}")
 
@@ -171,15 +174,15 @@ class _Gym:
         space = self._env.action_space
         _check_inputs(u, space.low.size)
         action = np.clip(np.reshape(u, space.shape), space.low, space.high).astype(space.dtype)
-        observation, _, terminated, *_ = self._env.step(action)
+        observation, _, terminated, truncated, _ = self._env.step(action)
         outputs = np.ravel(observation)[self._observed].astype(float)
-        if terminated:
-            self._ended += 1
+        if terminated or truncated:
+            self._episodes["terminated" if terminated else "truncated"] += 1
             self._env.reset()
         return outputs
 
     def totals(self) -> dict[str, float]:
-        return {"episodes terminated": float(self._ended)}
+        return {f"episodes {ending}": count for ending, count in self._episodes.items()}
 
     def close(self) -> None:
         self._env.close()

@@ -62,6 +62,36 @@ def test_a_gymnasium_plant_follows_its_environment_past_the_time_limit():
     np.testing.assert_allclose(response(gym_plant("Pendulum-v1", observed=[2, 0], g=5.0), [0.5], 250), expected)
 
 
+class Batch(gymnasium.Env):
+    """Counts its steps, and is truncated at the third."""
+
+    action_space = observation_space = gymnasium.spaces.Box(0.0, 9.0, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        self.steps = 0
+        return np.zeros(1), {}
+
+    def step(self, action):
+        self.steps += 1
+        return np.array([self.steps]), 0.0, False, self.steps >= 3, {}
+
+
+def test_a_truncated_episode_is_reset_and_counted():
+    assert response(gym_plant(Batch), ticks=7)[:, 0].tolist() == [1, 2, 3, 1, 2, 3, 1]
+    plant = gym_plant("Pendulum-v1", max_episode_steps=3)(0)
+    for _ in range(7):
+        plant.step(np.zeros(1), None)
+    assert plant.totals() == {"episodes terminated": 0, "episodes truncated": 2}
+
+
+@pytest.mark.filterwarnings("ignore:.*render_mode")
+@pytest.mark.parametrize("mode", [None, "rgb_array"])
+def test_an_environment_accepts_a_render_mode(mode):
+    env = gymnasium.make("sim.environments:ccast/EDM-v0", scenario=dryer(), render_mode=mode)
+    env.reset(seed=0)
+    assert env.render() is None
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
