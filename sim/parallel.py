@@ -1,17 +1,19 @@
 """Run jobs in this process, on local processes, or on a Dask cluster, with the same results."""
 
+import logging
 import os
 import signal
 import threading
 import time
 import traceback
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
-from contextlib import ExitStack
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import cloudpickle
+import psutil
 
 from ccast.rows import whole
 
@@ -19,6 +21,8 @@ Key = TypeVar("Key", bound=Hashable)
 ENVIRONMENT = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")} | {
     "LOKY_MAX_MEMORY_LEAK_SIZE": "4e9"  # or loky takes the import of torch for a leak, and restarts the worker
 }
+POLL_SECONDS = 1.0  # between looks at a worker's parent, or at a cluster that has returned nothing
+CONNECT_SECONDS = 10.0  # that a Dask scheduler has to answer
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,10 @@ class Workers:
         self._stack = ExitStack()
         self._executor: Executor | None = None
         self._wrap: Callable[[bytes], bytes] = _attempt_packed
+        self._cluster: _Cluster | None = None
         if isinstance(where, str):
-            self._executor = self._stack.enter_context(_connect(where)).get_executor(pure=False)
+            self._cluster = self._stack.enter_context(closing(_Cluster(where)))
+            self._executor = self._cluster.executor
             return
         from loky import cpu_count
 
@@ -66,10 +72,17 @@ class Workers:
         if self._executor is None:
             yield from ((key, _attempt(job)) for key, job in ready.items())
             return
-        futures = {self._executor.submit(self._wrap, _packed(job)): key for key, job in ready.items()}
-        for future in as_completed(futures):
-            error = future.exception()
-            yield futures[future], cloudpickle.loads(future.result()) if error is None else Failure.of(error)
+        if self._cluster:
+            self._cluster.check()
+        pending = {self._executor.submit(self._wrap, _packed(job)): key for key, job in ready.items()}
+        while pending:
+            done = wait(pending, POLL_SECONDS, FIRST_COMPLETED).done
+            returned = {future for future in done if not future.cancelled() and future.exception() is None}
+            yield from ((pending.pop(future), cloudpickle.loads(future.result())) for future in returned)
+            failed = done - returned
+            if self._cluster and (failed or not done):
+                self._cluster.check()
+            yield from ((pending.pop(future), _failure(future)) for future in failed)
 
     def _attempt_in_child(self, job: bytes) -> bytes:
         """Each thread has a pool of one process, because a death in a shared pool would fail all its jobs."""
@@ -103,6 +116,56 @@ class Workers:
         self._stack.close()
 
 
+class _Cluster:
+    """A connection to a Dask scheduler."""
+
+    def __init__(self, address: str) -> None:
+        if ":" not in address:
+            raise ValueError(
+                f"workers is {address!r}; give a number of processes, or an address such as tcp://host:8786"
+            )
+        from distributed import Client
+
+        try:
+            self._client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except OSError as error:
+            raise OSError(f"no Dask scheduler answers at {address}; start one with `dask scheduler`") from error
+        self.executor: Executor = self._client.get_executor(pure=False)
+        self._address = address
+        self._had_workers = True
+
+    def check(self) -> None:
+        """Raise if the scheduler is lost. Without workers only say so: a cluster may start them once it has jobs."""
+        try:
+            if self._client.status != "running":
+                raise ConnectionError(f"the client is {self._client.status}")
+            has_workers = bool(self._client.nthreads())
+        except (OSError, AttributeError) as error:  # a client that has just lost its scheduler sets it to None
+            raise ConnectionError(
+                f"the Dask scheduler at {self._address} was lost; start it again, then repeat the command"
+            ) from error
+        if self._had_workers and not has_workers:
+            message = "Waiting: the Dask scheduler at %s has no workers; start one with `dask worker %s`"
+            logging.getLogger(__name__).warning(message, self._address, self._address)
+        self._had_workers = has_workers
+
+    def close(self) -> None:
+        """A client that is closed while it seeks a lost scheduler logs a long traceback, which would bury our error."""
+        logger = logging.getLogger("distributed.client")
+        was_disabled = logger.disabled
+        logger.disabled = True
+        try:
+            with suppress(OSError):
+                self._client.close()
+        finally:
+            logger.disabled = was_disabled
+
+
+def _failure(future: Future[bytes]) -> Failure:
+    error = None if future.cancelled() else future.exception()
+    return Failure("the cluster cancelled it") if error is None else Failure.of(error)
+
+
 def _attempt(job: Callable[[], Any]) -> Any:
     from threadpoolctl import threadpool_limits
 
@@ -115,16 +178,18 @@ def _attempt(job: Callable[[], Any]) -> Any:
 
 def _adopt(parent: int) -> None:
     """Start a local worker: it leaves the parent's stdout alone, and ends if the parent is killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
-
     os.dup2(2, 1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops it
-    if os.getppid() == parent:
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=_exit_after, args=(parent,), daemon=True).start()
+
+
+def _exit_after(pid: int) -> None:
+    """`os.getppid` cannot tell: on Windows it outlives the parent, and in a virtual environment it is a launcher."""
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(pid)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(POLL_SECONDS)
+    os._exit(1)
 
 
 def _packed(job: Callable[[], Any]) -> bytes:
@@ -137,14 +202,3 @@ def _packed(job: Callable[[], Any]) -> bytes:
 
 def _attempt_packed(job: bytes) -> bytes:
     return cloudpickle.dumps(_attempt(cloudpickle.loads(job)))
-
-
-def _connect(address: str) -> Any:
-    if ":" not in address:
-        raise ValueError(f"workers is {address!r}; give a number of processes, or an address such as tcp://host:8786")
-    from distributed import Client
-
-    try:
-        return Client(address, timeout=10, set_as_default=False)
-    except OSError as error:
-        raise OSError(f"no Dask scheduler answers at {address}; start one with `dask scheduler`") from error

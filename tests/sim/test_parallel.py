@@ -1,5 +1,6 @@
 """Local processes and a local Dask cluster give the serial results, also when a worker dies."""
 
+import logging
 import os
 import threading
 from functools import partial
@@ -46,6 +47,32 @@ def test_a_dask_cluster_loses_a_worker_and_no_result(tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
     with LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options) as cluster:
         assert_as_serial(cluster.scheduler_address, tmp_path / "died")
+
+
+@pytest.fixture
+def empty_cluster(tmp_path, monkeypatch):
+    monkeypatch.setattr("sim.parallel.POLL_SECONDS", 0.05)
+    monkeypatch.setattr("sim.parallel.CONNECT_SECONDS", 1.5)
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "local_directory": tmp_path}
+    with LocalCluster(n_workers=0, processes=False, scheduler_kwargs={"dashboard": False}, **options) as cluster:
+        yield cluster
+        if cluster.scheduler.status.name != "running":  # closing the cluster would call it for half a minute
+            cluster.scheduler_comm.timeout = 0.1
+
+
+def test_a_cluster_with_no_workers_says_so_once_and_runs_the_jobs_when_one_comes(empty_cluster, caplog):
+    with caplog.at_level(logging.WARNING), Workers(empty_cluster.scheduler_address) as pool:
+        threading.Timer(0.3, empty_cluster.scale, [1]).start()
+        assert dict(pool.run({"job": partial(pow, 3, 2)})) == {"job": 9}
+    assert caplog.text.count(f"no workers; start one with `dask worker {empty_cluster.scheduler_address}`") == 1
+
+
+def test_a_lost_scheduler_is_named_during_a_run_and_before_the_next(empty_cluster):
+    with Workers(empty_cluster.scheduler_address) as pool:
+        threading.Timer(0.3, empty_cluster.sync, [empty_cluster.scheduler.close]).start()
+        for _ in range(2):
+            with pytest.raises(OSError, match=r"scheduler at tcp://127.0.0.1:\d+ was lost; start it again"):
+                dict(pool.run({"job": partial(pow, 3, 2)}))
 
 
 def test_a_job_that_always_kills_its_worker_fails_alone():
