@@ -169,11 +169,16 @@ def test_the_reference_reaches_the_optimum_of_the_whole_run():
     scenario = dryer(plant=lambda seed: Bent(), problem=problem, phases=[Phase(10, 10.0), Phase(20, 12.0)])
     rig, setpoint = Rig(scenario), scenario.program().setpoint
 
-    def cost(du):
-        x = rig.plant.predict((rig.u + du.cumsum()).clip(1, 10)[None, :, None], None)[0]
-        return problem.cost(x, setpoint, du[:, None]).mean()
+    def cost(u):
+        x = rig.plant.predict(u[None, :, None], None)[0]
+        return problem.cost(x, setpoint, np.diff(u, prepend=rig.u)[:, None]).mean()
 
-    best = optimize.minimize(cost, np.zeros(30), bounds=[(-1, 1)] * 30).fun
+    # The limits are constraints, so the cost is smooth. That distant starts agree shows that the search converged.
+    first = np.eye(30)[0] * rig.u
+    rates = optimize.LinearConstraint(np.eye(30) - np.eye(30, k=-1), first - 1, first + 1)
+    search = {"method": "SLSQP", "bounds": [(1, 10)] * 30, "constraints": rates, "tol": 1e-10}
+    best, other = (optimize.minimize(cost, np.full(30, u), options={"maxiter": 500}, **search).fun for u in (2.0, 9.0))
+    assert best == pytest.approx(other, rel=1e-5)
     assert 0.999 * best < closed_loop(rig, Reference(rig.plant, problem, rig.u, 15)).cost.mean() < 1.03 * best
 
 
