@@ -1,5 +1,6 @@
 """The `ccast` command. Each subcommand is one function in one module, which imports nothing heavy at the top."""
 
+import io
 import sys
 
 import typer
@@ -29,6 +30,9 @@ app.command()(analyze)
 
 def main() -> None:
     """Run the command line. Bad input exits with code 2 and a failed file operation with 1, each with one line."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # redirected on Windows, it has only a code page's letters
     try:
         app(prog_name="ccast")
     except (ValueError, OSError) as error:

@@ -1,14 +1,16 @@
 """`ccast compare`: PID against MPC on one scenario, as a table, a plot and a report."""
 
-import shlex
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ccast.catalogue import MODELS
+from ccast.files import write_each
 from sim.cli import comparison_output as show
 from sim.cli.replay_output import print_json, say
+from sim.cli.shell import command_line
 
 
 def compare(
@@ -24,7 +26,8 @@ def compare(
 ) -> None:
     """Learn a plant, tune PID, run PID and MPC on the same seeds, and say which costs less."""
     from sim.comparison import running
-    from sim.report import write_report
+    from sim.report import report_paths, write_report
+    from sim.report.comparison_plot import plot_comparison
     from sim.scenarios.reading import load_scenario, with_model
 
     loaded = load_scenario(scenario)
@@ -34,18 +37,18 @@ def compare(
         result = running.compare(
             loaded, controller or None, seeds=seeds, workers=show.where(workers), progress=progress
         )
-    options = [word for name in controller or () for word in ("--controller", name)] + ["--model", model or ""] * bool(
-        model
-    )
-    result.settings["command"] = shlex.join(["ccast", "compare", scenario, *options, "--seeds", str(seeds)])
-    if not as_json:
-        show.print_comparison(result)
-    from sim.report.comparison_plot import plot_comparison
-
+    options = [word for name in controller or () for word in ("--controller", name)]
+    options += ["--model", model] if model else []
+    result.settings["command"] = command_line("compare", scenario, *options, "--seeds", seeds)
     runs, plot = out / "runs.ccast", out / "compare.png"
-    result.save(runs)
-    plot_comparison(result, plot)
-    files = [str(path) for path in (*write_report(result, out), plot, runs)]
+    try:
+        write_each(
+            partial(result.save, runs), partial(write_report, result, out), partial(plot_comparison, result, plot)
+        )
+    finally:  # the table is worth having even if a file could not be written
+        if not as_json:
+            show.print_comparison(result)
+    files = [str(path) for path in (*report_paths(out), plot, runs)]
     if as_json:
         print_json(show.comparison_fields(result) | {"files": files})
     else:

@@ -1,6 +1,5 @@
 """`ccast fit`: save a model of a log, and say whether the log is enough to control from."""
 
-import shlex
 import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +9,7 @@ import typer
 from ccast.catalogue import MODELS
 from sim.cli import replay_output as show
 from sim.cli.log_options import reads_log
+from sim.cli.shell import command_line
 
 if TYPE_CHECKING:
     from ccast.logs import Log
@@ -48,7 +48,7 @@ def fit(
     _print_verdict(result, log)
     show.say(f"\nSaved {save}, fitted on all {len(log):,} ticks.")
     if len(log.inputs) > log.disturbances:
-        show.say(f"Next: ccast compare {shlex.quote(str(save))}")
+        show.say(f"Next: {command_line('compare', save)}")
 
 
 def _refuse_to_overwrite(path: Path) -> None:

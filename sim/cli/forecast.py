@@ -1,11 +1,13 @@
 """`ccast forecast`: replay a log through a model and score it beside persistence."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ccast.catalogue import MODELS, make_model
+from ccast.files import write_each
 from sim.cli import replay_output as show
 from sim.cli.log_options import reads_log
 
@@ -31,8 +33,8 @@ def forecast(
     out.mkdir(parents=True, exist_ok=True)  # fail before the work, not after it
     with show.replay_progress() as progress:
         result = replay_log(forecaster, log, horizon=horizon, train=train, progress=progress)
-        write_forecasts(result, table)
-        plot_replay(result, show.printable(f"{model} on {log.name}"), plot)
+        title = show.printable(f"{model} on {log.name}")
+        write_each(partial(write_forecasts, result, table), partial(plot_replay, result, title, plot))
     if as_json:
         show.print_json(show.replay_fields(result, forecaster, model) | {"files": [str(table), str(plot)]})
         return

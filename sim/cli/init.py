@@ -1,12 +1,12 @@
 """`ccast init`: write a commented scenario file to start from."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from sim.cli.replay_output import say
+from sim.cli.shell import command_line
 
 
 def init(
@@ -25,4 +25,4 @@ def init(
     text = starter(file, base)
     with atomic(file) as scratch:
         scratch.write_text(text, encoding="utf-8")
-    say(f"Wrote {file}. Edit it, then: ccast compare {shlex.quote(str(file))}")
+    say(f"Wrote {file}. Edit it, then: {command_line('compare', file)}")

@@ -1,6 +1,5 @@
 """`ccast tune`: search for better PID and MPC settings, and write them as a scenario file."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +7,7 @@ import typer
 
 from sim.cli import comparison_output as show
 from sim.cli.replay_output import print_json, say
+from sim.cli.shell import command_line
 
 
 def tune(
@@ -54,6 +54,6 @@ def tune(
     else:
         say("On fresh seeds, which the search never met:")
         show.print_comparison(result.comparison)
-        say(f"\nWrote {save} and {study}\nNext: ccast compare {shlex.quote(str(save))}")
+        say(f"\nWrote {save} and {study}\nNext: {command_line('compare', save)}")
     if result.comparison.failures:
         raise typer.Exit(1)

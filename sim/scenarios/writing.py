@@ -54,12 +54,19 @@ def with_controllers(path: PathLike, base: str, controllers: Mapping[str, Any], 
 
 def _begin(path: PathLike, base: str, remark: str) -> tomlkit.TOMLDocument:
     if base not in SCENARIOS:
-        base = Path(os.path.relpath(Path(base).resolve(), Path(path).resolve().parent)).as_posix()
+        base = _seen_from(Path(path).resolve().parent, Path(base).resolve())
         base = f"./{base}" if base in SCENARIOS else base
     document = tomlkit.document()
     document.add(tomlkit.comment(f"Run this file with `ccast compare`. {remark}"))
     document.update(version=FORMAT_VERSION, base=base)
     return document
+
+
+def _seen_from(folder: Path, target: Path) -> str:
+    try:
+        return Path(os.path.relpath(target, folder)).as_posix()
+    except ValueError:  # on Windows no relative path leads to another drive
+        return target.as_posix()
 
 
 def _tables(controllers: Mapping[str, Any]) -> dict[str, Any]:

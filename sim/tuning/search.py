@@ -117,7 +117,7 @@ def refuse_to_overwrite(path: PathLike, base: str) -> None:
     if os.path.realpath(base) == os.path.realpath(path):
         raise ValueError(f"{path} is the scenario being tuned, which the result refers to; name another file")
     if os.path.exists(path) and os.path.getsize(path):
-        with open(path, errors="replace") as file:
+        with open(path, encoding="utf-8", errors="replace") as file:
             if MARK not in file.readline(200):
                 raise ValueError(f"{path} exists and is not the result of an earlier tuning; name another file")
 
