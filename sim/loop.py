@@ -9,7 +9,7 @@ import numpy as np
 from ccast.rows import Array
 from mpc import PID, Action, Controller, Gains
 from mpc.signals import Limiter
-from sim.records import Log, Run
+from sim.records import Rows, Run
 from sim.scenarios.scenario import Program, Scenario, per_channel
 
 PREVIEW = 200  # ticks of the program that a controller is shown
@@ -42,7 +42,7 @@ class Rig:
         except BaseException:
             self.close()
             raise
-        self.log = Log(
+        self.log = Rows(
             np.concatenate([run.reading for run in runs]),
             np.concatenate([np.hstack([run.u, each.measured]) for run, each in zip(runs, programs, strict=True)]),
             None if programs[0].signal is None else _signal_array([s for each in programs for s in each.signal or ()]),

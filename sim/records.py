@@ -12,8 +12,8 @@ from ccast.rows import MAX_MAGNITUDE, Array, Codes
 from mpc.problem import Problem
 
 
-class Log(NamedTuple):
-    """Rows as a model takes them: `model.fit(*log)`."""
+class Rows(NamedTuple):
+    """A log as a model takes it: `model.fit(*log)`."""
 
     x: Array  # (T, p) readings, NaN where there was none
     u: Array  # (T, m + d) the inputs, then the measured disturbances

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale, latest, pushed
-from ccast.rivals.orbitmap_regime import AHEAD, Regime, create, stacked
+from ccast.rivals.orbitmap_regime import AHEAD, QuadraticRegime, create, stacked
 from ccast.rows import Array, Codes, Run, carry_forward
 from ccast.storage import State
 
@@ -62,7 +62,7 @@ class OrbitMap(Model):
         scores = [trial._replay(xs, first, float(size)) for trial, size in zip(trials, thresholds, strict=True)]
         vars(self).update(vars(trials[int(np.argmin(scores))]))
 
-    def _replay(self, xs: list[Array], first: Regime, threshold: float) -> float:
+    def _replay(self, xs: list[Array], first: QuadraticRegime, threshold: float) -> float:
         """Stream the training data from scratch, and return the summed squared error `AHEAD` ticks on."""
         self._threshold, self._regimes, self._stack = threshold, [first], stacked([first])
         self._transitions: list[_Transition] = []
@@ -207,7 +207,7 @@ class OrbitMap(Model):
 
     def _restore(self, state: State) -> None:
         vars(self).update({f"_{name}": state[name] for name in _SAVED})
-        self._scale, self._regimes = Scale(**state["scale"]), [Regime(**fields) for fields in state["regimes"]]
+        self._scale, self._regimes = Scale(**state["scale"]), [QuadraticRegime(**fields) for fields in state["regimes"]]
         self._stack = stacked(self._regimes)
         self._transitions = [_Transition(**fields) for fields in state["transitions"]]
 

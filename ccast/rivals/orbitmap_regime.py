@@ -21,7 +21,7 @@ def times(matrix: Array, vector: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Regime:
+class QuadraticRegime:
     """k latent states and n scaled outputs. With one more leading axis on every field, a stack of regimes."""
 
     p: Array  # (k,)
@@ -53,11 +53,11 @@ class Regime:
         return s + times(gain, np.where(known, x - self.estimate(s), 0)), (covariance + covariance.mT) / 2
 
 
-def stacked(regimes: list[Regime]) -> Regime:
-    return Regime(**{name: np.stack([vars(regime)[name] for regime in regimes]) for name in vars(regimes[0])})
+def stacked(regimes: list[QuadraticRegime]) -> QuadraticRegime:
+    return QuadraticRegime(**{name: np.stack([vars(regime)[name] for regime in regimes]) for name in vars(regimes[0])})
 
 
-def create(x: Array, step: float) -> tuple[Regime, Array]:
+def create(x: Array, step: float) -> tuple[QuadraticRegime, Array]:
     """Fit a segment x (T, n), whose outputs move by about `step` a tick. Returns the regime and its states (T, k).
 
     EM gives a linear system; Levenberg-Marquardt then refines its dynamics and adds the quadratic part.
@@ -79,7 +79,7 @@ def create(x: Array, step: float) -> tuple[Regime, Array]:
     return _refine(regime, x, found.filtered_state.T, step), found.smoothed_state.T.copy()
 
 
-def _expect(regime: Regime, x: Array, first: Array) -> Any:
+def _expect(regime: QuadraticRegime, x: Array, first: Array) -> Any:
     from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
     eye = np.eye(len(first))
@@ -91,7 +91,7 @@ def _expect(regime: Regime, x: Array, first: Array) -> Any:
     return smoother.smooth()
 
 
-def _maximise(x: Array, states: Array, covariances: Array, crossed: Array, step: float) -> Regime:
+def _maximise(x: Array, states: Array, covariances: Array, crossed: Array, step: float) -> QuadraticRegime:
     """EM's M-step. A prior worth a few rows holds the dynamics to standing still where a segment is short."""
     rows, size = states.shape
     lifted = np.column_stack([states, np.ones(rows)])
@@ -112,10 +112,10 @@ def _maximise(x: Array, states: Array, covariances: Array, crossed: Array, step:
     process = (vectors * np.maximum(values, floor)) @ vectors.T
     Q, reach = F[:, :size] - np.eye(size), (states**2).max(axis=0)
     parts = F[:, size], Q, np.zeros((size, size)), V[:, size], V[:, :size], reach, process, noise + floor, entry
-    return Regime(*(np.ascontiguousarray(part) for part in parts))
+    return QuadraticRegime(*(np.ascontiguousarray(part) for part in parts))
 
 
-def _refine(regime: Regime, x: Array, filtered: Array, step: float) -> Regime:
+def _refine(regime: QuadraticRegime, x: Array, filtered: Array, step: float) -> QuadraticRegime:
     """Fit p, Q and A to the errors up to `AHEAD` ticks on from each filtered state, where the rows allow.
 
     Squares extrapolate badly, so A is held near zero unless setting it free lowers the error by a third.
@@ -128,7 +128,7 @@ def _refine(regime: Regime, x: Array, filtered: Array, step: float) -> Regime:
     reach = regime.reach + step**2
     sizes = np.r_[reach, np.sqrt(reach), 1] / step  # a unit moves the state by about a step
 
-    def decode(point: Array) -> Regime:
+    def decode(point: Array) -> QuadraticRegime:
         A, Q, p = np.split(point.reshape(size, -1) / sizes, [size, 2 * size], axis=1)
         return replace(regime, A=A.copy(), Q=regime.Q + Q, p=regime.p + p[:, 0])
 

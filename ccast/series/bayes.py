@@ -11,7 +11,7 @@ from ccast.series.drift import Drift
 from ccast.series.narx import NARX, Step
 from ccast.series.perceptron import Perceptron, sigmoid
 from ccast.series.posterior import Mode, find_modes, r_hat, run_chain
-from ccast.series.regressors import Table
+from ccast.series.regressors import LagTable
 from ccast.storage import State
 
 __all__ = ["Bayes", "Convergence"]
@@ -87,7 +87,7 @@ class Bayes(NARX):
         self.convergence: Convergence | None = None
         """Acceptance, step size and R-hat after a fit by MCMC."""
 
-    def _train(self, table: Table, rng: np.random.Generator) -> None:
+    def _train(self, table: LagTable, rng: np.random.Generator) -> None:
         """With `direct`, a network fits what the autoregression leaves, and may weigh that in again or cancel it."""
         self._linear = table.linear * (self.direct | table.sparse)
         self._embedding = np.hstack([table.linear, table.embedding])

@@ -11,7 +11,7 @@ from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale, latest, one_hot, pushed
 from ccast.rows import Array, Codes, Run, whole
 from ccast.series.drift import Drift
-from ccast.series.regressors import EDGES, Table, featurise, tabulate
+from ccast.series.regressors import EDGES, LagTable, featurise, tabulate
 from ccast.storage import State
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class NARX(Model):
         self.online, self.seed = bool(online), whole("seed", seed, 0, 2**63)
 
     @abstractmethod
-    def _train(self, table: Table, rng: np.random.Generator) -> None:
+    def _train(self, table: LagTable, rng: np.random.Generator) -> None:
         """Set the network, `_drift`, and the weights from the features to the readouts, `_linear` and `_embedding`."""
 
     @abstractmethod

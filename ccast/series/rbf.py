@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from ccast.rows import Array, whole
 from ccast.series.drift import Drift
 from ccast.series.narx import NARX, Step
-from ccast.series.regressors import Table, least_squares
+from ccast.series.regressors import LagTable, least_squares
 
 __all__ = ["RBF"]
 
@@ -40,7 +40,7 @@ class RBF(NARX):
         super().__init__(dimension, online, seed)
         self.units = None if units is None else whole("units", units, 0, 1000)
 
-    def _train(self, table: Table, rng: np.random.Generator) -> None:
+    def _train(self, table: LagTable, rng: np.random.Generator) -> None:
         features, e = table.features, table.features @ table.embedding
         known, common = np.isfinite(table.target).T, features[:, table.common]
         nets = [_place(common[k], e[k], x[k], self.units, rng) for x, k in zip(table.target.T, known, strict=True)]

@@ -27,7 +27,7 @@ Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
-class Table:
+class LagTable:
     """A log as a regression, with one row for each tick that has a full window behind it.
 
     An output is sparse if most of its readings follow a gap. It has no delay vectors, so it keeps its linear model.
@@ -44,7 +44,7 @@ class Table:
     common: Mask  # (F,) the features of the outputs that are not sparse
 
 
-def tabulate(xs: list[Array], vs: list[Array], inputs: int, dimension: int | None) -> Table:
+def tabulate(xs: list[Array], vs: list[Array], inputs: int, dimension: int | None) -> LagTable:
     """From scaled runs of outputs x (T, p) and of v (T, ·), the `inputs` columns of u followed by the signal."""
     x, age = np.concatenate(xs), np.concatenate([np.arange(len(run)) for run in xs])
     known, p = np.isfinite(x) & (age > 0)[:, None], x.shape[1]
@@ -86,7 +86,7 @@ def tabulate(xs: list[Array], vs: list[Array], inputs: int, dimension: int | Non
     features = featurise(windows[rows, : len(basis)], basis)
     embedding = _embedding(basis * common, linear, features, inputs, dimension)
     variance = np.concatenate(variances)[order]
-    return Table(basis, linear, variance, embedding, dimension, features, target[rows], sparse, common)
+    return LagTable(basis, linear, variance, embedding, dimension, features, target[rows], sparse, common)
 
 
 def featurise(windows: Array, basis: Array) -> Array:

@@ -50,16 +50,16 @@ def sweep(
 ) -> dict[Any, Comparison]:
     """`compare` for each of several scenarios, with all their runs shared among the workers."""
     chosen, loaded = control.check_seeds(seeds), [load_scenario(each) for each in scenarios.values()]
-    benches = [Bench(scenario, control.choose(scenario, controllers)) for scenario in loaded]
+    lineups = [Lineup(scenario, control.choose(scenario, controllers)) for scenario in loaded]
     with Workers(workers) as pool:
-        results = run_benches(benches, chosen, pool, progress)
+        results = run_lineups(lineups, chosen, pool, progress)
     if results and not any(result.runs for result in results):
         raise ValueError(f"no run finished; the first to fail was {results[0].failures[0]}")
     return dict(zip(scenarios, results, strict=True))
 
 
 @dataclass
-class Bench:
+class Lineup:
     """A scenario's controllers, with what they need before they can run: tuned gains, and a model for each seed."""
 
     scenario: Scenario
@@ -95,28 +95,28 @@ class Bench:
         return partial(_run, self.scenario, settings, model, seed)
 
 
-def prepare(benches: Sequence[Bench], seeds: Sequence[int], pool: Workers, progress: Progress | None) -> None:
-    jobs = {(k, key): job for k, bench in enumerate(benches) for key, job in bench.preparations(seeds).items()}
+def prepare(lineups: Sequence[Lineup], seeds: Sequence[int], pool: Workers, progress: Progress | None) -> None:
+    jobs = {(k, key): job for k, lineup in enumerate(lineups) for key, job in lineup.preparations(seeds).items()}
     for (k, key), result in _gather("Tuning PID and learning", jobs, pool, progress).items():
-        benches[k].prepared[key] = result
+        lineups[k].prepared[key] = result
 
 
-def run_benches(
-    benches: Sequence[Bench], seeds: Sequence[int], pool: Workers, progress: Progress | None
+def run_lineups(
+    lineups: Sequence[Lineup], seeds: Sequence[int], pool: Workers, progress: Progress | None
 ) -> list[Comparison]:
-    prepare(benches, seeds, pool, progress)
+    prepare(lineups, seeds, pool, progress)
     jobs = {
-        (k, name, seed): bench.job(bench.settings(name), seed)
-        for k, bench in enumerate(benches)
+        (k, name, seed): lineup.job(lineup.settings(name), seed)
+        for k, lineup in enumerate(lineups)
         for seed in seeds
-        for name in bench.controllers
+        for name in lineup.controllers
     }
     results = _gather("Running the controllers", jobs, pool, progress)
     return [
         _comparison(
-            bench, {name: {seed: results[k, name, seed] for seed in seeds} for name in bench.controllers}, seeds
+            lineup, {name: {seed: results[k, name, seed] for seed in seeds} for name in lineup.controllers}, seeds
         )
-        for k, bench in enumerate(benches)
+        for k, lineup in enumerate(lineups)
     ]
 
 
@@ -138,8 +138,8 @@ def _run(scenario: Scenario, settings: Settings, model: Any, seed: int) -> Run:
         return closed_loop(rig, control.build(rig, settings, model))
 
 
-def _comparison(bench: Bench, results: dict[str, dict[int, Any]], seeds: Sequence[int]) -> Comparison:
-    scenario, kinds = bench.scenario, {name: settings["kind"] for name, settings in bench.controllers.items()}
+def _comparison(lineup: Lineup, results: dict[str, dict[int, Any]], seeds: Sequence[int]) -> Comparison:
+    scenario, kinds = lineup.scenario, {name: settings["kind"] for name, settings in lineup.controllers.items()}
     runs = {name: [run for run in each.values() if isinstance(run, Run)] for name, each in results.items()}
     return Comparison(
         scenario=scenario.name,
@@ -147,7 +147,7 @@ def _comparison(bench: Bench, results: dict[str, dict[int, Any]], seeds: Sequenc
         outputs=list(scenario.outputs),
         inputs=list(scenario.inputs),
         runs={name: each for name, each in runs.items() if each},
-        labels={name: control.describe(scenario, settings) for name, settings in bench.controllers.items()},
+        labels={name: control.describe(scenario, settings) for name, settings in lineup.controllers.items()},
         baseline=min(kinds, key=lambda name: (kinds[name] not in control.PIDS, kinds[name] != "pid")),
         reference=[name for name, kind in kinds.items() if kind == "reference"],
         failures=[
@@ -159,7 +159,7 @@ def _comparison(bench: Bench, results: dict[str, dict[int, Any]], seeds: Sequenc
         settings={
             "seeds": list(seeds),
             "model": control.model_name(scenario.model),
-            "controllers": {name: plain(bench.settings(name)) for name in runs if runs[name]},
+            "controllers": {name: plain(lineup.settings(name)) for name in runs if runs[name]},
         },
         versions={"python": platform.python_version()}
         | {name: metadata.version(name) for name in ("ccast", "numpy", "scipy", "numba", "torch", "cvxpy", "daqp")},

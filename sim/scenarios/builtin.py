@@ -9,7 +9,7 @@ from mpc import Gains, Problem
 from sim.loop import Rig
 from sim.plants.edm import EDM
 from sim.plants.furnace import Furnace
-from sim.records import Log
+from sim.records import Rows
 from sim.scenarios.scenario import Commissioning, Phase, Scenario
 
 TRAINING_TICKS = 3400
@@ -104,7 +104,7 @@ def furnace_taps() -> Scenario:
 SCENARIOS: dict[str, Callable[[], Scenario]] = {"edm": edm, "furnace": furnace, "furnace-taps": furnace_taps}
 
 
-def edm_stream(seed: int = 0, *, test_ticks: int = 3800, finish_in_training: bool = False) -> Log:
+def edm_stream(seed: int = 0, *, test_ticks: int = 3800, finish_in_training: bool = False) -> Rows:
     """The C-CAST paper's experiment: 3,400 training ticks of rough and semi-finish, then finish as well.
 
     The EDM runs under its commissioning loop and test steps. Each visit to a step lasts 200 ticks, jumps included.
@@ -116,4 +116,4 @@ def edm_stream(seed: int = 0, *, test_ticks: int = 3800, finish_in_training: boo
     later = np.resize(np.roll(steps, -1), -(-test_ticks // 200)).tolist()
     ticks = TRAINING_TICKS + test_ticks
     test = replace(scenario.commissioning, ticks=ticks + 1, settle=1, phases=machining(training + later, cycles=4))
-    return Log(*(column[:ticks] for column in Rig(scenario.replace(commissioning=test), seed).log))  # type: ignore[index]
+    return Rows(*(column[:ticks] for column in Rig(scenario.replace(commissioning=test), seed).log))  # type: ignore[index]

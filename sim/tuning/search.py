@@ -14,7 +14,7 @@ from ccast.files import PathLike, atomic
 from ccast.rows import whole
 from sim.comparison import controllers as control
 from sim.comparison.controllers import Settings
-from sim.comparison.running import SEEDS, Bench, Progress, plain, prepare, run_benches
+from sim.comparison.running import SEEDS, Lineup, Progress, plain, prepare, run_lineups
 from sim.loop import Rig
 from sim.parallel import Failure, Workers
 from sim.records import Comparison, Run
@@ -73,24 +73,24 @@ def tune(
     batch: the trials of each controller that are proposed together and can run side by side.
     """
     loaded, fresh = load_scenario(scenario), control.check_seeds(fresh_seeds)
-    bench = Bench(loaded, _tunable(loaded, controllers))
+    lineup = Lineup(loaded, _tunable(loaded, controllers))
     trials, batch = whole("trials", trials), whole("batch", batch)
     tuning_seeds = range(TUNING_SEED, TUNING_SEED + whole("seeds", seeds))
-    refuse_unknown("space", space := space or {}, list(bench.controllers))
+    refuse_unknown("space", space := space or {}, list(lineup.controllers))
     identity = [_fingerprint(loaded), seeds]
     with open_storage(study) as storage, Workers(workers) as pool:
         searches = {
             name: Search(storage, name, plain([identity, settings, space.get(name)]))
-            for name, settings in bench.controllers.items()
+            for name, settings in lineup.controllers.items()
         }
-        starts = _starts(bench, searches, tuning_seeds, pool, progress)
+        starts = _starts(lineup, searches, tuning_seeds, pool, progress)
         knobs = {
             name: given_knobs(f"space.{name}", start, space[name]) if name in space else usual_knobs(loaded, start)
             for name, start in starts.items()
         }
         for first in range(0, trials, batch):
             wanted = range(first, min(first + batch, trials))
-            for _ in _run_batch(bench, searches, knobs, wanted, tuning_seeds, pool):
+            for _ in _run_batch(lineup, searches, knobs, wanted, tuning_seeds, pool):
                 done = sum(index < trials for search in searches.values() for index in search.trials)
                 (progress or (lambda *_: None))("Trials", done, trials * len(searches))
         winners = {name: search.best(trials) for name, search in searches.items()}
@@ -98,8 +98,8 @@ def tune(
             name: turned(starts[name], knobs[name], trial.params if trial.user_attrs["index"] else {})
             for name, trial in winners.items()
         }
-        final = Bench(loaded, best | {name + START: start for name, start in starts.items()})
-        (comparison,) = run_benches([final], fresh, pool, progress)
+        final = Lineup(loaded, best | {name + START: start for name, start in starts.items()})
+        (comparison,) = run_lineups([final], fresh, pool, progress)
     return Tuning(
         scenario=loaded.replace(controllers=control.choose(loaded) | best),
         best=best,
@@ -107,7 +107,7 @@ def tune(
             name: [(search.trials[index].values or [math.nan])[0] for index in range(trials)]
             for name, search in searches.items()
         },
-        comparison=_relabelled(comparison, bench, trials),
+        comparison=_relabelled(comparison, lineup, trials),
         base=None if isinstance(scenario, Scenario) else os.fspath(scenario),
     )
 
@@ -149,26 +149,26 @@ def _fingerprint(scenario: Scenario) -> list[Any]:
 
 
 def _starts(
-    bench: Bench, searches: dict[str, Search], seeds: range, pool: Workers, progress: Progress | None
+    lineup: Lineup, searches: dict[str, Search], seeds: range, pool: Workers, progress: Progress | None
 ) -> dict[str, Settings]:
     """Make each controller ready to run. Gains that were found for the start are kept in the study."""
     for name, search in searches.items():
         if search.trials:
-            bench.controllers[name] |= search.study.user_attrs["start"]
-    prepare([bench], seeds, pool, progress)
-    if failures := [result for result in bench.prepared.values() if isinstance(result, Failure)]:
+            lineup.controllers[name] |= search.study.user_attrs["start"]
+    prepare([lineup], seeds, pool, progress)
+    if failures := [result for result in lineup.prepared.values() if isinstance(result, Failure)]:
         raise ValueError(f"the search cannot start: {failures[0].message}")
     for name, search in searches.items():
-        start = bench.settings(name)
+        start = lineup.settings(name)
         assert not isinstance(start, Failure)
-        bench.controllers[name] = start = spelled_out(start)
+        lineup.controllers[name] = start = spelled_out(start)
         gains = {key: start[key] for key in (*control.GAINS, "schedule", "fallback") if key in start}
         search.study.set_user_attr("start", plain(gains))
-    return bench.controllers
+    return lineup.controllers
 
 
 def _run_batch(
-    bench: Bench,
+    lineup: Lineup,
     searches: dict[str, Search],
     knobs: dict[str, dict[str, Knob]],
     wanted: range,
@@ -180,12 +180,12 @@ def _run_batch(
     params: dict[Any, dict[str, Any]] = {}
     jobs: dict[Any, Callable[[], Any]] = {}
     for name, search in searches.items():
-        start = bench.controllers[name]
+        start = lineup.controllers[name]
         for index, values in search.propose(wanted.start, len(wanted), spaces[name]).items():
             if index not in search.trials:
                 params[name, index] = values if index else starting_values(start, knobs[name])
                 settings = turned(start, knobs[name], values) if index else start
-                jobs |= {(name, index, seed): partial(_cost, bench.job(settings, seed)) for seed in seeds}
+                jobs |= {(name, index, seed): partial(_cost, lineup.job(settings, seed)) for seed in seeds}
     results: dict[Any, dict[int, Any]] = defaultdict(dict)
     for (name, index, seed), result in pool.run(jobs):
         costs = results[name, index]
@@ -201,11 +201,11 @@ def _cost(job: Callable[[], Run] | Failure) -> float | Failure:
     return job if isinstance(job, Failure) else float(job().cost.mean())
 
 
-def _relabelled(comparison: Comparison, bench: Bench, trials: int) -> Comparison:
+def _relabelled(comparison: Comparison, lineup: Lineup, trials: int) -> Comparison:
     """With no PID among them, the winners are measured against the first start."""
     labels = dict(comparison.labels)
-    for name in bench.controllers:
+    for name in lineup.controllers:
         what = labels[name].removesuffix(", with the given gains")
         labels |= {name: f"{what}, best of {trials} trials", name + START: f"{what}, before the search"}
-    has_pid = bench.controllers[comparison.baseline]["kind"] in control.PIDS
+    has_pid = lineup.controllers[comparison.baseline]["kind"] in control.PIDS
     return replace(comparison, labels=labels, baseline=comparison.baseline + ("" if has_pid else START))
