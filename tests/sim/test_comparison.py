@@ -104,7 +104,6 @@ def test_pid_is_tuned_on_other_seeds_and_as_well_as_by_a_global_search():
         [(0.05, 2), (2, 30), (0, 3), (0, 2)],
         popsize=8,
         maxiter=15,
-        polish=False,
         seed=0,
     )
     assert pid_cost(quick, gains, seeds=[0]) < 1.03 * best.fun
