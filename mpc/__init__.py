@@ -2,11 +2,13 @@
 
 from mpc.action import Action, Controller
 from mpc.controller import MPC
+from mpc.cost import Terms
 from mpc.optimizers import OPTIMIZERS
 from mpc.pid import PID, Gains
-from mpc.problem import Problem, Terms
-from mpc.realtime import pace
-from mpc.responses import gains_from_steps, step_responses, suggest_gains
+from mpc.pid_rules import gains_from_steps, suggest_gains
+from mpc.problem import Problem
+from mpc.realtime.clock import pace
+from mpc.responses import step_responses
 
 __all__ = [
     "MPC",

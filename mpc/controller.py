@@ -2,7 +2,6 @@
 
 import copy
 import math
-import time
 import warnings
 from functools import partial
 from typing import Any, Self
@@ -14,17 +13,20 @@ from ccast.forecaster import Forecaster, Model
 from ccast.rows import Array, numbers, whole
 from mpc import signals
 from mpc.action import Action
-from mpc.fallback import Fallback
-from mpc.learning import Learner
-from mpc.optimizers import optimizer_factory
+from mpc.optimizers import make_optimizer
 from mpc.pid import PID
-from mpc.planner import Planner, Proposal, Request
+from mpc.planning.learning import Learner
+from mpc.planning.planner import Planner, Proposal, Request
 from mpc.problem import Problem, amount
-from mpc.realtime import RealTime
-from mpc.rehearsal import rehearse, stand_in
-from mpc.supervision import Gate
+from mpc.realtime import clock
+from mpc.realtime.deadline import RealTime
+from mpc.realtime.rehearsal import rehearse, stand_in
+from mpc.supervision.fallback import Fallback
+from mpc.supervision.probe import Probe
+from mpc.supervision.sensors import LeapGate
 
 MAX_HORIZON = 2000  # the linearisation grows as its square
+MAX_PROBE = 0.5  # of the range; the test signal then swings from one limit to the other
 
 _LATE = Proposal("late", "no plan was ready by the deadline")
 _PROBING = ("learning", "unexcited", "mistrusted")
@@ -89,28 +91,35 @@ class MPC:
         u0: Any,
     ) -> None:
         layout = _check(model, problem, fallback)
-        self.model, self.problem, m = model, problem, problem.inputs
+        p, m = problem.outputs, problem.inputs
         probe = numbers("probe", settings["probe"])
-        if probe.shape not in ((), (m,)) or not ((probe >= 0) & (probe <= 0.5)).all():
-            raise ValueError(f"probe is {probe.tolist()}; pass a share of the range from 0 to 0.5, or one per input")
-        self._settings: storage.State = settings | {"probe": probe}
+        if probe.shape not in ((), (m,)) or not ((probe >= 0) & (probe <= MAX_PROBE)).all():
+            raise ValueError(
+                f"probe is {probe.tolist()}; pass a share of the range from 0 to {MAX_PROBE}, or one per input"
+            )
+        self.model = model
+        self.problem = problem
+        self._settings: storage.State = settings | {"probe": probe}  # by their names in the constructor
         self._hooks = {"cost": cost, "extend": extend}
+
+        seed = whole("seed", settings["seed"], least=0)
         options = {name: settings[name] for name in ("samples", "rounds", "update", "threads")} | self._hooks
-        seed, given = whole("seed", settings["seed"], least=0), {k: v for k, v in options.items() if v is not None}
-        factory = optimizer_factory(settings["optimizer"], seed, given)
+        given = {name: value for name, value in options.items() if value is not None}
+        optimizer = make_optimizer(settings["optimizer"], seed, given)
         moves = None if settings["moves"] is None else whole("moves", settings["moves"])
-        self._planner = Planner(Learner(model), problem, factory, moves, amount("centring", settings["centring"]))
+        self._planner = Planner(Learner(model), problem, optimizer, moves, amount("centring", settings["centring"]))
 
         pid = copy.deepcopy(fallback) if isinstance(fallback, PID) else None
         if u0 is None:
             u0 = layout.last_u[:m] if layout else pid and pid.u
         self._u = signals.starting_input(problem, u0)  # the last action
-        self._measured = layout.last_u[m:].tolist() if layout else [0.0] * problem.disturbances
-        self._fallback, self._derives = Fallback(problem, pid, probe * problem.u_range, seed, self._u), fallback is None
-        self._limit, self._range = signals.Limiter(problem), list(zip(problem.u_min, problem.u_max, strict=True))
-        p = problem.outputs
+        self._fallback = Fallback(problem, pid, Probe(problem, probe * problem.u_range, seed), self._u)
+        self._derives_fallback = fallback is None
+        self._limit = signals.Limiter(problem)
+        self._range = list(zip(problem.u_min, problem.u_max, strict=True))
         last_x = layout.last_x.tolist() if layout else [math.nan] * p
-        self._gate = Gate(problem.x_scale.tolist(), last_x, [0.0] * p, [0] * p)
+        self._gate = LeapGate(problem.x_scale.tolist(), last_x, [0.0] * p, [0] * p)
+        self._measured = layout.last_u[m:].tolist() if layout else [0.0] * problem.disturbances
         self._sig: Any = None  # the signal of the tick that is running
         self._started = False
         self._live: RealTime | None = None
@@ -139,13 +148,15 @@ class MPC:
     def plan(self) -> Array | None:
         """(H, m) the plan behind the last action; None if MPC did not act."""
         task = self._planner.task
-        busy = self._live is not None and not self._live.idle(0)
-        return task.inputs[:, : self.problem.inputs].copy() if task and self._planner.planned and not busy else None
+        busy = self._live is not None and self._live.busy
+        return task.plan[:, : self.problem.inputs].copy() if task and self._planner.planned and not busy else None
 
     def step(self, x: Any, setpoint: Any, sig: Any = None, *, applied: Any = None, measured: Any = None) -> Action:
         """As `Controller.step`. It raises only for a wrong shape or kind of argument, and then changes nothing."""
-        began, problem, planner = time.monotonic(), self.problem, self._planner
-        x, setpoint = signals.reading("x", x, problem.outputs), signals.setpoints(setpoint, problem.outputs)
+        began = clock.now()
+        planner = self._planner
+        x = signals.reading("x", x, self.problem.outputs)
+        setpoint = signals.setpoints(setpoint, self.problem.outputs)
         signal = signals.Signal(sig, self._sig, self.model if planner.learner.fitted else None)
         measured = signals.disturbances(measured, self._measured)
         at = within = commanded = self._u
@@ -157,7 +168,9 @@ class MPC:
         x = self._gate(x)
         if self._started or _awaits_a_row(self.model, x):
             planner.rows.append(((np.array(x), np.array(at + self._measured), self._sig), commanded))
-        self._started, self._sig, self._measured = True, signal.now, measured[0].tolist()
+        self._started = True
+        self._sig = signal.now
+        self._measured = measured[0].tolist()
         request = Request(within, setpoint, signal, measured)
         if self._live is None:
             proposal = planner.think(request)
@@ -166,17 +179,25 @@ class MPC:
 
         if planner.gains is not None:
             gains, planner.gains = planner.gains, None
-            if self._derives:
+            if self._derives_fallback:
                 self._fallback.retune(gains)
         if proposal.u is not None:
-            source, wanted = "mpc", self._fallback.shadow(proposal.u, x, setpoint, proposal.probed)
+            wanted = self._fallback.shadow(proposal.u, x, setpoint, proposal.urgency)
+            source = "mpc"
         else:
             slip = [now - asked for now, asked in zip(within, commanded, strict=True)]
             wanted = self._fallback.step(x, setpoint, signal.now, slip, proposal.status in _PROBING)
             source = "hold" if self._fallback.pid is None else "pid"
         self._u = self._limit(wanted, commanded, at)
-        status, detail, _, _, regime, expected, spread = proposal
-        return Action(np.array(self._u), source, status, detail, regime, expected, spread)
+        return Action(
+            np.array(self._u),
+            source,
+            proposal.status,
+            proposal.detail,
+            proposal.regime,
+            proposal.expected,
+            proposal.spread,
+        )
 
     def close(self) -> None:
         """Leave real-time mode and stop its thread and process. Later steps run without a deadline."""
@@ -203,7 +224,8 @@ class MPC:
     @classmethod
     def load(cls, path: storage.PathLike, *, cost: Any = None, extend: Any = None) -> Self:
         """Open a saved controller. Functions are not saved, so pass its `cost` or `extend` again."""
-        state, controller = storage.read(path, "controller"), cls.__new__(cls)
+        state = storage.read(path, "controller")
+        controller = cls.__new__(cls)
         try:
             for name in state["hooks"]:
                 if {"cost": cost, "extend": extend}[name] is None:
@@ -217,9 +239,13 @@ class MPC:
         return controller
 
     def __getstate__(self) -> storage.State:
-        """A copy is rebuilt, as a saved controller is: the working arrays are views, and solvers do not copy."""
+        """A copy is rebuilt, as a saved controller is: the working arrays are views, and solvers do not copy.
+
+        The keys here, and in each part's `state`, are the file's schema. Changing one takes a step in
+        `ccast.migrations`; renaming an attribute takes none.
+        """
         if self._live is not None:
-            self._live.idle(None)
+            self._live.finish()
         self._planner.catch_up()
         return {
             "model": self.model,
@@ -229,20 +255,27 @@ class MPC:
             "hooks": self._hooks,
             "planner": self._planner.state(),
             "fallback": self._fallback.state(),
-            "gate": vars(self._gate),
-        } | {name: getattr(self, f"_{name}") for name in _PLAIN}
+            "gate": self._gate.state(),
+            "u": self._u,
+            "measured": self._measured,
+            "sig": self._sig,
+            "started": self._started,
+            "derives": self._derives_fallback,
+        }
 
     def __setstate__(self, state: storage.State) -> None:
-        problem, hooks = Problem(**state["problem"]), state["hooks"]
+        problem = Problem(**state["problem"])
+        hooks = state["hooks"]
         self._assemble(state["model"], problem, state["settings"], hooks["cost"], hooks["extend"], None, None)
         self._planner.restore(state["planner"])
         self._fallback.restore(state["fallback"])
-        self._gate = Gate(**state["gate"])
-        vars(self).update({f"_{name}": state[name] for name in _PLAIN})
+        self._gate = LeapGate.from_state(state["gate"])
+        self._u = state["u"]
+        self._measured = state["measured"]
+        self._sig = state["sig"]
+        self._started = state["started"]
+        self._derives_fallback = state["derives"]
         self.deadline = state["deadline"]
-
-
-_PLAIN = ("u", "measured", "sig", "started", "derives")
 
 
 def _awaits_a_row(model: Any, x: list[float]) -> bool:

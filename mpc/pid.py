@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,7 +57,25 @@ class Gains:
 
     def state(self) -> State:
         """The gains as plain lists: `Gains(**gains.state())` is the same."""
-        return {name: value.tolist() for name, value in vars(self).items()}
+        return {
+            "kp": self.kp.tolist(),
+            "ti": self.ti.tolist(),
+            "td": self.td.tolist(),
+            "tf": self.tf.tolist(),
+            "weight": self.weight.tolist(),
+            "pairing": self.pairing.tolist(),
+        }
+
+
+class _Tuning(NamedTuple):
+    """One loop's gains, with times in ticks."""
+
+    output: int  # −1 holds the input
+    kp: float
+    ti: float
+    td: float
+    tf: float
+    weight: float
 
 
 @dataclass(slots=True)
@@ -70,6 +88,14 @@ class _Loop:
     setpoint: float = math.nan
     error: float = 0.0
     silence: int = 0  # ticks since the last reading
+
+    def state(self) -> list[Any]:
+        return [self.reset, self.derivative, self.x, self.setpoint, self.error, self.silence]
+
+    @classmethod
+    def from_state(cls, state: list[Any]) -> "_Loop":
+        reset, derivative, x, setpoint, error, silence = state
+        return cls(reset=reset, derivative=derivative, x=x, setpoint=setpoint, error=error, silence=silence)
 
 
 class PID:
@@ -86,8 +112,10 @@ class PID:
     def __init__(
         self, problem: Problem, gains: Gains, *, schedule: Mapping[Any, Gains] | None = None, u0: Any = None
     ) -> None:
-        self.problem, self.gains, self.schedule = problem, gains, dict(schedule or {})
-        self._rows = {label: _rows(problem, each) for label, each in [(None, gains), *self.schedule.items()]}
+        self.problem = problem
+        self.gains = gains
+        self.schedule = dict(schedule or {})
+        self._tunings = {label: _tunings(problem, each) for label, each in [(None, gains), *self.schedule.items()]}
         self._limit = signals.Limiter(problem)
         self._label: Any = None
         self._bands = list(zip(problem.x_min.tolist(), problem.x_max.tolist(), strict=True))
@@ -108,8 +136,11 @@ class PID:
             at = signals.filled(signals.reading("applied", applied, self.problem.inputs), at)
         if self.schedule:
             self._select(sig)
-        loops = zip(self._loops, self._rows[self._label], at, self._spans, strict=True)
-        wanted = [u if row[0] < 0 else self._advance(loop, row, x, setpoint, u, span) for loop, row, u, span in loops]
+        loops = zip(self._loops, self._tunings[self._label], at, self._spans, strict=True)
+        wanted = [
+            u if tuning.output < 0 else self._advance(loop, tuning, x, setpoint, u, span)
+            for loop, tuning, u, span in loops
+        ]
         self._u = self._limit(wanted, self._u, at)
         return Action(np.array(self._u), "pid")
 
@@ -119,10 +150,12 @@ class PID:
         self._u = signals.starting_input(self.problem, u)
         self._select(sig)
         self._loops = [_Loop(value) for value in self._u]
-        for loop, (i, kp, *_) in zip(self._loops, self._rows[self._label], strict=True):
+        for loop, tuning in zip(self._loops, self._tunings[self._label], strict=True):
+            i = tuning.output
             if i >= 0 and not math.isnan(x[i]):
-                loop.x, loop.setpoint, loop.error = x[i], setpoint[i], self._error(i, x[i], setpoint[i])
-                loop.reset -= kp * loop.error
+                loop.x, loop.setpoint = x[i], setpoint[i]
+                loop.error = self._error(i, x[i], setpoint[i])
+                loop.reset -= tuning.kp * loop.error
 
     def _read(self, x: Any, setpoint: Any) -> tuple[list[float], list[float]]:
         p = self.problem.outputs
@@ -132,14 +165,18 @@ class PID:
         low, high = self._bands[i]
         return (min(max(x, low), high) if math.isnan(setpoint) else setpoint) - x
 
-    def _advance(self, loop: _Loop, row: tuple, x: list[float], setpoint: list[float], u: float, span: float) -> float:
-        i, kp, ti, td, tf, weight = row
-        fresh, elapsed = not math.isnan(x[i]), loop.silence + 1
+    def _advance(
+        self, loop: _Loop, tuning: _Tuning, x: list[float], setpoint: list[float], u: float, span: float
+    ) -> float:
+        i, kp, ti, td, tf, weight = tuning
+        fresh = not math.isnan(x[i])
+        elapsed = loop.silence + 1
         loop.silence = 0 if fresh else elapsed
         if math.isnan(loop.x):
             if not fresh:
                 return u
-            loop.x, loop.setpoint, loop.reset = x[i], x[i], u  # as in manual mode, where the setpoint follows x
+            loop.x = loop.setpoint = x[i]  # as in manual mode, where the setpoint follows x
+            loop.reset = u
         now = x[i] if fresh else loop.x
         if tf:
             now += (loop.x - now) * math.exp(-elapsed / tf)
@@ -150,7 +187,8 @@ class PID:
         lag = td / FILTER_RATIO
         derivative = (lag * loop.derivative - kp * td * (now - loop.x) / elapsed) / (lag + 1)
         loop.derivative = min(max(derivative, -span), span)
-        loop.x, loop.setpoint, loop.error = now, setpoint[i], self._error(i, now, setpoint[i])
+        loop.x, loop.setpoint = now, setpoint[i]
+        loop.error = self._error(i, now, setpoint[i])
         if fresh:
             gain = kp * loop.error * min(elapsed, max(ti, 1.0)) / ti
             loop.reset += min(max(gain, -span), span)
@@ -161,11 +199,11 @@ class PID:
         names = signals.labels(sig)
         if not names or not isinstance(names[0], str | int | float):
             return
-        label = names[0] if names[0] in self._rows else None
+        label = names[0] if names[0] in self._tunings else None
         if label != self._label:
-            for j, (old, new) in enumerate(zip(self._rows[self._label], self._rows[label], strict=True)):
-                if old[0] == new[0]:
-                    self._loops[j].reset += (old[1] - new[1]) * self._loops[j].error
+            for j, (old, new) in enumerate(zip(self._tunings[self._label], self._tunings[label], strict=True)):
+                if old.output == new.output:
+                    self._loops[j].reset += (old.kp - new.kp) * self._loops[j].error
                 else:
                     self._loops[j] = _Loop(self._u[j])
             self._label = label
@@ -177,22 +215,22 @@ class PID:
             "schedule": [[label, gains.state()] for label, gains in self.schedule.items()],
             "label": self._label,
             "u": list(self._u),
-            "loops": [[getattr(loop, name) for name in _Loop.__slots__] for loop in self._loops],
+            "loops": [loop.state() for loop in self._loops],
         }
 
     @classmethod
     def from_state(cls, problem: Problem, state: State) -> "PID":
         schedule = {label: Gains(**gains) for label, gains in state["schedule"]}
         pid = cls(problem, Gains(**state["gains"]), schedule=schedule, u0=state["u"])
-        pid._label, pid._loops = state["label"], [_Loop(*loop) for loop in state["loops"]]
+        pid._label = state["label"]
+        pid._loops = [_Loop.from_state(loop) for loop in state["loops"]]
         return pid
 
 
-def _rows(problem: Problem, gains: Gains) -> list[tuple[int, float, float, float, float, float]]:
-    """Each loop's output, kp, ti, td and tf in ticks, and weight."""
+def _tunings(problem: Problem, gains: Gains) -> list[_Tuning]:
     if len(gains.kp) != problem.inputs:
         raise ValueError(f"the gains are for {len(gains.kp)} inputs and the problem has {problem.inputs}")
     if gains.pairing.max() >= problem.outputs:
         raise ValueError(f"pairing is {gains.pairing.tolist()} for {problem.outputs} outputs; use -1 to hold an input")
     columns = (gains.pairing, gains.kp, *(time / problem.dt for time in (gains.ti, gains.td, gains.tf)), gains.weight)
-    return list(zip(*(column.tolist() for column in columns), strict=True))
+    return [_Tuning(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]

@@ -1,26 +1,14 @@
-"""What the user wants from a controller, and the one cost that serves MPC, PID tuning and reports."""
+"""What the user wants from a controller: limits, and the weights of the cost."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ccast.rows import MAX_MAGNITUDE, Array, numbers, whole
 from ccast.storage import State
-
-
-@dataclass(frozen=True, slots=True)
-class Terms:
-    """The cost of each tick, by name."""
-
-    tracking: Array  # Σ ((x − setpoint) / x_scale)²
-    movement: Array  # move_weight · Σ (Δu / (u_max − u_min))²
-    limits: Array  # limit_weight · Σ (excess of x over its limits / x_scale)²
-
-    @property
-    def total(self) -> Array:
-        return self.tracking + self.movement + self.limits
+from mpc.cost import Terms, Trajectory, terms_of
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -110,12 +98,8 @@ class Problem:
         x, du = numbers("x", x), numbers("du", du)
         if x.shape[-1:] != (self.outputs,) or du.shape[-1:] != (self.inputs,):
             raise ValueError(f"x and du are {x.shape} and {du.shape}; pass (..., {self.outputs}), (..., {self.inputs})")
-        excess = x - np.clip(x, self.x_min, self.x_max)
-        return Terms(
-            np.nansum(((x - numbers("setpoint", setpoint)) / self.x_scale) ** 2, axis=-1),
-            self.move_weight * np.sum((du / self.u_range) ** 2, axis=-1),
-            self.limit_weight * np.nansum((excess / self.x_scale) ** 2, axis=-1),
-        )
+        trajectory = Trajectory(x, du)
+        return Terms(**{term.name: term.value(trajectory) for term in terms_of(self, numbers("setpoint", setpoint))})
 
     def cost(self, x: Any, setpoint: Any, du: Any) -> Array:
         """The sum of `terms`, one value per tick."""
@@ -127,7 +111,20 @@ class Problem:
 
     def state(self) -> State:
         """The settings as plain data: `Problem(**problem.state())` is the same problem."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {
+            "dt": self.dt,
+            "u_min": self.u_min,
+            "u_max": self.u_max,
+            "x_scale": self.x_scale,
+            "move_weight": self.move_weight,
+            "horizon": self.horizon,
+            "du_max": self.du_max,
+            "x_min": self.x_min,
+            "x_max": self.x_max,
+            "limit_weight": self.limit_weight,
+            "confidence": self.confidence,
+            "disturbances": self.disturbances,
+        }
 
 
 def amount(name: str, value: Any, *, positive: bool = False) -> float:

@@ -76,7 +76,8 @@ class Signal:
         self.now = last
         if sig is None:
             return
-        layout, rows = getattr(model, "layout", None), [sig] if type(sig) is str else labels(sig)
+        layout = getattr(model, "layout", None)
+        rows = [sig] if type(sig) is str else labels(sig)
         if not rows:
             raise ValueError("sig is empty; pass the coming tick's signal, a schedule, or None")
         if layout.levels if layout else np.ndim(rows[0]) > 0:
@@ -92,7 +93,8 @@ class Signal:
         if not all(map(_is_label, distinct)):
             plain = [row.item() if isinstance(row, np.generic) else row for row in rows]
             rows = [last := row if _is_label(row) else last for row in plain]
-        self._rows, self.now = rows if len(distinct) > 1 else None, rows[0]
+        self._rows = rows if len(distinct) > 1 else None
+        self.now = rows[0]
 
     def ahead(self, ticks: int) -> Any:
         """As a forecast over so many ticks takes it."""

@@ -2,14 +2,12 @@
 
 import importlib
 import inspect
-from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 from ccast.rows import Array
 
 if TYPE_CHECKING:
-    from mpc.task import Task
+    from mpc.planning.task import Task
 
 _CLASSES = {"sampling": "Sampling", "convex": "Convex", "qp": "QP"}
 OPTIMIZERS = tuple(_CLASSES)
@@ -25,7 +23,7 @@ class Optimizer(Protocol):
         """The best plan z (n,), or an exception that says why there is none."""
 
 
-def optimizer_factory(name: str, seed: int, options: dict[str, Any]) -> Callable[[], Optimizer]:
+def make_optimizer(name: str, seed: int, options: dict[str, Any]) -> Optimizer:
     """Check a name and the options that go with it."""
     if name not in OPTIMIZERS:
         raise ValueError(f"unknown optimizer {name!r}; choose one of {', '.join(OPTIMIZERS)}")
@@ -34,4 +32,4 @@ def optimizer_factory(name: str, seed: int, options: dict[str, Any]) -> Callable
     for option in options.keys() - accepted.keys():
         owner = "convex" if option == "extend" else "sampling"
         raise ValueError(f"{option}= belongs to the {owner} optimizer, not to {name}; leave it out or use {owner}")
-    return partial(kind, **options, **({"seed": seed} if "seed" in accepted else {}))
+    return kind(**options, **({"seed": seed} if "seed" in accepted else {}))

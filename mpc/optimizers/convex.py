@@ -9,9 +9,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ccast.rows import Array
-from mpc.task import Mask, Task
+from mpc.planning.records import Mask
+from mpc.planning.task import Task
 
 Extension = Callable[[Any, Any], tuple[Any, list[Any]]]
+
+GAP = 1e-11  # Clarabel's default stops early where the cost is near zero, and the input then wanders
 
 
 class Convex:
@@ -23,46 +26,51 @@ class Convex:
         self._extend = extend
 
     def prepare(self, task: Task) -> None:
-        n, problem = len(task.stride), task.problem
-        self._bound: list[tuple[cp.Parameter, Callable[[], Array]]] = []
+        n = len(task.variables)
+        problem = task.problem
+        self._parameters: list[tuple[cp.Parameter, Callable[[], Array]]] = []
         self._z = z = cp.Variable(n)
         # With hessian = RᵀR the cost is |R·z + residual|², and only R's triangle needs to be a parameter.
         self._triangle = np.triu_indices(n)
         self._packed = cp.Parameter(len(self._triangle[0]) + n)
         root = cp.vec_to_upper_tri(self._packed[:-n])
         cost = cp.sum_squares(root @ z + self._packed[-n:])
-        constraints = [z >= self._parameter(lambda: task.low), z <= self._parameter(lambda: task.high)]
-        if (limited := np.isfinite(task.stride)).any():
-            strides = task.strides()[limited] @ z
-            constraints += [strides <= task.stride[limited], strides >= -task.stride[limited]]
-        for side, limit, course in ((-1, problem.x_min, task.floor), (1, problem.x_max, task.ceiling)):
+        low, high = task.variables["low"], task.variables["high"]
+        constraints = [z >= self._parameter(lambda: low), z <= self._parameter(lambda: high)]
+        matrix, move_limit = task.move_constraints()
+        if len(move_limit):
+            moves = matrix @ z
+            constraints += [moves <= move_limit, moves >= -move_limit]
+        for side, limit, field in ((-1, problem.x_min, "floor"), (1, problem.x_max, "ceiling")):
             if (rows := np.tile(np.isfinite(limit), task.horizon)).any():
-                cost += problem.limit_weight * cp.sum_squares(cp.pos(side * self._beyond(task, course, rows)))
+                beyond = side * self._beyond(task, task.predictions[field], rows)
+                cost += problem.limit_weight * cp.sum_squares(cp.pos(beyond))
         if self._extend is not None:
             term, more = self._extension(self._extend, task)
-            cost, constraints = cost + term, constraints + more
+            cost += term
+            constraints += more
         self._problem = cp.Problem(cp.Minimize(cost), constraints)
         if not self._problem.is_dcp():
             raise ValueError(
                 "the terms from extend are not convex by cvxpy's rules; use the sampling optimizer's cost="
             )
-        for parameter in (self._packed, *(parameter for parameter, _ in self._bound)):
+        for parameter in (self._packed, *(parameter for parameter, _ in self._parameters)):
             parameter.value = np.zeros(parameter.shape)
         self._problem.get_problem_data(cp.CLARABEL)  # compiles it now, and not in the first tick
 
     def _parameter(self, value: Callable[[], Array]) -> cp.Parameter:
-        self._bound.append((parameter := cp.Parameter(value().shape), value))
+        self._parameters.append((parameter := cp.Parameter(value().shape), value))
         return parameter
 
     def _beyond(self, task: Task, limit: Array, rows: Mask) -> Any:
         gain = self._parameter(lambda: task.gain[rows])
-        return gain @ self._z + self._parameter(lambda: (task.free - limit)[rows])
+        return gain @ self._z + self._parameter(lambda: (task.predictions["free"] - limit)[rows])
 
     def _extension(self, extend: Extension, task: Task) -> tuple[Any, list[Any]]:
         problem, ticks = task.problem, task.horizon
         scale, span = np.tile(problem.x_scale, ticks), np.tile(problem.u_range, ticks)
         x = self._parameter(lambda: scale[:, None] * task.gain) @ self._z
-        x += self._parameter(lambda: np.tile(task.origin, ticks) + scale * task.free)
+        x += self._parameter(lambda: np.tile(task.outputs["origin"], ticks) + scale * task.predictions["free"])
         u = (span[:, None] * task.basis()) @ self._z + self._parameter(lambda: np.tile(task.anchor, ticks))
         result = extend(*(cp.reshape(flat, (ticks, flat.size // ticks), order="C") for flat in (x, u)))
         if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[1], list | tuple):
@@ -73,11 +81,11 @@ class Convex:
         root = np.linalg.cholesky(task.hessian).T
         residual = solve_triangular(root, task.gradient, trans="T", check_finite=False)
         self._packed.value = np.concatenate([root[self._triangle], residual])
-        for parameter, value in self._bound:
+        for parameter, value in self._parameters:
             parameter.value = value()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # an inaccurate solve is reported below
-            self._problem.solve(solver=cp.CLARABEL, warm_start=False, tol_gap_abs=1e-11)
+            self._problem.solve(solver=cp.CLARABEL, warm_start=False, tol_gap_abs=GAP)
         if self._problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             raise RuntimeError(f"the convex problem is {self._problem.status.replace('_', ' ')}")
         return np.array(self._z.value)

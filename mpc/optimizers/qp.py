@@ -4,9 +4,12 @@ import daqp
 import numpy as np
 
 from ccast.rows import Array, Codes
-from mpc.task import Mask, Task
+from mpc.planning.records import Mask
+from mpc.planning.task import Task
 
-_TOLERANCE = 1e-9  # in shares of an input's range, and in x_scale
+TOLERANCE = 1e-9  # in shares of an input's range, and in x_scale
+RETRY_RIDGE = 1e-9  # of the hessian's largest entry; it makes an ill-conditioned problem solvable
+RETRY_ITERATIONS = 10_000  # such a problem can change its active set many times
 
 
 class QP:
@@ -17,54 +20,60 @@ class QP:
     """
 
     def prepare(self, task: Task) -> None:
-        n, limited = len(task.stride), np.isfinite(task.stride)
-        self._rates = task.strides()[limited]
-        self._bounds = np.zeros((2, n + len(self._rates)))
-        self._bounds[:, n:] = -task.stride[limited], task.stride[limited]
-        self._soft = bool(np.isfinite(task.output_table[:2]).any())
+        self._moves, limit = task.move_constraints()
+        self._low, self._high = task.variables["low"], task.variables["high"]
+        self._free = task.predictions["free"]
+        self._floor, self._ceiling = task.predictions["floor"], task.predictions["ceiling"]
+        self._lower = np.concatenate([self._low, -limit])  # DAQP takes the variables' bounds, then the rows'
+        self._upper = np.concatenate([self._high, limit])
+        self._has_soft_limits = bool(np.isfinite([task.problem.x_min, task.problem.x_max]).any())
 
     def solve(self, task: Task) -> Array:
-        self._bounds[:, : len(task.guess)] = task.vectors[:2]
-        if not self._soft:
-            return _daqp(task.hessian, task.gradient, self._rates, self._bounds, task.guess)
-        z, rows = task.guess, _crossed(task, task.guess)
+        z = task.guess
+        self._lower[: len(z)], self._upper[: len(z)] = self._low, self._high
+        if not self._has_soft_limits:
+            return self._without_slacks(task, z)
+        rows = self._crossed(task, z)
         while True:
             z = self._with_slacks(task, np.flatnonzero(rows), z)
-            further = _crossed(task, z) & ~rows
+            further = self._crossed(task, z) & ~rows
             if not further.any():
                 return z
             rows |= further
 
+    def _crossed(self, task: Task, z: Array) -> Mask:
+        x = self._free + task.gain @ z
+        return (x < self._floor) | (x > self._ceiling)
+
+    def _without_slacks(self, task: Task, start: Array) -> Array:
+        return _daqp(task.hessian, task.gradient, self._moves, self._lower, self._upper, start)
+
     def _with_slacks(self, task: Task, rows: Codes, start: Array) -> Array:
+        """Solve with floor ≤ free + gain·z + slack ≤ ceiling on these rows, at limit_weight·|slack|²."""
         if not len(rows):
-            return _daqp(task.hessian, task.gradient, self._rates, self._bounds, start)
-        n, extra, rates = len(start), len(rows), len(self._rates)
-        hessian = np.eye(n + extra) * task.problem.limit_weight
+            return self._without_slacks(task, start)
+        n, slacks, moves = len(start), len(rows), len(self._moves)
+        gain, free = task.gain[rows], self._free[rows]
+        hessian = np.eye(n + slacks) * task.problem.limit_weight
         hessian[:n, :n] = task.hessian
-        matrix = np.eye(rates + extra, n + extra, n - rates)
-        matrix[:rates] = 0.0
-        matrix[:rates, :n], matrix[rates:, :n] = self._rates, task.gain[rows]
-        room = task.course[2:, rows] - task.free[rows]
-        change = matrix[rates:, :n] @ start
-        start = np.concatenate([start, np.minimum(np.maximum(change, room[0]), room[1]) - change])
-        gradient = np.concatenate([task.gradient, np.zeros(extra)])
-        return _daqp(hessian, gradient, matrix, np.hstack([self._bounds, room]), start)[:n]
+        gradient = np.concatenate([task.gradient, np.zeros(slacks)])
+        matrix = np.zeros((moves + slacks, n + slacks))
+        matrix[:moves, :n] = self._moves
+        matrix[moves:, :n] = gain
+        matrix[moves:, n:] = np.eye(slacks)
+        below, above = self._floor[rows] - free, self._ceiling[rows] - free
+        lower, upper = np.concatenate([self._lower, below]), np.concatenate([self._upper, above])
+        change = gain @ start
+        start = np.concatenate([start, np.minimum(np.maximum(change, below), above) - change])
+        return _daqp(hessian, gradient, matrix, lower, upper, start)[:n]
 
 
-def _crossed(task: Task, z: Array) -> Mask:
-    x = task.free + task.gain @ z
-    return (x < task.floor) | (x > task.ceiling)
-
-
-def _daqp(hessian: Array, gradient: Array, matrix: Array, bounds: Array, start: Array) -> Array:
-    """`bounds` (2, ·) lists the first variables' own bounds, and then those of the matrix's rows."""
-    z, _, flag, _ = daqp.solve(
-        hessian, gradient, matrix, bounds[1], bounds[0], primal_start=start, primal_tol=_TOLERANCE
-    )
+def _daqp(hessian: Array, gradient: Array, matrix: Array, lower: Array, upper: Array, start: Array) -> Array:
+    z, _, flag, _ = daqp.solve(hessian, gradient, matrix, upper, lower, primal_start=start, primal_tol=TOLERANCE)
     if flag < 1:  # an unstable model makes the problem ill-conditioned: scale it, and give up a little accuracy
         unit = 1 / hessian.diagonal().max()
-        hessian = unit * hessian + 1e-9 * np.eye(len(start))
-        z, _, flag, _ = daqp.solve(hessian, unit * gradient, matrix, bounds[1], bounds[0], iter_limit=10_000)
+        hessian = unit * hessian + RETRY_RIDGE * np.eye(len(start))
+        z, _, flag, _ = daqp.solve(hessian, unit * gradient, matrix, upper, lower, iter_limit=RETRY_ITERATIONS)
     if flag < 1:
         raise RuntimeError(f"DAQP stopped with exit flag {flag}")
     return z

@@ -1,6 +1,5 @@
 """MPC with the true plant and its true state: not a controller that could be built, but a measure of what is left."""
 
-import math
 from typing import Any
 
 import daqp
@@ -8,11 +7,14 @@ import numpy as np
 
 from ccast.rows import Array
 from mpc import Action, Problem, signals
+from mpc.cost import Quadratic, Trajectory, terms_of
 
 MOVES = 12  # of each input over the horizon, closest together at its start
 NUDGE = 1e-4  # the finite difference, as a share of each input's range
 DAMPING = 1e-2  # on the change of plan, in the same units
 SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])  # of the Gauss-Newton step, tried on the plant
+NEAR = 1.0  # in x_scale: a soft limit that is further off is left out of the step
+NO_BOUND = 1e30  # DAQP's infinity
 
 
 class Reference:
@@ -24,8 +26,11 @@ class Reference:
     def __init__(self, plant: Any, problem: Problem, u0: Array, horizon: int) -> None:
         if not hasattr(plant, "predict") or problem.disturbances:
             raise ValueError("the reference needs a plant with `predict`, as the built-in ones have; leave it out")
-        self._plant, self._problem, self._limit = plant, problem, signals.Limiter(problem)
-        self._u, self._plan = np.array(u0, float), np.tile(u0, (horizon, 1)).astype(float)
+        self._plant = plant
+        self._problem = problem
+        self._limit = signals.Limiter(problem)
+        self._u = np.array(u0, float)
+        self._plan = np.tile(u0, (horizon, 1)).astype(float)
         knots = np.unique(np.geomspace(1, horizon, MOVES + 2).round()) - 1
         ramps = np.array([np.interp(np.arange(horizon), knots, unit) for unit in np.eye(len(knots))])
         self._basis = np.einsum("kh,ij->kihj", ramps, np.diag(problem.u_range)).reshape(-1, horizon, problem.inputs)
@@ -34,9 +39,11 @@ class Reference:
 
     def step(self, x: Any, setpoint: Any, sig: Any = None, **_: Any) -> Action:
         """As `Controller.step`, except that the reading is not needed."""
-        problem, ticks = self._problem, range(len(self._plan))
-        targets, labels = signals.setpoints(setpoint, problem.outputs), signals.labels(sig) or [None]
-        targets, labels = targets.take(ticks, axis=0, mode="clip"), [labels[min(t, len(labels) - 1)] for t in ticks]
+        problem = self._problem
+        ticks = range(len(self._plan))
+        targets = signals.setpoints(setpoint, problem.outputs).take(ticks, axis=0, mode="clip")
+        given = signals.labels(sig) or [None]
+        labels = [given[min(t, len(given) - 1)] for t in ticks]
 
         plans = self._plan + SHARES[:, None, None] * self._direction(targets, labels)
         moves = np.diff(plans, axis=1, prepend=np.broadcast_to(self._u, plans[:, :1].shape))
@@ -47,26 +54,23 @@ class Reference:
 
     def _direction(self, targets: Array, labels: list[Any]) -> Array:
         """The change of plan (H, m) that is best for the plant linearised along the present plan."""
-        problem, plan, n = self._problem, self._plan, len(self._basis)
+        problem, plan = self._problem, self._plan
+        n = len(self._basis)
         paths = self._plant.predict(np.concatenate([plan[None], plan + NUDGE * self._basis]), labels)
-        x, slopes = paths[0], ((paths[1:] - paths[0]) / (NUDGE * problem.x_scale)).reshape(n, -1).T
         du = np.diff(plan, axis=0, prepend=self._u[None])
+        trajectory = Trajectory(x=paths[0], du=du)
+        slopes = Trajectory(x=np.moveaxis(paths[1:] - paths[0], 0, -1) / NUDGE, du=self._moves.reshape(*du.shape, n))
+        cost = Quadratic.total([term.quadratic(trajectory, slopes) for term in terms_of(problem, targets)])
 
-        error = ((x - targets) / problem.x_scale).ravel()
-        tracked, weight = np.isfinite(error), math.sqrt(problem.move_weight) / np.resize(problem.u_range, du.size)
-        matrix = np.vstack([slopes[tracked], weight[:, None] * self._moves, math.sqrt(DAMPING) * np.eye(n)])
-        gradient = matrix.T @ np.concatenate([error[tracked], weight * du.ravel(), np.zeros(n)])
-
-        # Each limited output that is within one x_scale of a limit gets a slack variable for its excess.
-        below, above = (((limit - x) / problem.x_scale).ravel() for limit in (problem.x_min, problem.x_max))
-        near = (below > -1) | (above < 1)
+        # Each soft limit that is near gets a slack variable for its excess.
+        near = (cost.floor > -NEAR) | (cost.ceiling < NEAR)
         slacks = int(near.sum())
-        hessian = problem.limit_weight * np.eye(n + slacks)
-        hessian[:n, :n] = matrix.T @ matrix
-        rows = np.pad(np.vstack([self._levels, self._moves, slopes[near]]), ((0, 0), (0, slacks)))
+        hessian = np.diag(np.pad(cost.weight[near], (n, 0)))
+        hessian[:n, :n] = cost.hessian + DAMPING * np.eye(n)
+        rows = np.pad(np.vstack([self._levels, self._moves, cost.rows[near]]), ((0, 0), (0, slacks)))
         rows[len(rows) - slacks :, n:] = -np.eye(slacks)
-        upper = np.concatenate([problem.u_max - plan, problem.du_max - du, above[near]], axis=None)
-        lower = np.concatenate([problem.u_min - plan, -problem.du_max - du, below[near]], axis=None)
-        bounds = upper.clip(max=1e30), lower.clip(min=-1e30)
-        change, _, flag, _ = daqp.solve(hessian, np.pad(gradient, (0, slacks)), rows, *bounds)
+        upper = np.concatenate([problem.u_max - plan, problem.du_max - du, cost.ceiling[near]], axis=None)
+        lower = np.concatenate([problem.u_min - plan, -problem.du_max - du, cost.floor[near]], axis=None)
+        bounds = upper.clip(max=NO_BOUND), lower.clip(min=-NO_BOUND)
+        change, _, flag, _ = daqp.solve(hessian, np.pad(cost.gradient, (0, slacks)), rows, *bounds)
         return np.tensordot(change[:n], self._basis, 1) if flag > 0 else np.zeros_like(plan)

@@ -15,6 +15,7 @@ from scipy.optimize import lsq_linear
 
 from ccast.rows import Array, Codes
 from mpc import PID, Gains, gains_from_steps
+from mpc.cost import Trajectory, terms_of
 from sim.loop import Rig, closed_loop
 from sim.scenarios.scenario import Scenario
 
@@ -23,6 +24,18 @@ TICKS_PER_TRY = 3000  # each set of gains is run on 2 to 4 seeds, for about this
 MAX_LABELS = 8  # only the commonest labels get gains of their own
 NUDGE = 0.1  # the first finite difference; it is wide, to see past saturation and quantised readings
 WILD = 1e6  # residuals are capped here, so that an unstable try stays finite
+RUNAWAY = 1e100  # stands for an output that is no longer finite
+STEP_TEST = 0.05  # of each input's range
+SHORTEST_STEP_TEST = 20  # ticks
+SPARE_RESET = 5  # a spare input integrates so many times more slowly, so that two loops do not fight over one output
+GAIN_STARTS, FILTER_STARTS = (
+    (0.1, 0.3, 1, 3),
+    (0, 0.5),
+)  # the descent begins at the best of these, about the rule's gains
+LABEL_RANGE = 5.0  # the most by which a label's parameter departs from the common one
+DAMPINGS = (1e-3, 3e-2, 1.0)  # of Levenberg-Marquardt, as shares of the cost; each round tries them all
+STRETCH = 1.8  # a step that helped is lengthened by this factor for as long as that helps
+STALLED = 0.997  # the descent ends with a round that leaves this share of the cost
 RIDGE = 0.001  # share of the cost charged per squared unit that a label's parameter departs from the common one
 
 # A loop's parameters: the logs of kp and 1 / ti over their starts, td and tf in tenths of the start's ti, the weight.
@@ -36,14 +49,15 @@ def tune_pid(scenario: Scenario) -> Gains:
 
     Further seeds choose among the steps of the descent, whose last ones may only fit the luck of its own seeds.
     """
-    seeds, tries = _seeds(scenario), []
+    seeds = _seeds(scenario)
+    tries = []
     trial, others = _Trial(scenario, seeds), _Trial(scenario, _further(seeds))
 
     def residuals(start: Gains, theta: Array) -> Array:
         return trial.residuals(_gains(theta, start))
 
     for start in starting_gains(scenario):
-        rows = [[math.log(scale), 0, 0, smoothing, 1] for scale in (0.1, 0.3, 1, 3) for smoothing in (0, 0.5)]
+        rows = [[math.log(scale), 0, 0, smoothing, 1] for scale in GAIN_STARTS for smoothing in FILTER_STARTS]
         origins = np.tile(rows, len(_active(start)))
         origin = origins[np.argmin([trial.cost(_gains(theta, start)) for theta in origins])]
         tries.append((_descend(partial(residuals, start), origin, LOWER, UPPER, range(2)), start))
@@ -54,10 +68,13 @@ def tune_pid(scenario: Scenario) -> Gains:
 
 def tune_schedule(scenario: Scenario, gains: Gains) -> Schedule:
     """Gains for each label, starting from the common `gains`. Further seeds decide how much of the change to keep."""
-    labels, seeds, loops = scheduled_labels(scenario), _seeds(scenario), _active(gains)
+    labels = scheduled_labels(scenario)
+    seeds = _seeds(scenario)
+    loops = _active(gains)
     if not (labels and loops.size):
         return {}
-    trial, brief = _Trial(scenario, seeds), gains.ti.clip(max=scenario.commissioning.settle * scenario.problem.dt) / 10
+    trial = _Trial(scenario, seeds)
+    brief = gains.ti.clip(max=scenario.commissioning.settle * scenario.problem.dt) / 10
 
     def schedule(theta: Array) -> Schedule:
         changes = np.zeros((len(labels), 4, len(gains.kp)))
@@ -76,8 +93,8 @@ def tune_schedule(scenario: Scenario, gains: Gains) -> Schedule:
         return np.concatenate([trial.residuals(gains, schedule(theta)), ridge * theta])
 
     ridge = math.sqrt(RIDGE * trial.cost(gains))
-    least = np.vstack([np.full((2, len(brief)), -5.0), -gains.td / brief, -gains.weight])[:, loops]
-    path = _descend(residuals, np.zeros(len(labels) * least.size), least, 5, range(1, 5))
+    least = np.vstack([np.full((2, len(brief)), -LABEL_RANGE), -gains.td / brief, -gains.weight])[:, loops]
+    path = _descend(residuals, np.zeros(len(labels) * least.size), least, LABEL_RANGE, range(1, 5))
     options = [schedule(share * theta) for theta in path[1:] for share in (0.5, 1.0)]
     return min([schedule(path[0]), *options], key=partial(_Trial(scenario, _further(seeds)).cost, gains))
 
@@ -91,7 +108,8 @@ def scheduled_labels(scenario: Scenario) -> list[Any]:
 
 def starting_gains(scenario: Scenario) -> list[Gains]:
     """Rule-based gains for each pairing worth trying, from a step test."""
-    problem, steps = scenario.problem, _step_test(scenario)
+    problem = scenario.problem
+    steps = _step_test(scenario)
     tracked = np.isfinite(scenario.program().setpoint).sum(axis=0) > 0
     wanted = tracked | np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
     steps = steps * wanted[:, None]
@@ -103,7 +121,7 @@ def starting_gains(scenario: Scenario) -> list[Gains]:
     if not spare.any():
         return [first]
     shared = gains_from_steps(steps, problem, pairing=np.where(spare, effect.argmax(axis=0), first.pairing))
-    return [first, shared.replace(ti=np.where(spare, 5 * shared.ti, shared.ti))]
+    return [first, shared.replace(ti=np.where(spare, SPARE_RESET * shared.ti, shared.ti))]
 
 
 def _seeds(scenario: Scenario) -> range:
@@ -121,10 +139,10 @@ def _step_test(scenario: Scenario) -> Array:
     def response(move: Array) -> Array:
         with Rig(scenario, TUNING_SEED, commission=False) as rig:
             u = np.clip(rig.u, problem.u_min + sizes, problem.u_max - sizes) + move
-            ticks = max(scenario.commissioning.settle, 20)
+            ticks = max(scenario.commissioning.settle, SHORTEST_STEP_TEST)
             return np.array([rig.advance(u, program, 0, np.zeros(problem.outputs)) for _ in range(ticks)])
 
-    sizes = 0.05 * problem.u_range
+    sizes = STEP_TEST * problem.u_range
     steps = np.stack([response(move) - response(-move) for move in np.diag(sizes)], axis=2) / (2 * sizes)
     if not np.isfinite(steps).all():
         raise ValueError("the plant's outputs run away in a step test; shorten commissioning.settle, or give gains")
@@ -132,7 +150,8 @@ def _step_test(scenario: Scenario) -> Array:
 
 
 def _gains(theta: Array, start: Gains) -> Gains:
-    loops, (gain, reset, rate, smoothing, share) = _active(start), theta.reshape(-1, len(LOWER)).T
+    loops = _active(start)
+    gain, reset, rate, smoothing, share = theta.reshape(-1, len(LOWER)).T
     kp, ti, td, tf, weight = (np.array(each) for each in (start.kp, start.ti, start.td, start.tf, start.weight))
     td[loops], tf[loops], weight[loops] = rate * ti[loops] / 10, smoothing * ti[loops] / 10, share
     kp[loops] *= np.exp(gain)
@@ -170,26 +189,30 @@ class _Trial:
 
     def residuals(self, gains: Gains, schedule: Schedule | None = None) -> Array:
         """Numbers whose squares sum to the mean cost per tick."""
-        problem, parts = self._scenario.problem, []
-        for source in self._rigs:
-            with source() as rig, np.errstate(all="ignore"):
-                try:
-                    run = closed_loop(rig, PID(problem, gains, schedule=schedule, u0=rig.u), self._program)
-                except (ArithmeticError, ValueError):  # wild gains may drive a plant to where its equations fail
-                    parts.append(np.full(len(self._program) * (2 * problem.outputs + problem.inputs), WILD))
-                    continue
-            x = np.clip(np.nan_to_num(run.x, nan=np.inf), -1e100, 1e100)
-            parts += [
-                np.nan_to_num(x - run.setpoint) / problem.x_scale,
-                math.sqrt(problem.move_weight) * run.du / problem.u_range,
-                math.sqrt(problem.limit_weight) * (x - np.clip(x, problem.x_min, problem.x_max)) / problem.x_scale,
-            ]
-        return np.clip(np.concatenate(parts, axis=None), -WILD, WILD) / math.sqrt(len(self._rigs) * len(self._program))
+        runs = [self._run_residuals(source, gains, schedule) for source in self._rigs]
+        return np.clip(np.concatenate(runs), -WILD, WILD) / math.sqrt(len(runs) * len(self._program))
+
+    def _run_residuals(self, source: Callable[[], Rig], gains: Gains, schedule: Schedule | None) -> Array:
+        problem, program = self._scenario.problem, self._program
+        with source() as rig, np.errstate(all="ignore"):
+            try:
+                run = closed_loop(rig, PID(problem, gains, schedule=schedule, u0=rig.u), program)
+            except (ArithmeticError, ValueError):  # wild gains may drive a plant to where its equations fail
+                still = Trajectory(np.zeros((len(program), problem.outputs)), np.zeros((len(program), problem.inputs)))
+                return np.full_like(self._cost_residuals(still), WILD)
+        x = np.clip(np.nan_to_num(run.x, nan=np.inf), -RUNAWAY, RUNAWAY)
+        return self._cost_residuals(Trajectory(x, run.du))
+
+    def _cost_residuals(self, trajectory: Trajectory) -> Array:
+        terms = terms_of(self._scenario.problem, self._program.setpoint)
+        return np.concatenate([term.residuals(trajectory) for term in terms], axis=None)
 
 
 def _descend(residuals: Callable[[Array], Array], theta: Array, low: Any, high: Any, rounds: range) -> list[Array]:
     """The path of Levenberg-Marquardt within bounds. A Jacobian costs a run per parameter, so it serves many steps."""
-    lower, upper, now, path = np.resize(low, theta.size), np.resize(high, theta.size), residuals(theta), [theta]
+    lower, upper = np.resize(low, theta.size), np.resize(high, theta.size)
+    now = residuals(theta)
+    path = [theta]
 
     def attempt(step: Array) -> tuple[float, Array, Array]:
         moved = np.clip(theta + step, lower, upper)
@@ -199,17 +222,18 @@ def _descend(residuals: Callable[[Array], Array], theta: Array, low: Any, high: 
     for turn in rounds:
         nudge = NUDGE / min(1 + turn, 4)
         jacobian = np.column_stack([residuals(theta + each) - now for each in nudge * np.eye(theta.size)]) / nudge
-        cost, tries = float(now @ now), []
-        for damping in (1e-3, 3e-2, 1.0):
+        cost = float(now @ now)
+        tries = []
+        for damping in DAMPINGS:
             matrix = np.vstack([jacobian, math.sqrt(damping * cost + 1e-30) * np.eye(theta.size)])
             step = lsq_linear(matrix, -np.pad(now, (0, theta.size)), (lower - theta, upper - theta), method="bvls").x
             tries.append(attempt(step))
         best = min(tries, key=lambda each: each[0])
-        while best[0] < cost and (further := attempt(1.8 * (best[1] - theta)))[0] < best[0]:
+        while best[0] < cost and (further := attempt(STRETCH * (best[1] - theta)))[0] < best[0]:
             best = further  # noise in the Jacobian reads as curvature, which makes steps too short
         if best[0] < cost:
             _, theta, now = best
             path.append(theta)
-        if turn and best[0] >= 0.997 * cost:
+        if turn and best[0] >= STALLED * cost:
             break
     return path

@@ -80,8 +80,8 @@ def test_step_responses_are_exact_and_an_integrator_gets_stable_gains():
 def test_the_cost_is_the_stated_sum():
     problem = Problem(1, [0, -2], [10, 2], [2, 0.5], 3, x_max=[None, 1], limit_weight=10)
     terms = problem.terms([[4, 2]], [[1, np.nan]], [[5, 1]])
-    assert (terms.tracking[0], terms.movement[0], terms.limits[0]) == (2.25, 3 * (0.25 + 0.0625), 40)
-    assert problem.cost([4, 2], [1, np.nan], [5, 1]) == terms.total[0] == 43.1875
+    assert (terms.tracking[0], terms.movement[0], terms.limits[0]) == pytest.approx((2.25, 3 * (0.25 + 0.0625), 40))
+    assert problem.cost([4, 2], [1, np.nan], [5, 1]) == terms.total[0] == pytest.approx(43.1875)
 
 
 @pytest.mark.parametrize(

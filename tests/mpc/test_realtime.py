@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 from control_rig import PLANTS, Exact, learned, problem_for, run
 
-from mpc import MPC, pace, realtime
+from ccast import CCast
+from mpc import MPC
+from mpc.realtime.worker import Worker
 
 
 def test_a_solve_that_hangs_does_not_hold_back_the_action():
@@ -78,7 +80,7 @@ print(result.source[-1], model.fitted_by != os.getpid(), len(compiled.buffer))
 
 
 def test_the_worker_survives_a_failed_job_and_its_own_death():
-    worker = realtime.Worker()
+    worker = Worker()
     try:
         with pytest.raises(RuntimeError, match="ZeroDivisionError"):
             worker.submit(partial(operator.truediv, 1, 0)).result()
@@ -89,19 +91,27 @@ def test_the_worker_survives_a_failed_job_and_its_own_death():
         worker.close()
 
 
-def test_pace_makes_up_small_delays_and_skips_lost_ticks(monkeypatch):
-    class Clock:
-        now = 0.0
+def test_the_rehearsal_loads_what_a_new_label_and_a_nonlinear_model_need(tmp_path):
+    """The model is fitted here, so that the new process has called none of its kernels before the rehearsal."""
+    rng, x = np.random.default_rng(0), [0.0]
+    u, labels = np.repeat(rng.uniform(-1, 1, 100), 6), [("cold", "hot")[t // 50 % 2] for t in range(600)]
+    for value, label in zip(u, labels, strict=True):
+        x.append(0.8 * x[-1] + (0.6 if label == "hot" else 0.2) * value)
+    CCast(adjoint=False).fit(x[1:] + 0.01 * rng.standard_normal(600), u, labels).save(tmp_path / "model")
+    script = """
+import sys
+from numba.core import event
+from ccast import CCast
+from mpc import MPC, Problem
 
-        def monotonic(self):
-            return self.now
-
-        def sleep(self, seconds):
-            self.now += seconds
-
-    monkeypatch.setattr(realtime, "time", clock := Clock())
-    starts = []
-    for tick in pace(1.0, 6):
-        starts.append(clock.now)
-        clock.sleep([0.3, 1.25, 0.1, 3.5, 0.1, 0.1][tick])
-    assert starts == [0, 1, 2.25, 3, 6.5, 7.5]
+model = CCast.load(sys.argv[1])
+with MPC(model, Problem(1, [-1], [1], [0.5]), deadline=60) as controller:
+    with event.install_recorder("numba:compiler_lock") as compiled:
+        statuses = {controller.step(None, 0.5, label).status for label in ("hot", "new", "new", "new")}
+        model.is_linear = lambda: False
+        statuses.add(controller.step(None, 0.5).status)
+print(*statuses, len(compiled.buffer), *model.layout.codes)
+"""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "model"], env=environment, text=True)
+    assert output.split() == ["ok", "0", "cold", "hot", "new"]

@@ -12,8 +12,10 @@ import numpy as np
 import pytest
 from control_rig import PLANTS, Exact, learned, problem_for, record, run
 
-from ccast import CCast, make_model
+from ccast import CCast, make_model, storage
 from mpc import MPC, PID, Gains
+
+VERSION_1 = Path(__file__).parents[1] / "formats/controller_v1.ccast"
 
 # A run through a load, a dropout, a spike and a stuck actuator.
 DRIVE = """
@@ -104,6 +106,20 @@ def test_what_cannot_be_saved_or_loaded_is_named(tmp_path):
 
 
 def test_a_version_1_file_still_controls():
-    controller, plant = MPC.load(Path(__file__).parents[1] / "formats/controller_v1.ccast"), PLANTS["lags"]()
+    controller, plant = MPC.load(VERSION_1), PLANTS["lags"]()
     result = run(controller, plant, 1, 60)
     assert set(result.source) == {"mpc"} and result.x[-1] == pytest.approx(1, abs=0.02)
+
+
+def test_a_version_1_file_gives_the_actions_of_the_release_that_wrote_it():
+    controller = MPC.load(VERSION_1)
+    readings, setpoints = [0.0, 0.1, 0.3, 0.55, 0.75, 0.9, 1.0, 0.8, 0.4, 0.0], [1.0] * 6 + [-0.5] * 4
+    released = [0.567741, 1.0, 1.0, 0.69596, 0.358788, 0.244655, -0.255345, -0.755345, -1.0, -0.5]
+    actions = [controller.step(x, setpoint).u[0] for x, setpoint in zip(readings, setpoints, strict=True)]
+    assert actions == pytest.approx(released, abs=1e-3)
+
+
+def test_a_version_1_file_is_saved_again_key_for_key(tmp_path):
+    MPC.load(VERSION_1).save(tmp_path / "c")
+    old, new = (storage.read(path, "controller") | {"model": None} for path in (VERSION_1, tmp_path / "c"))
+    np.testing.assert_equal(new, old)

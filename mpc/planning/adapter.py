@@ -1,5 +1,6 @@
 """Lets any `Forecaster` drive the optimizers, and removes its steady offset."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,11 @@ from mpc.problem import Problem
 
 NUDGE = 0.02  # of an input's range, for finite differences
 QUICK, SLOW = 0.15, 0.01  # rates of the two averages of the revisions
+SCATTER = 0.05  # the rate of their variance
+SPIKE = 3  # standard deviations at which a revision is cut off, so that a spike does not pass for a load
+LEAST_SPIKE = 0.01  # in x_scale, so that the variance can grow from zero
+DOWNWARD = 0.8  # the trial step down over the one up; unequal steps also reveal an effect that is even in the input
+NO_EFFECT = 1e-6  # in x_scale
 
 
 class Adapter:
@@ -23,7 +29,8 @@ class Adapter:
     """
 
     def __init__(self, model: Forecaster, problem: Problem, horizon: int) -> None:
-        self._model, self._problem = model, problem
+        self._model = model
+        self._problem = problem
         self.revisions = np.zeros((3, horizon, problem.outputs))  # quick and slow averages, and the scatter
 
     def update(self, x: Array, u: Array, sig: Any) -> None:
@@ -35,19 +42,19 @@ class Adapter:
         before = self._rollout(held[None], sig)[0]
         self._model.update(x, u, sig)
         after = np.vstack([x, self._rollout(held[None], sig)[0, :-1]])
-        surprise = np.where(np.isnan(after[:1]), before[:1], after[:1]), after[1:]
-        surprise = np.nan_to_num(np.vstack(surprise) - before - quick, posinf=0, neginf=0)
-        bound = 3 * np.sqrt(scatter) + 0.01 * self._problem.x_scale  # a spike must not pass for a load
-        surprise = surprise.clip(-bound, bound)
-        slow += SLOW * (quick + surprise - slow)
-        quick += QUICK * surprise
-        scatter += 0.05 * (surprise**2 - scatter)
+        after[0] = np.where(np.isnan(x), before[0], x)
+        innovation = np.nan_to_num(after - before - quick, posinf=0, neginf=0)
+        bound = SPIKE * np.sqrt(scatter) + LEAST_SPIKE * self._problem.x_scale
+        innovation = innovation.clip(-bound, bound)
+        slow += SLOW * (quick + innovation - slow)
+        quick += QUICK * innovation
+        scatter += SCATTER * (innovation**2 - scatter)
 
     def _correction(self, ticks: int) -> Array:
         """(ticks, p). The quick average counts as far as it stands out of its own scatter."""
         quick, slow, scatter = self.revisions[:, :ticks]
-        lead = quick - slow
-        return np.cumsum(slow + lead * lead**2 / (lead**2 + QUICK * scatter + 1e-300), axis=0)
+        gap = quick - slow
+        return np.cumsum(slow + gap * gap**2 / (gap**2 + QUICK * scatter + sys.float_info.min), axis=0)
 
     def _rollout(self, plans: Array, sig: Any) -> Array:
         if not hasattr(self._model, "rollout"):
@@ -68,7 +75,8 @@ class Adapter:
         return Batch(single, np.zeros((len(u), len(x)), np.int32), np.zeros((1, x.shape[2])))
 
     def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
-        problem, (ticks, width) = self._problem, u.shape
+        problem = self._problem
+        ticks, width = u.shape
         chosen = np.arange(u.size).reshape(u.shape)[:, : problem.inputs].ravel()
         upward = u[:, : problem.inputs] < problem.u_max - NUDGE * problem.u_range
         nudges = (np.where(upward, NUDGE, -NUDGE) * problem.u_range).ravel()
@@ -86,10 +94,11 @@ class Adapter:
 
     def excitation(self) -> Array:
         """Such a model does not say how well it knows its gains, so only an input with no effect is unexcited."""
-        problem, m = self._problem, self._problem.inputs
+        problem = self._problem
+        m = problem.inputs
         levels = np.tile(problem.u_min + problem.u_range / 2, (2 * m + 1, 1))
-        levels[1:] += np.vstack([np.eye(m), -0.8 * np.eye(m)]) * problem.u_range / 2
+        levels[1:] += np.vstack([np.eye(m), -DOWNWARD * np.eye(m)]) * problem.u_range / 2
         plans = np.pad(levels, ((0, 0), (0, problem.disturbances)))[:, None].repeat(self.revisions.shape[1], axis=1)
         x = self._rollout(plans, None)
-        moved = (np.abs(x[1:] - x[0]) > 1e-6 * problem.x_scale).reshape(2, m, -1).any(axis=(0, 2))
+        moved = (np.abs(x[1:] - x[0]) > NO_EFFECT * problem.x_scale).reshape(2, m, -1).any(axis=(0, 2))
         return np.where(moved, np.inf, 0.0)

@@ -11,7 +11,7 @@ import numpy as np
 from ccast.forecaster import Forecaster
 from ccast.planning import Trainable
 from ccast.rows import Array
-from mpc.realtime import Worker
+from mpc.realtime.worker import Worker
 
 FIRST_FIT, LAST_FIT = 50, 1600  # rows; a cold start fits afresh each time that they have doubled
 
@@ -28,24 +28,27 @@ class Learner:
         self._worker: Worker | None = None
         self.fitted = bool(getattr(model, "fitted", True))
         self.rows: list[Row] | None = None if self.fitted else []
-        self.due = FIRST_FIT
+        self.next_fit = FIRST_FIT
         self._job: Future | None = None
-        self._fitting = 0  # how many rows the job is fitting; 0 if it is a lesson
-        self._tutored = False  # whether the model's own training has been taken out of its `update`
+        self._fitting = 0  # how many rows the job is fitting; 0 if it is the model's own training job
+        self._trains_on_worker = False  # whether the model's own training has been taken out of its `update`
 
     def employ(self, worker: Worker) -> None:
-        self._worker, self._tutored = worker, isinstance(self.model, Trainable)
-        if self._tutored:
+        self._worker = worker
+        self._trains_on_worker = isinstance(self.model, Trainable)
+        if self._trains_on_worker:
             self.model.trains_inline = False
 
     def dismiss(self) -> None:
-        if self._tutored:
+        if self._trains_on_worker:
             self.model.trains_inline = True
-        self._worker, self._job, self._tutored = None, None, False
+        self._worker = None
+        self._job = None
+        self._trains_on_worker = False
 
     def note(self, row: Row) -> bool:
         """Follow one row, which a fitted model has been given already. Returns whether the model is a new fit."""
-        if self.rows is None and not self._tutored:
+        if self.rows is None and not self._trains_on_worker:
             return False
         if self.rows is not None:
             self.rows.append(row)
@@ -65,11 +68,13 @@ class Learner:
         return False
 
     def _start(self) -> Future | None:
-        if self.rows is not None and len(self.rows) >= self.due:
-            self._fitting, self.due = len(self.rows), min(2 * self.due, LAST_FIT)
+        if self.rows is not None and len(self.rows) >= self.next_fit:
+            self._fitting = len(self.rows)
+            self.next_fit = min(2 * self.next_fit, LAST_FIT)
             job: Any = partial(_fit, copy.deepcopy(self.model), list(self.rows))
-        elif self._tutored and self.fitted:
-            self._fitting, job = 0, self.model.take_lesson()
+        elif self._trains_on_worker and self.fitted:
+            self._fitting = 0
+            job = self.model.take_lesson()
         else:
             return None
         return job and (self._worker.submit(job) if self._worker else _at_once(job))

@@ -1,0 +1,168 @@
+"""Monte Carlo MPC as sequential Monte Carlo (Kantas, Maciejowski and Lecchini-Visintini, 2009)."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ccast.compiled.dispatch import direct
+from ccast.compiled.lanes import padded
+from ccast.compiled.rollouts import Single, Whole
+from ccast.planning import Compiled, CompiledRollout, linear_in_plan
+from ccast.rows import Array, whole
+from mpc.optimizers.qp import QP
+from mpc.optimizers.sampling.expansion import expand, superpose
+from mpc.optimizers.sampling.guide import unconstrained_optimum
+from mpc.optimizers.sampling.island import Share, TaskArrays, evolve, evolve_rolled_out, evolve_superposed
+from mpc.optimizers.sampling.population import Population, Scratch
+from mpc.optimizers.sampling.pricing import add_parameter_variance, price_outputs
+from mpc.optimizers.sampling.resampling import HUGE
+from mpc.optimizers.sampling.threads import available_cores, side_by_side
+from mpc.planning.task import Task
+
+Cost = Callable[[Any, Any], Any]
+
+MAX_SAMPLES = 2**20
+SMALLEST_ROUND = 8  # the founders, and one family of their offspring
+ISLAND = 2048  # the fewest rollouts per tick that an island is split off for
+PYTHON_ISLAND = 8192  # larger where Python runs between the kernels, since threads then wait for each other
+
+
+class Sampling:
+    """Each round rolls particles out through the model, weights them, resamples and perturbs. The best one acts.
+
+    samples: rollouts per tick, in all rounds together.
+    update: "smc", or "mppi" to draw each round around the weighted mean of the one before and act on the last mean.
+    cost(x, u): from x (N, H, p) and u (N, H, m) in plant units, a cost (N,) that is added to the problem's.
+    threads: the most to use. Large populations evolve as separate islands, so the result does not depend on it.
+    """
+
+    def __init__(
+        self,
+        *,
+        seed: int,
+        samples: int = 1024,
+        rounds: int = 3,
+        update: str = "smc",
+        cost: Cost | None = None,
+        threads: int | None = None,
+    ) -> None:
+        self._rounds = whole("rounds", rounds)
+        self._samples = whole("samples", samples, least=SMALLEST_ROUND * self._rounds)
+        if samples > MAX_SAMPLES:
+            raise ValueError(f"samples is {samples:,}; the most is {MAX_SAMPLES:,}")
+        if update not in ("smc", "mppi"):
+            raise ValueError(f"unknown update {update!r}; choose smc or mppi")
+        if cost is not None and not callable(cost):
+            raise ValueError(f"cost is {cost!r}; pass a function (x, u) -> one cost per rollout")
+        self._seed = seed
+        self._average = update == "mppi"
+        self._cost = cost
+        self._threads = available_cores() if threads is None else whole("threads", threads)
+        self._qp = QP()
+
+    def prepare(self, task: Task) -> None:
+        self._qp.prepare(task)
+        compiled = self._compiled_rollout(task) is not None
+        smallest = max(ISLAND if compiled else PYTHON_ISLAND, 2 * SMALLEST_ROUND * self._rounds)
+        islands = max(self._samples // smallest // 2 * 2, 1)  # an even number shares out well
+        rng = np.random.default_rng(self._seed)
+        self._population = Population.of(task, self._samples, islands, self._rounds, self._average, rng)
+        threads = min(self._threads, islands)
+        self._jobs: list[Callable[[Task, bool], None]] = []
+        for first in range(threads):
+            scratch = Scratch.of(task, self._population, blockwise=compiled)
+            share = Share(first, threads, TaskArrays.of(task), self._population, scratch)
+            rollout = self._compiled_rollout(task)
+            self._jobs.append(_PythonJob(share, self._cost) if rollout is None else _CompiledJob(share, rollout))
+        if self._cost is not None:
+            _check_cost(self._cost, task)
+
+    def _compiled_rollout(self, task: Task) -> CompiledRollout | None:
+        """None if Python must run between the rounds, for the model or for the user's cost."""
+        if self._cost is None and isinstance(task.model, Compiled):
+            return task.model.compiled_rollout(task.horizon)
+        return None
+
+    def solve(self, task: Task) -> Array:
+        population = self._population
+        root, guide = population.root, population.guide
+        within_limits = unconstrained_optimum(
+            task.hessian, task.gradient, task.variables, task.predictions, task.gain, len(task.inputs), root, guide
+        )
+        if not within_limits:
+            with contextlib.suppress(RuntimeError):  # the particles can do without it
+                guide[:] = self._qp.solve(task)
+        side_by_side(self._jobs, task, linear_in_plan(task.model))
+        best = population.best_cost.argmin()
+        if not population.best_cost.item(best) < float(HUGE):
+            raise FloatingPointError("no rollout has a finite cost")
+        return population.best_z[best]
+
+
+class _CompiledJob:
+    """Evolves one thread's islands in a single call of a kernel."""
+
+    def __init__(self, share: Share, rollout: CompiledRollout) -> None:
+        self._share = share
+        self._rollout = rollout
+        self._superposed = direct(evolve_superposed)
+        self._rolled_out = direct(evolve_rolled_out)
+
+    def __call__(self, task: Task, linear: bool) -> None:
+        if linear:
+            self._superposed(self._share, task.tick, task.centring)
+        else:
+            self._rolled_out(self._share, task.tick, task.centring, self._rollout.workspace(task.sig))
+
+
+class _PythonJob:
+    """Evolves one thread's islands in Python. The model and the user's cost get a whole round at once."""
+
+    def __init__(self, share: Share, cost: Cost | None) -> None:
+        self._share = share
+        self._cost = cost
+
+    def __call__(self, task: Task, linear: bool) -> None:
+        evolve(self._share, task.tick, task.centring, self._score, (task, linear))
+
+    def _score(self, given: tuple[Task, bool], scratch: Scratch, _: TaskArrays, size: int) -> None:
+        task, linear = given
+        lanes = padded(size)
+        u, x = _narrowed(scratch.u, lanes), _narrowed(scratch.x, lanes)
+        expand(scratch.particles.z, 0, task.place, task.inputs, task.plan, u)
+        if linear:
+            superpose(scratch.particles.z, 0, task.place, task.gain, task.predictions, task.outputs, x)
+        else:
+            x = _simulate(task, size, u, x, _narrowed(scratch.regime, lanes), scratch.costs)
+        price_outputs(x, task.predictions, task.outputs, task.problem.limit_weight, scratch.costs)
+        if self._cost is not None:
+            plans = u.transpose(2, 0, 1)[:size, :, : len(task.inputs)]
+            scratch.costs[:size] += np.asarray(self._cost(x.transpose(2, 0, 1)[:size], plans))
+
+
+def _simulate(task: Task, size: int, u: Single, x: Single, regime: Whole, costs: Single) -> Single:
+    """Roll out the first `size` plans, each switching regime by itself, and charge for the parameter variance."""
+    batch = task.model.simulate(np.ascontiguousarray(u[:, :, :size]), task.sig)
+    if batch.x.shape != (*x.shape[:2], size) or batch.regime.shape != (len(x), size):
+        raise ValueError(f"the model's rollouts have shape {batch.x.shape}; they must be (ticks, outputs, plans)")
+    if batch.x.shape == x.shape:
+        x, regime = batch.x, batch.regime
+    else:
+        x[:, :, :size], regime[:, :size] = batch.x, batch.regime
+    add_parameter_variance(regime, batch.doubt, task.predictions, task.outputs, costs)
+    return x
+
+
+def _narrowed(array: Any, lanes: int) -> Any:
+    """The array's own memory, as a contiguous array with fewer lanes on its last axis."""
+    return np.ndarray((*array.shape[:-1], lanes), array.dtype, array)
+
+
+def _check_cost(cost: Cost, task: Task) -> None:
+    plans = np.tile(task.plan[:, : task.problem.inputs], (2, 1, 1))
+    with np.errstate(all="ignore"):
+        shape = np.shape(cost(np.zeros((2, task.horizon, task.problem.outputs)), plans))
+    if shape != (2,):
+        raise ValueError(f"cost returned shape {shape} for 2 rollouts; return one number for each rollout")

@@ -1,0 +1,351 @@
+"""The model's side of a tick: learn from the rows that have ended, judge the model, and plan."""
+
+import math
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccast.planning import Plannable
+from ccast.rows import Array
+from ccast.storage import State
+from mpc import responses
+from mpc.optimizers import Optimizer
+from mpc.pid import Gains
+from mpc.pid_rules import gains_from_steps
+from mpc.planning.adapter import Adapter
+from mpc.planning.horizon import horizon_for
+from mpc.planning.learning import Learner, Row, logger
+from mpc.planning.records import Mask
+from mpc.planning.task import Task
+from mpc.problem import Problem
+from mpc.signals import Signal
+from mpc.supervision.actuators import Actuators, Deadlock
+from mpc.supervision.margins import Margins
+from mpc.supervision.trust import Trust
+
+EXCITED = 3.0  # standard errors by which an input's effect must stand out before MPC moves that input
+EXCITATION_INTERVAL = 10  # ticks between checks of that, which take longer than a plan
+AGREEMENT = 0.35  # the relative change in the step responses below which two fits agree
+PROBING = 2000  # ticks after which an input that still shows no effect is left alone
+FEWEST_MOVES, MOST_MOVES = 10, 20  # by default; between them, half the horizon
+DETUNING = 2.0  # the derived PI acts just when the model that it came from is wrong
+SETTLING = 200  # ticks that a model gets after a spell of mistrust, before its step responses are believed again
+URGENCY = 4.0  # how many times larger and quicker the test signal is in a deadlock, where control is lost anyway
+PROBED_REACH = 0.5  # of the range: how far the test signal may have taken an input that still counts as on its limit
+BACKLOG = 100_000  # rows kept while a late solve is still running
+
+_REASONS = {
+    "learning": "the model has not yet earned trust",
+    "unexcited": "the data do not show what the inputs do",
+    "mistrusted": "recent forecasts were worse than repeating the last reading",
+}
+
+
+class Request(NamedTuple):
+    """The coming tick."""
+
+    at: list[float]  # (m,) the input in force
+    setpoint: Array  # (ticks, p)
+    sig: Signal
+    measured: Array  # (ticks, disturbances)
+
+
+class Proposal(NamedTuple):
+    """The planner's answer. `u` is None unless `status` is "ok"."""
+
+    status: str
+    detail: str = ""
+    u: list[float] | None = None
+    urgency: list[float] | None = None  # above 0 for inputs that MPC leaves to the test signal: see `Fallback.shadow`
+    regime: int = -1
+    expected: Array | None = None
+    spread: Array | None = None
+
+
+class Expectation(NamedTuple):
+    """The reading that the last plan's first input should bring."""
+
+    u: list[float]
+    x: list[float]
+
+
+class Planner:
+    """In real time only `rows` and `gains` are shared with the tick's thread."""
+
+    def __init__(
+        self, learner: Learner, problem: Problem, optimizer: Optimizer, moves: int | None, centring: float
+    ) -> None:
+        p, m = problem.outputs, problem.inputs
+        self.learner = learner
+        self._problem = problem
+        self._optimizer = optimizer
+        self._moves = moves
+        self._centring = centring
+        self._limits = list(zip(problem.u_min.tolist(), problem.u_max.tolist(), strict=True))
+        self._spans = problem.u_range.tolist()
+
+        self.rows: deque[tuple[Row, list[float]]] = deque(maxlen=BACKLOG)  # each with the input that was commanded
+        self.gains: Gains | None = None  # PI gains from the model, for the fallback to take
+        self.task: Task | None = None
+        self.planned = False  # whether `task.plan` is the plan behind the last proposal
+        self._adapter: Adapter | None = None
+        self._tick = 0
+        self._last_applied: list[float] | None = None
+        self._expectation: Expectation | None = None
+        self._failure_logged = False
+
+        # What `survey` and `_watch` take from the model and the setpoint.
+        self._steps = np.empty((0, p, m))  # step responses
+        self._reaction = np.zeros(p, np.int64)
+        self._spare_directions = np.zeros((0, m))
+        self._tracked = [True] * p  # which outputs have a setpoint
+        self._judged_scale = problem.x_scale.tolist()  # NaN for an output that does not matter
+        self._survey_due: int | None = None  # the tick from which these are out of date
+        self._fits_agree = False  # the last two of a cold start
+
+        self.trust = Trust.initial("ok" if learner.fitted else "learning", p)
+        self.unexcited = np.zeros(m, bool)
+        self._actuators = Actuators([0] * m)
+        self._deadlock = Deadlock()
+        self._margins = None if problem.confidence is None else Margins(problem, problem.confidence)
+
+    def think(self, request: Request) -> Proposal:
+        """Never raises."""
+        try:
+            self.catch_up()
+            return self._propose(request)
+        except Exception as error:
+            self._drop_plan()
+            detail = f"{type(error).__name__}: {error}"
+            if not self._failure_logged:
+                self._failure_logged = True
+                logger.warning("MPC failed and fell back; later failures show only in Action.status. %s", detail)
+            return Proposal("nonfinite" if isinstance(error, FloatingPointError) else "failed", detail)
+
+    def catch_up(self) -> None:
+        while self.rows:
+            self._absorb(*self.rows.popleft())
+
+    def _absorb(self, row: Row, commanded: list[float]) -> None:
+        """Show a row that has ended to the checks, the model and the learner."""
+        x, u, sig = row
+        applied = u.tolist()[: len(commanded)]
+        if applied != commanded or any(self._actuators.refusals):
+            self._actuators.observe(commanded, applied, self._last_applied or applied, self._spans)
+        self._tick += 1
+        self._last_applied = applied
+        expectation, self._expectation = self._expectation, None
+        if self.task is not None:
+            self.task.plan[:-1] = self.task.plan[1:]
+            model: Any = self._adapter or self.learner.model
+            try:
+                if expectation is not None and expectation.u == applied:
+                    expected = expectation.x
+                else:
+                    expected = model.forecast(u[None], sig).mean[0].tolist()
+                self.trust.observe(x.tolist(), expected, self._judged_scale)
+                if self._margins is not None and expectation is not None:
+                    self._margins.observe(x)
+            finally:
+                model.update(x, u, sig)
+        if self.learner.note(row):
+            before = self._steps
+            self.survey(u)
+            change = responses.disagreement(before, self._steps, self._problem.u_range, np.array(self._judged_scale))
+            self._fits_agree = change < AGREEMENT or self.learner.rows is None
+
+    def _propose(self, request: Request) -> Proposal:
+        task = self.task
+        if task is None:
+            return Proposal("learning", _REASONS["learning"])
+        status = self._status()
+        if self._survey_due is not None and self._tick >= self._survey_due and status == "ok":
+            self._survey_due = None  # even if the survey fails
+            self.survey(np.concatenate([request.at, request.measured[0]]))
+            return self._propose(request)
+        tracked = [not math.isnan(value) for value in request.setpoint[0].tolist()]
+        if tracked != self._tracked:
+            self._watch(tracked)
+        if status != "ok":
+            self.planned = False
+            return Proposal(status, _REASONS[status])
+        self._begin_tick(task, request)
+        return self._plan(task, request.setpoint)
+
+    def _begin_tick(self, task: Task, request: Request) -> None:
+        m = len(request.at)
+        task.tick = self._tick
+        task.sig = request.sig.ahead(task.horizon)
+        task.anchor[:] = request.at
+        if not self.planned:
+            task.plan[:, :m] = request.at
+        if request.measured.size:
+            known = request.measured[: task.horizon]
+            task.plan[: len(known), m:] = known
+            task.plan[len(known) :, m:] = known[-1]
+
+    def _plan(self, task: Task, setpoint: Array) -> Proposal:
+        """Plan with the inputs that can be relied on, and say which are left to the test signal."""
+        m = len(self._spans)
+        regime, expected, spread = self._optimise(task, setpoint, self.unexcited, centred=True)
+        u = task.plan[0].tolist()[:m]
+        detail = ""
+        urgency = None
+        if m > 1 and any(stuck := self._actuators.stuck):
+            # Plan around a stuck actuator, but go on asking it for what would help, so as to see it come free.
+            regime, expected, spread = self._optimise(task, setpoint, self.unexcited | stuck, centred=False)
+            u = np.where(stuck, u, task.plan[0, :m]).tolist()
+            detail = f"input {stuck.index(True)} does not follow its command"
+        if True in (unexcited := self.unexcited.tolist()):
+            detail = f"input {unexcited.index(True)} is held: the data do not show what it does"
+            urgency = [float(mark) for mark in unexcited] if self._tick <= PROBING else None
+        elif pinned := self._deadlocked(task, u):
+            detail = f"input {pinned.index(True)} is probed: it sits on a limit to no avail"
+            urgency = [URGENCY * mark for mark in pinned]
+        self.planned = True
+        self._expectation = Expectation(task.plan[0].tolist()[:m], expected.tolist())
+        return Proposal("ok", detail, u, urgency, regime, expected, spread)
+
+    def _optimise(self, task: Task, setpoint: Array, held: Mask, centred: bool) -> tuple[int, Array, Array]:
+        """Linearise about `task.plan`, solve, and make the solution the plan.
+
+        Returns the coming tick's regime, and the next reading's expected value and spread.
+        """
+        forecast, jacobian = task.model.linearise(task.plan, task.sig)
+        if self._margins is not None:
+            task.margin[:] = self._margins.of(forecast.std, self._reaction)
+        task.pose(forecast, jacobian, setpoint, held, centred)
+        expected = task.adopt(self._optimizer.solve(task))
+        return int(forecast.regime[0]), expected, forecast.std[0]
+
+    def _drop_plan(self) -> None:
+        self.planned = False
+        self._expectation = None
+
+    def _status(self) -> str:
+        trust = self.trust
+        if self._tick % EXCITATION_INTERVAL == 0:
+            self._check_excitation()
+        if trust.status != "ok" and trust.earned and (trust.status == "mistrusted" or self._learned_enough()):
+            self._survey_due = self._tick + (SETTLING if trust.status == "mistrusted" else 0)
+            trust.become("ok")
+        return "unexcited" if trust.status == "ok" and all(self.unexcited.tolist()) else trust.status
+
+    def _learned_enough(self) -> bool:
+        """Whether a cold start may hand over."""
+        return self._fits_agree and (self.learner.rows is None or not self.unexcited.any())
+
+    def _check_excitation(self) -> None:
+        """An input that has once shown its effect stays in use."""
+        if self.task is not None and self.unexcited.any():
+            shown = self.unexcited & (self.task.model.excitation()[: len(self.unexcited)] >= EXCITED)
+            self.unexcited &= ~shown
+            if shown.any() and self._tick:
+                self._survey_due = self._tick
+
+    def _deadlocked(self, task: Task, u: list[float]) -> list[bool] | None:
+        """The inputs to probe. While they are, it is enough that the plan goes back to the limit and stays."""
+        reach = PROBED_REACH if self._deadlock.probing else 0.0
+        pinned = []
+        for j, (low, high) in enumerate(self._limits):
+            last = task.plan.item(-1, j)
+            pinned.append(last in (low, high) and abs(u[j] - last) <= reach * (high - low))
+        error = 0.0
+        if True in pinned:
+            error = float(np.nan_to_num(np.abs(task.predictions["target"][: len(task.outputs)])).max())
+        return pinned if self._deadlock.observe(error, self.trust.calm, task.horizon) else None
+
+    def survey(self, u: Array) -> None:
+        """Take the horizon and all else that follows from a newly fitted model, about the inputs u."""
+        model, problem = self.learner.model, self._problem
+        self._steps = responses.step_responses(model, problem, u0=u)
+        horizon = problem.horizon or horizon_for(model, problem, u)
+        if not self._tick:  # until errors have been seen, the model's own spread says what is usual
+            self.trust.usual_error = np.nan_to_num(model.forecast(u[None], None).std[0]).tolist()
+        self._reaction = np.minimum(responses.reaction(self._steps[:horizon], problem), horizon - 1)
+        self._new_task(horizon).plan[:] = u
+        if self.trust.status == "learning" or not self._tick:
+            self.unexcited[:] = True
+        self._check_excitation()
+        self._survey_due = None
+        self._watch(self._tracked)
+
+    def _new_task(self, horizon: int) -> Task:
+        model: Any = self.learner.model
+        if not isinstance(model, Plannable):
+            model = self._adapter = Adapter(model, self._problem, horizon)
+        task = Task(model, self._problem, horizon, self._moves or min(max(horizon // 2, FEWEST_MOVES), MOST_MOVES))
+        self._optimizer.prepare(task)
+        self.task = task
+        self._drop_plan()
+        return task
+
+    def _watch(self, tracked: list[bool]) -> None:
+        """From the outputs that matter: what to judge the model by, the spare inputs, and the fallback's loops."""
+        problem = self._problem
+        matters = np.array(tracked) | np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
+        self._tracked = tracked
+        self._judged_scale = np.where(matters, problem.x_scale, np.nan).tolist()
+        if self.task is not None:
+            spare = responses.spare_directions(self._steps[: self.task.horizon], problem, tracked, ~self.unexcited)
+            self._spare_directions = math.sqrt(self._centring) * spare if self._centring else spare[:0]
+            self.task.centre_along(self._spare_directions)
+        if self.trust.status == "ok":
+            known = self._steps * matters[:, None] * ~self.unexcited
+            if known.any():
+                gains = gains_from_steps(known, problem, tracked=tracked)
+                self.gains = gains.replace(kp=gains.kp / DETUNING)
+
+    def state(self) -> State:
+        expectation = self._expectation
+        return {
+            "inputs": None if self.task is None else self.task.plan,
+            "planned": self.planned,
+            "revisions": None if self._adapter is None else self._adapter.revisions,
+            "tick": self._tick,
+            "u": self._last_applied,
+            "promise": None if expectation is None else [expectation.u, expectation.x],
+            "steps": self._steps,
+            "reaction": self._reaction,
+            "spare": self._spare_directions,
+            "tracked": self._tracked,
+            "scale": self._judged_scale,
+            "resurvey": self._survey_due,
+            "settled": self._fits_agree,
+            "trust": self.trust.state(),
+            "unexcited": self.unexcited,
+            "refusals": self._actuators.refusals,
+            "deadlock": self._deadlock.state(),
+            "extra_margin": None if self._margins is None else self._margins.extra,
+            "cold_rows": self.learner.rows,
+            "next_fit": self.learner.next_fit,
+        }
+
+    def restore(self, state: State) -> None:
+        if state["inputs"] is not None:
+            task = self._new_task(len(state["inputs"]))
+            task.plan[:] = state["inputs"]
+            task.centre_along(state["spare"])
+        self.planned = state["planned"]
+        if self._adapter is not None:
+            self._adapter.revisions = state["revisions"]
+        self._tick = int(state["tick"])
+        self._last_applied = state["u"]
+        if state["promise"] is not None:
+            self._expectation = Expectation(u=state["promise"][0], x=state["promise"][1])
+        self._steps = state["steps"]
+        self._reaction = state["reaction"]
+        self._spare_directions = state["spare"]
+        self._tracked = state["tracked"]
+        self._judged_scale = state["scale"]
+        self._survey_due = state["resurvey"]
+        self._fits_agree = state["settled"]
+        self.trust = Trust.from_state(state["trust"])
+        self.unexcited = state["unexcited"]
+        self._actuators = Actuators(state["refusals"])
+        self._deadlock = Deadlock.from_state(state["deadlock"])
+        if self._margins is not None:
+            self._margins.extra = state["extra_margin"]
+        self.learner.rows = state["cold_rows"]
+        self.learner.next_fit = state["next_fit"]

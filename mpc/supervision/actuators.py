@@ -1,0 +1,74 @@
+"""The checks on the inputs: one that does not follow its command, and one that sits on a limit to no avail."""
+
+from dataclasses import dataclass
+
+from ccast.storage import State
+
+MOVED = 1e-3  # of the range: an actuator that changes by more is not stuck
+ASTRAY = 2e-3  # of the range: one that stands further from its command has ignored it
+REFUSALS = 3  # ticks on which an actuator ignores its command before it counts as stuck
+GROWTH = 1.0  # in x_scale: an error that rises by this has grown by more than noise
+
+
+@dataclass
+class Actuators:
+    """Counts the ticks on which each actuator was told to move and did not."""
+
+    refusals: list[int]  # (m,)
+
+    def observe(self, commanded: list[float], applied: list[float], before: list[float], span: list[float]) -> None:
+        for j, unit in enumerate(span):
+            if abs(applied[j] - before[j]) > MOVED * unit:
+                self.refusals[j] = 0
+            elif abs(commanded[j] - applied[j]) > ASTRAY * unit:
+                self.refusals[j] += 1
+
+    @property
+    def stuck(self) -> list[bool]:
+        return [count >= REFUSALS for count in self.refusals]
+
+
+@dataclass
+class Deadlock:
+    """Notices an input that has sat on a limit for a horizon while the error grew and the model was surprised.
+
+    To the model, one move under a gain that has changed sign looks like a load, and an input that stays on its limit
+    teaches it nothing more. So the input is probed for a horizon, and again for as long as that surprises the model. A
+    setpoint that is merely out of reach brings no surprise, and no probing. An error that goes on growing is
+    probed at ever longer intervals.
+    """
+
+    pinned: int = 0  # ticks on a limit
+    least_error: float = 0.0  # in that time, in x_scale
+    checked_error: float = 0.0  # at the end of the last horizon
+    probing: bool = False
+
+    def observe(self, error: float, calm: int, horizon: int) -> bool:
+        """Whether to probe the inputs that are on a limit. `error` is 0 if there are none."""
+        if not error:
+            self.pinned = 0
+            self.probing = False
+            return False
+        self.least_error = min(error, self.least_error) if self.pinned else error
+        self.pinned += 1
+        if self.pinned % horizon == 0:
+            checks = self.pinned // horizon
+            runaway = checks > 1 and checks.bit_count() == 1 and error > self.checked_error + GROWTH
+            surprised = calm < horizon * (2 if checks == 1 else 1)
+            self.probing = error > self.least_error + GROWTH and (surprised or runaway)
+            self.checked_error = error
+        return self.probing
+
+    def state(self) -> State:
+        return {
+            "pinned": self.pinned,
+            "least": self.least_error,
+            "checked": self.checked_error,
+            "probing": self.probing,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> "Deadlock":
+        return cls(
+            pinned=state["pinned"], least_error=state["least"], checked_error=state["checked"], probing=state["probing"]
+        )
