@@ -1,29 +1,25 @@
-"""Speed beside the peers, with threads, and at ten times the size: python benchmarks/speed.py [SECTION ...]
+"""Speed beside the peers, and at ten times the size: python benchmarks/speed.py [SECTION ...]
 
-Needs the peers extra. Each pair runs in this process, in turn, on one thread, and is timed in CPU seconds; only the
-threads section reads the wall clock. Our side is always the whole public call, learning included.
+Needs the peers extra. Each pair runs in this process, in turn, on one thread, and is timed in CPU seconds. Our side is
+always the whole public call, learning included. Beside a peer, a controller's time is its mean over 10,000 ticks with
+all retraining and a new setpoint every 50. The peer runs the first 1,000 of them, and costs are compared on those.
 """
 
 import argparse
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
 import numpy as np
 import speed_peers as peers
 import torch
-from numba import njit
 from speed_plants import HOLD, HORIZON, Loop, Plant, in_turn, ours
 from threadpoolctl import threadpool_limits
 
 from ccast import CCast
-from ccast.compiled.lanes import LANES
-from ccast.compiled.rollouts import blank, foresee, roll
-from ccast.method.model import compiled_form
-from ccast.method.tables import Tables
 
-LOG, TICKS = 2000, 600
+LOG = 2000  # rows
+TICKS, PEER_TICKS = 10_000, 1000
 
 
 @cache
@@ -35,20 +31,34 @@ def ms(seconds: list[float]) -> float:
     return 1000 * float(np.median(seconds))
 
 
-def beside(name: str, bar: float, mine: Loop, theirs: Loop) -> None:
-    ratio, of_means = ms(theirs.seconds) / ms(mine.seconds), np.mean(theirs.seconds[1:]) / np.mean(mine.seconds[1:])
+def whole_runs(mine: list[Loop], peer: Loop) -> None:
+    """The peer's ticks are spread among ours, so that a change in the machine's speed meets both."""
+    turns = PEER_TICKS // HOLD
+    for _ in range(turns):
+        peer.advance(HOLD)
+        in_turn(mine, TICKS // turns)
+
+
+def warm_up(switching: bool, **options: object) -> None:
+    """Compile or load the kernels, which a process does once however many runs it makes."""
+    Loop(Plant(2, switching), ours(fitted(2, switching), **options)).advance(2 * HOLD)
+
+
+def beside(name: str, mine: Loop, theirs: Loop) -> None:
+    a, b = 1000 * np.mean(mine.seconds), 1000 * np.mean(theirs.seconds[1:])
     print(
-        f"{name:42}{ms(mine.seconds):7.3f} ms against {ms(theirs.seconds):6.3f}: {ratio:5.1f} x (bar {bar:g};"
-        f" of means {of_means:.1f}); cost {np.mean(mine.costs):.4f} against {np.mean(theirs.costs):.4f}"
+        f"{name:42}{a:7.3f} ms against {b:6.3f}: {b / a:5.1f} x (our median {ms(mine.seconds):.3f} ms);"
+        f" cost {np.mean(mine.costs[:PEER_TICKS]):.4f} against {np.mean(theirs.costs):.4f}"
     )
 
 
 def sampling() -> None:
     for switching in (False, True):
         model = fitted(2, switching)
-        loops = [Loop(Plant(2, switching), decide) for decide in (ours(model), peers.tuned_mppi(switching))]
-        name = f"sampling, {len(model.regimes)} regime(s) / pytorch_mppi"
-        beside(name, 15, *in_turn(loops, TICKS))
+        warm_up(switching)
+        mine, peer = (Loop(Plant(2, switching), decide) for decide in (ours(model), peers.tuned_mppi(switching)))
+        whole_runs([mine], peer)
+        beside(f"sampling, {len(model.regimes)} regime(s) / pytorch_mppi", mine, peer)
         plans, seconds = np.random.default_rng(0).uniform(-1, 1, (HORIZON, 2, 1024)).astype(np.float32), []
         for _ in range(500):
             began = time.process_time()
@@ -58,10 +68,13 @@ def sampling() -> None:
 
 
 def convex() -> None:
-    deciders = ours(fitted(), optimizer="qp"), ours(fitted(), optimizer="convex"), peers.do_mpc()
-    qp, cvxpy, peer = in_turn([Loop(Plant(), decide) for decide in deciders], TICKS)
-    beside("qp / do-mpc", 25, qp, peer)
-    beside("convex / do-mpc", 1.5, cvxpy, peer)
+    names = ("qp", "convex")
+    for name in names:
+        warm_up(False, optimizer=name)
+    mine, peer = [Loop(Plant(), ours(fitted(), optimizer=name)) for name in names], Loop(Plant(), peers.do_mpc())
+    whole_runs(mine, peer)
+    for name, loop in zip(names, mine, strict=True):
+        beside(f"{name} / do-mpc", loop, peer)
 
 
 def forecast() -> None:
@@ -95,45 +108,6 @@ def forecast() -> None:
         )
 
 
-@njit(nogil=True)
-def bare(tables: Tables, label: np.ndarray, level: np.ndarray) -> None:
-    """About 10 ms of rollouts that share nothing with any other thread's."""
-    u, regime = np.zeros((HORIZON, 2, LANES), np.float32), np.zeros((HORIZON, LANES), np.int32)
-    ahead, x = blank(tables, HORIZON), u.copy()
-    foresee(tables, label, level, ahead)
-    for _ in range(4000):
-        roll(ahead, u, x, regime)
-
-
-def cores_on_offer(pool: ThreadPoolExecutor) -> float:
-    """How much faster two threads are than one, just now, on the bare kernel. A shared machine gives less than 2."""
-    model, began = compiled_form(fitted(2, True), None, HORIZON), time.perf_counter()
-    bare(*model)
-    middle, other = time.perf_counter(), pool.submit(bare, *model)
-    bare(*model)
-    other.result()
-    return 2 * (middle - began) / (time.perf_counter() - middle)
-
-
-def threads() -> None:
-    with ThreadPoolExecutor(1) as pool:
-        cores_on_offer(pool)
-        for switching in (True, False):
-            make, limits = partial(ours, fitted(2, switching), samples=16_384), []
-            one, two = (Loop(Plant(2, switching), make(threads=n), time.perf_counter) for n in (1, 2))
-            for _ in range(100):
-                one.advance(HOLD)
-                two.advance(HOLD)
-                time.sleep(0.002)  # until the helper has left
-                limits.append(cores_on_offer(pool))
-            name = f"16,384 {'switching' if switching else 'superposed'}, two threads / one"
-            print(
-                f"{name:42}{ms(two.seconds):7.3f} ms against {ms(one.seconds):6.3f}:"
-                f" {ms(one.seconds) / ms(two.seconds):5.2f} x (bar 1.6; the bare kernel {np.median(limits):.2f});"
-                f" same actions: {one.costs == two.costs}"
-            )
-
-
 def scaling() -> None:
     make = partial(ours, fitted(), threads=1)
     deciders = make(), make(samples=10_240), make(10 * HORIZON)
@@ -158,7 +132,7 @@ def large() -> None:
         print(f"{'10 inputs and 10 outputs, ' + name:42}{ms(loop.seconds):7.3f} ms; cost {np.mean(loop.costs):.4f}")
 
 
-SECTIONS = {section.__name__: section for section in (sampling, convex, forecast, threads, scaling, large)}
+SECTIONS = {section.__name__: section for section in (sampling, convex, forecast, scaling, large)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

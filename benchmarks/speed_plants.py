@@ -53,24 +53,24 @@ def ours(model: CCast, horizon: int = HORIZON, **options: object) -> Decide:
 class Loop:
     """Every loop meets the same setpoints and noise."""
 
-    def __init__(self, plant: Plant, decide: Decide, clock: Callable[[], float] = time.process_time) -> None:
+    def __init__(self, plant: Plant, decide: Decide) -> None:
         self.seconds: list[float] = []
         self.costs: list[float] = []
-        self._ticks = self._run(plant, decide, clock)
+        self._ticks = self._run(plant, decide)
 
     def advance(self, ticks: int) -> None:
         for _ in range(ticks):
             next(self._ticks)
 
-    def _run(self, plant: Plant, decide: Decide, clock: Callable[[], float]) -> Iterator[None]:
+    def _run(self, plant: Plant, decide: Decide) -> Iterator[None]:
         rng, problem = np.random.default_rng(1), problem_for(plant.size)
         x = last = np.zeros(plant.size)
         while True:
             setpoint = rng.uniform(-1, 1, plant.size)
             for _ in range(HOLD):
-                began = clock()
+                began = time.process_time()
                 u = decide(x, setpoint, plant.state)
-                self.seconds.append(clock() - began)
+                self.seconds.append(time.process_time() - began)
                 true = plant.step(u)
                 self.costs.append(float(problem.cost(true, setpoint, u - last)))
                 x, last = true + NOISE * rng.standard_normal(plant.size), u
