@@ -2,11 +2,11 @@
 
 import os
 import tomllib
-import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ccast import storage
 from ccast.catalogue import model_class
 from ccast.files import PathLike
 from ccast.rows import whole
@@ -71,7 +71,7 @@ def _open(source: str, folder: Path, opened: tuple[Path, ...]) -> Scenario:
         raise ValueError(
             f"unknown scenario {str(path)!r}; give {', '.join(SCENARIOS)}, a scenario file or a saved model"
         )
-    if zipfile.is_zipfile(path):
+    if storage.looks_saved(path):
         from sim.scenarios.learned import learned_scenario
 
         return learned_scenario(path)

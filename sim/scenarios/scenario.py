@@ -8,6 +8,7 @@ import numpy as np
 
 from ccast.forecaster import Model
 from ccast.rows import Array, numbers, whole
+from mpc.controller import MAX_HORIZON
 from mpc.pid import PID, Gains
 from mpc.problem import Problem
 from sim.plants.base import Plant
@@ -104,6 +105,10 @@ class Scenario:
         p, m = problem.outputs, problem.inputs
         if not callable(self.plant):
             raise ValueError("plant must be a function or class that makes a fresh plant from a seed")
+        _check_horizon("problem.horizon", problem.horizon)
+        for name, settings in self.controllers.items():
+            if isinstance(settings, Mapping):
+                _check_horizon(f"controllers.{name}.horizon", settings.get("horizon"))
         vars(self).update(
             outputs=_names("outputs", self.outputs, "x", p),
             inputs=_names("inputs", self.inputs, "u", m),
@@ -153,6 +158,12 @@ def per_channel(name: str, value: Any, size: int, *, least: float = -np.inf, bla
         bound = f" and at least {least:g}" if least > -np.inf else ""
         raise ValueError(f"{name} is {vector.tolist()}; each value must be finite{bound}")
     return np.full(size, vector)
+
+
+def _check_horizon(key: str, horizon: Any) -> None:
+    """MPC would refuse it too, but only after the PID has been tuned."""
+    if isinstance(horizon, int | float | np.number) and horizon > MAX_HORIZON:
+        raise ValueError(f"{key} is {horizon:,} ticks and the most is {MAX_HORIZON:,}; shorten it, or use a longer dt")
 
 
 def _signal(key: str, value: Any) -> Any:

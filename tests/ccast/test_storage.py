@@ -1,5 +1,7 @@
 import io
 import json
+import struct
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -26,8 +28,8 @@ def test_a_failed_save_keeps_the_old_file_and_leaves_nothing(tmp_path, value):
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
 
 
-def archive(path, members=(), **header):
-    with zipfile.ZipFile(path, "w") as file:
+def archive(path, members=(), method=zipfile.ZIP_DEFLATED, **header):
+    with zipfile.ZipFile(path, "w", method) as file:
         whole = {"format": "ccast", "version": 1, "kind": "model", "state": {}} | header
         for name, data in [("header.json", json.dumps(whole)), *members]:
             file.writestr(name, data)
@@ -54,6 +56,52 @@ def test_an_array_of_objects_is_never_unpickled(tmp_path):
     np.save(data, np.array([{}]), allow_pickle=True)
     with pytest.raises(ValueError, match="damaged"):
         storage.read(archive(tmp_path / "file", [("a.npy", data.getvalue())], state={"a": {"$array": "a"}}), "model")
+
+
+def claiming(shape, descr="<f8"):
+    """An array of one number, whose header gives another shape."""
+    data = io.BytesIO()
+    np.lib.format.write_array_header_1_0(data, {"descr": descr, "fortran_order": False, "shape": shape})
+    return [("a.npy", data.getvalue() + bytes(8 * (0 not in shape)))]
+
+
+def stating(path, size):
+    """Change the unpacked size that the archive's directory states for its last member."""
+    data = bytearray(path.read_bytes())
+    struct.pack_into("<I", data, data.rindex(b"PK\x01\x02") + 24, size)
+    path.write_bytes(data)
+    return path
+
+
+A = {"$array": "a"}
+OVERSIZED = {
+    "claims the shape": lambda path: archive(path, claiming((10**12,)), state=A),
+    r"claims the shape \(0,": lambda path: archive(path, claiming((0, 10**12)), state=A),
+    "2,049 MiB and the limit is 512 MiB": lambda path: stating(archive(path, claiming((1,)), state=A), 2**31),
+    "header of .* 17 MiB and the limit is 16 MiB": lambda path: stating(archive(path), 2**24 + 1),
+    "Bad CRC": lambda path: stating(archive(path, state=" " * 2**23), 100),
+    "damaged.*'a.npy'": lambda path: archive(path, claiming((1,)), state=[A, A]),
+    "other than deflate": lambda path: archive(path, method=zipfile.ZIP_BZIP2),
+}
+
+
+@pytest.mark.parametrize("cause", OVERSIZED)
+def test_a_file_that_would_grow_vast_is_refused_unread(tmp_path, cause):
+    path = OVERSIZED[cause](tmp_path / "file")
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=cause):
+            Model.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 2**20
+    finally:
+        tracemalloc.stop()
+
+
+def test_what_could_not_be_opened_again_is_not_saved(tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "MAX_BYTES", storage.MIB)
+    with pytest.raises(ValueError, match="too large"):
+        storage.write(tmp_path / "file", "model", {"a": np.zeros(2**18)})
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_cut_or_corrupted_file_is_refused_or_read_right(tmp_path):

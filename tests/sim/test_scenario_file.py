@@ -125,6 +125,8 @@ def test_a_base_gives_what_the_file_leaves_out():
         ("[sensors]", "[controllers.pid]\nti = 3\n[sensors]", "controllers.pid: kp is missing"),
         ("[sensors]", "[controllers.qp]\nsamples = 9\n[sensors]", "controllers.qp: samples= belongs to the sampling"),
         ("[sensors]", "[controllers.qp]\nhorizon = 0\n[sensors]", "controllers.qp: horizon is 0"),
+        ("dt = 1.0\n", "dt = 1.0\nhorizon = 5000\n", "problem.horizon is 5,000 ticks and the most is 2,000"),
+        ("[sensors]", "[controllers.qp]\nhorizon = 2001\n[sensors]", "controllers.qp.horizon is 2,001 ticks"),
         ("[sensors]", "[controllers.qp]\nfallback = 'qp'\n[sensors]", "controllers.qp: fallback is 'qp'"),
         ("[sensors]", "[controllers.scheduled]\nkp = 1\nschedule.x.kp = 2\n[sensors]", "unknown key schedule.x"),
     ],
@@ -133,6 +135,13 @@ def test_mistakes_are_reported_by_key(old, new, message):
     with pytest.raises(ValueError, match=message) as caught:
         load_scenario(written(FILE.replace(old, new)))
     assert str(caught.value).startswith("dryer.toml: ")
+
+
+@pytest.mark.parametrize(("name", "kept"), [("cut.ccast", 3000), ("cut", 3000), ("empty.ccast", 0)])
+def test_a_model_cut_short_is_called_damaged(ccast, name, kept):
+    Path(name).write_bytes((Path(__file__).parents[1] / "formats" / "fitted_v1.ccast").read_bytes()[:kept])
+    code, _, error = ccast("compare", name)
+    assert code == 2 and f"{name} is damaged" in error
 
 
 def test_a_version_1_scenario_runs():
