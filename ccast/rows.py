@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ccast.schema import pack, same, unpack
+
 Array = NDArray[np.float64]
 Codes = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 NO_LABEL = -1
 """The code of an absent label, and of one that the model has not met."""
@@ -227,14 +230,14 @@ class Layout:
         return label, level
 
     def state(self) -> dict[str, Any]:
-        return vars(self) | {"codes": list(self.codes)}
+        return pack(self, _LAYOUT) | {"codes": list(self.codes)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Layout":
-        fields: dict[str, Any] = state | {"codes": {label: code for code, label in enumerate(state["codes"])}}
-        return cls(**fields)
+        return cls(**unpack(state, _LAYOUT), codes={label: code for code, label in enumerate(state["codes"])})
 
 
+_LAYOUT = same("outputs", "inputs", "levels", "labelled", "last_x", "last_u", "last_level", "last_label")
 _NO_SIGNAL = "this model was fitted without a signal; pass sig=None, or fit it again with one"
 
 

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import numba
+
 
 def direct(kernel: Any) -> Callable[..., Any]:
-    """While the first argument is the same tuple as last time, go straight to the kernel's one compiled version.
+    """While the first argument is the same tuple as last time, go straight to the version that served that call.
 
     The other arguments are then not examined, so arrays must always be C-contiguous and of the same type.
     """
@@ -16,9 +18,13 @@ def direct(kernel: Any) -> Callable[..., Any]:
         last, compiled = known
         if tables is last:
             return compiled(tables, *rest)
-        result, versions = kernel(tables, *rest), list(getattr(kernel, "overloads", {}).values())
-        if len(versions) == 1:
-            known = tables, versions[0].entry_point
+        result = kernel(tables, *rest)
+        versions = getattr(kernel, "overloads", {})
+        if len(versions) > 1:
+            signature = tuple(map(numba.typeof, (tables, *rest)))
+            versions = {signature: versions[signature]} if signature in versions else {}
+        for version in versions.values():
+            known = tables, version.entry_point
         return result
 
     return call

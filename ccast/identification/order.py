@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ccast.identification.samples import Samples, innovations
 from ccast.method.tables import Lags
-from ccast.method.window import Samples, innovations
 from ccast.rows import Array, Codes
 
 FAST = 4.0  # per tick; such a state is its channel's last value, to within 2%
@@ -16,6 +16,10 @@ PRICE = 12.0  # the squared t-ratio that earns a state its place
 SPARSE = 0.6  # an output measured on fewer rows than this is not fed back; the offset alone follows it
 RESOLUTION = 1e-6  # squared errors below this, in output variances, are not worth more structure
 
+GROUP = 100  # rows that a regime needs to have a say
+STATES_PER_CHANNEL = 6  # at most, beyond those that are always kept
+ROWS_PER_STATE = 8  # at least
+
 Element = tuple[int, int, float]  # channel, dead time, rate
 
 
@@ -25,9 +29,10 @@ def fed_back(samples: Samples) -> Codes:
 
 def choose(samples: Samples, regime: Codes) -> Lags:
     """Keep a few states per channel, so that regimes yet to come can be told, and add more while they pay."""
-    p, longest = samples.x.shape[1], min(len(samples.x) // 10, LONGEST_DELAY)
-    outputs, inputs = fed_back(samples).tolist(), (p + np.flatnonzero(samples.z.any(axis=0))).tolist()
-    groups = [rows for r in np.unique(regime) if len(rows := np.flatnonzero(regime == r)) >= 100]
+    longest = min(len(samples.x) // 10, LONGEST_DELAY)
+    outputs = fed_back(samples).tolist()
+    inputs = (samples.x.shape[1] + np.flatnonzero(samples.z.any(axis=0))).tolist()
+    groups = [rows for r in np.unique(regime) if len(rows := np.flatnonzero(regime == r)) >= GROUP]
     groups = groups or [np.arange(len(regime))]
     kept: list[Element] = [(i, delay, rate) for i in outputs for delay, rate in FEEDBACK]
     offered: list[Element] = [(i, delay, rate) for i in outputs for delay, rate in MORE_FEEDBACK if delay <= longest]
@@ -53,15 +58,15 @@ def _blocks(samples: Samples, s: Array, groups: list[Codes]) -> list[tuple[Array
     """Centred (states, targets, effective rows) for each regime and each set of outputs that are measured together."""
     together: dict[bytes, list[int]] = {}
     for i, column in enumerate(samples.weight.T):
-        together.setdefault(np.r_[column, samples.pace[i]].tobytes(), []).append(i)
+        together.setdefault(np.r_[column, samples.observer_gain[i]].tobytes(), []).append(i)
     blocks = []
     for group in groups:
         for outputs in together.values():
             rows = group[samples.weight[group, outputs[0]] > 0]
             if len(rows) > 1:
                 states, targets = s[rows], samples.x[np.ix_(rows, outputs)]
-                if pace := samples.pace[outputs[0]]:
-                    states, targets = innovations(states, pace), innovations(targets, pace)
+                if observer_gain := samples.observer_gain[outputs[0]]:
+                    states, targets = innovations(states, observer_gain), innovations(targets, observer_gain)
                 size = samples.weight[rows, outputs[0]].sum()
                 blocks.append((states - states.mean(axis=0), targets - targets.mean(axis=0), size))
     return blocks
@@ -69,14 +74,17 @@ def _blocks(samples: Samples, s: Array, groups: list[Codes]) -> list[tuple[Array
 
 def _dead_time(samples: Samples, feedback: Array, channel: int, longest: int, groups: list[Codes]) -> int:
     """The dead time at which one lag of this channel explains most of what feedback leaves; zero if none does."""
-    delays, known, best = np.arange(longest + 1), feedback.shape[1], np.zeros(longest + 1)
+    delays = np.arange(longest + 1)
+    known = feedback.shape[1]
+    best = np.zeros(len(delays))
     for rate in INPUT_RATES[:3]:
         trial = samples.states(_lags(samples, [(channel, delay, rate) for delay in delays.tolist()]))[:, :-1]
         score = np.zeros(len(delays))
         for states, targets, size in _blocks(samples, np.column_stack([feedback, trial]), groups):
             old, new = states[:, :known], states[:, known:]
             solver = np.linalg.inv(old.T @ old + 1e-6 * np.eye(known))
-            left, shared = targets - old @ (solver @ (old.T @ targets)), old.T @ new
+            left = targets - old @ (solver @ (old.T @ targets))
+            shared = old.T @ new
             length = np.maximum((new**2).sum(axis=0) - (shared * (solver @ shared)).sum(axis=0), 0) + 1e-3
             squares = (left**2).sum(axis=0) + RESOLUTION * len(left)
             score += np.maximum(size * (new.T @ left) ** 2 / np.outer(length, squares) - PRICE, 0).sum(axis=1)
@@ -87,7 +95,7 @@ def _dead_time(samples: Samples, feedback: Array, channel: int, longest: int, gr
 def _forward_selection(samples: Samples, s: Array, kept: int, groups: list[Codes]) -> list[int]:
     """Orthogonal least squares over the columns of s, of which the first `kept` are always taken."""
     blocks = _blocks(samples, s, groups)
-    most = min(kept + 6 * len(samples.scale), max(kept, len(s) // 8), s.shape[1])
+    most = min(kept + STATES_PER_CHANNEL * len(samples.scale), max(kept, len(s) // ROWS_PER_STATE), s.shape[1])
     grams = [states.T @ states for states, _, _ in blocks]
     lengths = [np.diag(gram).copy() for gram in grams]
     moments = [states.T @ targets for states, targets, _ in blocks]
@@ -112,6 +120,7 @@ def _forward_selection(samples: Samples, s: Array, kept: int, groups: list[Codes
             row = factor[len(chosen)] = (grams[b][k] - factor[:, k] @ factor) / root
             explained = moments[b][k] / root
             moments[b] -= np.outer(row, explained)
-            lengths[b], squares[b] = np.maximum(lengths[b] - row**2, 0), squares[b] - explained**2
+            lengths[b] = np.maximum(lengths[b] - row**2, 0)
+            squares[b] = squares[b] - explained**2
         chosen.append(k)
     return chosen

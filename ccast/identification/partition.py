@@ -2,21 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ccast.identification import regression
 from ccast.identification.order import RESOLUTION
-from ccast.identification.regression import Fit
-from ccast.method.tables import AGE, LABEL, LEAF, Lags, Switcher
-from ccast.method.window import Mask, Samples
-from ccast.rows import Array, Codes
+from ccast.identification.regression import Readout
+from ccast.identification.samples import Samples
+from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
+from ccast.method.tables import Lags
+from ccast.rows import Array, Codes, Mask
 
 PRICE = 14.0  # log evidence that a cut must earn
 WORTH = 0.01  # and, per row of the window, so that a long log does not buy cuts that gain nothing
 LABEL_WORTH = 0.002  # less for the label, which is known ahead and cannot lead a forecast astray
 FEWEST = 12  # rows on each side of a cut
 VISITS = 4  # a cut on anything but the label must have been crossed this often
+MOST_LABELS = 32  # only the commonest are tried
+STATE_DISCOUNT = 0.5  # an output has to be forecast before a cut on it can be, so it gains less than one step shows
 QUANTILES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
 
 
@@ -28,17 +32,28 @@ class Cut:
     left: Mask  # over the cell's rows
 
 
-def grow(samples: Samples, lags: Lags, s: Array, root: Fit, most: int, tests: Sequence[int]) -> tuple[Switcher, Codes]:
+class Cell(NamedTuple):
+    rows: Codes
+    readout: Readout
+    cut: Cut  # its best
+
+
+def grow(
+    samples: Samples, lags: Lags, s: Array, root: Readout, most: int, tests: Sequence[int]
+) -> tuple[Switcher, Codes]:
     """A tree of at most `most` cells, each with a regime of its own, and the cell (T,) of every row.
 
     It may cut on the label, and on `tests`: AGE or channels.
     """
-    shape, channels, rows = s.T @ s / len(s), samples.v, np.arange(len(s))
+    shape = s.T @ s / len(s)
+    channels = samples.v
     v = {test: samples.age.astype(np.float64) if test == AGE else channels[:, test] for test in tests}
-    test, level, left, cell = [LEAF], [0.0], [0], np.zeros(len(s), np.int64)
-    cells = {0: (rows, root, _best_cut(samples, lags, s, v, rows, root, root.noise))}
+    test, level, left = [LEAF], [0.0], [0]  # the switcher's columns
+    cell = np.zeros(len(s), np.int64)
+    rows = np.arange(len(s))
+    cells = {0: Cell(rows, root, _best_cut(samples, lags, s, v, rows, root, root.noise))}
     while len(cells) < most:
-        node = max(cells, key=lambda node: cells[node][2].gain)
+        node = max(cells, key=lambda node: cells[node].cut.gain)
         rows, parent, cut = cells[node]
         if cut.gain <= PRICE:
             break
@@ -49,18 +64,23 @@ def grow(samples: Samples, lags: Lags, s: Array, root: Fit, most: int, tests: Se
         others = [(rows, fit) for rows, fit, _ in cells.values()] + list(zip(sides, fits, strict=True))
         overall = np.sum([len(rows) * fit.noise for rows, fit in others], axis=0) / len(s)
         for side, fit in zip(sides, fits, strict=True):
-            cells[len(test)], cell[side] = (side, fit, _best_cut(samples, lags, s, v, side, fit, overall)), len(test)
+            cells[len(test)] = Cell(side, fit, _best_cut(samples, lags, s, v, side, fit, overall))
+            cell[side] = len(test)
             test, level, left = [*test, LEAF], [*level, 0.0], [*left, 0]
     leaf = np.array(test) == LEAF
-    holder = np.maximum(np.cumsum(leaf) - 1, 0)
-    member = (holder[:, None] == np.arange(leaf.sum())) & leaf[:, None]
-    tree = {"test": np.array(test), "level": np.array(level), "left": np.array(left), "holder": holder}
+    active = np.maximum(np.cumsum(leaf) - 1, 0)
+    member = (active[:, None] == np.arange(leaf.sum())) & leaf[:, None]
+    tree = {"test": np.array(test), "level": np.array(level), "left": np.array(left), "active": active}
     return Switcher.single()._replace(**tree, member=member), cell
 
 
 def _candidates(samples: Samples, v: dict[int, Array], rows: Codes) -> list[tuple[int, float, Mask]]:
     label = samples.label[rows]
-    found = [(LABEL, float(code), label == code) for code in np.argsort(-np.bincount(label + 1))[:32] - 1 if code >= 0]
+    found = [
+        (LABEL, float(code), label == code)
+        for code in np.argsort(-np.bincount(label + 1))[:MOST_LABELS] - 1
+        if code >= 0
+    ]
     for test in v:
         values = v[test][rows]
         distinct = np.unique(values)
@@ -75,35 +95,42 @@ def _candidates(samples: Samples, v: dict[int, Array], rows: Codes) -> list[tupl
 
 
 def _best_cut(
-    samples: Samples, lags: Lags, s: Array, v: dict[int, Array], rows: Codes, fit: Fit, overall: Array
+    samples: Samples, lags: Lags, s: Array, v: dict[int, Array], rows: Codes, fit: Readout, overall: Array
 ) -> Cut:
     """Score each cut by the evidence that its two sides depart from `fit` along `regression.directions`."""
     cuts = _candidates(samples, v, rows)
     if not cuts:
         return Cut(0.0, LEAF, 0.0, np.zeros(0, bool))
     masks = np.array([cut[2] for cut in cuts] + [np.ones(len(rows), bool)], float)
-    gain, here = np.zeros(len(cuts)), s[rows]
+    gain = np.zeros(len(cuts))
+    here = s[rows]
     for i in range(samples.x.shape[1]):
-        weight, residual = samples.weight[rows, i], samples.x[rows, i] - here @ fit.weights[i]
+        weight = samples.weight[rows, i]
+        residual = samples.x[rows, i] - here @ fit.weights[i]
         ways = here @ regression.directions(lags, fit.weights, i).T
         ways[:, 1:] -= ways[:, 1:].mean(axis=0)
         ways /= np.sqrt((ways**2).mean(axis=0)) + 1e-9
-        size, weighted = ways.shape[1], ways * weight[:, None]
+        size = ways.shape[1]
+        weighted = ways * weight[:, None]
         precision = 10 * (ways.T @ ways / len(rows) + 1e-2 * np.eye(size))
         precision[0, 0] = 0.3
         grams = (masks @ (weighted[:, :, None] * ways[:, None, :]).reshape(len(rows), -1)).reshape(-1, size, size)
         moments = masks @ (weighted * residual[:, None])
-        grams, moments = np.r_[grams, grams[-1] - grams[:-1]] + precision, np.r_[moments, moments[-1] - moments[:-1]]
+        grams = _with_right_sides(grams) + precision
+        moments = _with_right_sides(moments)
         explained = (moments * np.linalg.solve(grams, moments[..., None])[..., 0]).sum(axis=1)
         cost = np.linalg.slogdet(grams)[1] - np.linalg.slogdet(precision)[1]
         totals = masks @ np.column_stack([weight * residual**2, weight])
-        squares, size = np.r_[totals, totals[-1] - totals[:-1]].T
-        noise = np.maximum(
-            (fit.noise[i] + overall[i]) / 2, (squares - explained) / (size + 1)
-        )  # a noisy side proves less
+        squares, counts = _with_right_sides(totals).T
+        left_over = (squares - explained) / (counts + 1)  # a noisy side proves less
+        noise = np.maximum((fit.noise[i] + overall[i]) / 2, left_over)
         evidence = np.maximum(explained / (noise + RESOLUTION) - cost, 0) / 2
         gain += evidence[: len(cuts)] + evidence[len(cuts) + 1 :] - evidence[len(cuts)]
-    # The state has to be forecast before a cut on it can be, so such a cut gains less than it shows at one step.
-    gain *= [0.5 if 0 <= test < samples.x.shape[1] else 1.0 for test, _, _ in cuts]
+    gain *= [STATE_DISCOUNT if 0 <= test < samples.x.shape[1] else 1.0 for test, _, _ in cuts]
     gain -= [len(s) * (LABEL_WORTH if test < 0 else WORTH) for test, _, _ in cuts]
     return Cut(float(gain.max()), *cuts[gain.argmax()])
+
+
+def _with_right_sides(sums: Array) -> Array:
+    """Sums over each cut's left side and then over the whole cell, followed by those over each right side."""
+    return np.r_[sums, sums[-1] - sums[:-1]]

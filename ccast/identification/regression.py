@@ -4,16 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccast.method.tables import NOISE_FLOOR, Lags, Readouts
-from ccast.method.window import Samples
+from ccast.filtering.least_squares import NOISE_FLOOR
+from ccast.identification.samples import Samples
+from ccast.method.tables import Lags, Readouts
 from ccast.rows import Array, Codes
 
 DEPARTURES = [(0, 0), (0.01, 0), (0.3, 0), (0.3, 0.03), (3, 1), (100, 100)]
 """Prior variances to choose from, in noise variances: along `directions`, and along every latent state."""
 
+EVIDENCE_ROUNDS = 12
+FIRST_VARIANCE = 0.1  # of each weight's prior, and of the noise as a share of what persistence leaves
+STEP_TICKS = (1, 4, 16, 64, 1e9)  # after a step, at which an input's effect is examined
+
 
 @dataclass(frozen=True)
-class Fit:
+class Readout:
+    """One [C d], as fitted."""
+
     weights: Array  # (p, n + 1)
     cov: Array  # (p, n + 1, n + 1)
     noise: Array  # (p,)
@@ -51,17 +58,25 @@ def posterior(prior: Array, gram: Array, moment: Array, noise: float) -> tuple[A
     return mean, cov, 0.5 * (mean @ moment / noise - np.linalg.slogdet(matrix)[1])
 
 
-def pooled(lags: Lags, s: Array, x: Array, weight: Array) -> Fit:
+def _moments(s: Array, target: Array, weight: Array) -> tuple[Array, Array, float]:
+    """The weighted sums of s sᵀ, of s·target and of 1."""
+    weighted = s * weight[:, None]
+    return weighted.T @ s, weighted.T @ target, weight.sum()
+
+
+def pooled(lags: Lags, s: Array, x: Array, weight: Array) -> Readout:
     """One readout for all rows, shrunk toward persistence. The evidence sets a prior variance per state (MacKay)."""
     kin = np.equal.outer(np.r_[lags.channel, -1], np.r_[lags.channel, -1])  # states of one channel share strength
     parts = []
     for i in range(x.shape[1]):
-        last, weighted = persistence(lags, i), s * weight[:, i, None]
-        target, rows = x[:, i] - s @ last, weight[:, i].sum()
-        gram, moment, total = weighted.T @ s, weighted.T @ target, weight[:, i] @ target**2
+        last = persistence(lags, i)
+        target = x[:, i] - s @ last
+        gram, moment, rows = _moments(s, target, weight[:, i])
+        total = weight[:, i] @ target**2
         unit = max(weight[:, i].max(), 1e-3)
-        variance, noise = np.full(len(gram), 0.1), float(0.1 * total / max(rows, 1) + NOISE_FLOOR)
-        for _ in range(12):
+        variance = np.full(len(gram), FIRST_VARIANCE)
+        noise = float(FIRST_VARIANCE * total / max(rows, 1) + NOISE_FLOOR)
+        for _ in range(EVIDENCE_ROUNDS):
             variance[-1] = 1.0
             cov = np.linalg.inv(gram / noise + np.diag(1 / variance + 1e-13 * np.diag(gram) / noise))
             mean = cov @ moment / noise
@@ -72,15 +87,16 @@ def pooled(lags: Lags, s: Array, x: Array, weight: Array) -> Fit:
             variance = (mean**2 + (kin @ mean**2 + 1e-8) / (kin @ used + 1e-3)) / (used + 1)
         alive = np.diag(gram) > 0  # a constant channel has no scale yet, so nothing is learned from it
         parts.append((last + mean, (cov + cov.T) / 2 * np.outer(alive, alive), noise, used.sum()))
-    return Fit(*map(np.array, zip(*parts, strict=True)))
+    return Readout(*map(np.array, zip(*parts, strict=True)))
 
 
-def departure(lags: Lags, parent: Fit, shape: Array, s: Array, x: Array, weight: Array) -> Fit:
+def departure(lags: Lags, parent: Readout, shape: Array, s: Array, x: Array, weight: Array) -> Readout:
     """Fit some rows, falling back toward `parent` where they are thin. `shape` is the mean of s sᵀ over all rows."""
-    wide, parts = np.linalg.inv(shape + 1e-3 * np.eye(len(shape))) * (np.diag(shape) > 0), []
+    wide = np.linalg.inv(shape + 1e-3 * np.eye(len(shape))) * (np.diag(shape) > 0)
+    parts = []
     for i, unit in enumerate(parent.noise):
-        residual, weighted = x[:, i] - s @ parent.weights[i], s * weight[:, i, None]
-        gram, moment, rows = weighted.T @ s, weighted.T @ residual, weight[:, i].sum()
+        residual = x[:, i] - s @ parent.weights[i]
+        gram, moment, rows = _moments(s, residual, weight[:, i])
         ways = directions(lags, parent.weights, i)
         ways /= np.sqrt(np.einsum("kj,jl,kl->k", ways, shape, ways) + 1e-30)[:, None]
         narrow = ways.T @ np.linalg.solve(ways @ shape @ ways.T + 1e-2 * np.eye(len(ways)), ways)
@@ -94,21 +110,22 @@ def departure(lags: Lags, parent: Fit, shape: Array, s: Array, x: Array, weight:
             squares = weight[:, i] @ (residual - s @ mean) ** 2
             noise = max((squares + unit) / (max(rows - freedom, 0) + 1), NOISE_FLOOR)
         parts.append((parent.weights[i] + mean, cov, noise, freedom))
-    return Fit(*map(np.array, zip(*parts, strict=True)))
+    return Readout(*map(np.array, zip(*parts, strict=True)))
 
 
 def readouts(samples: Samples, lags: Lags, s: Array, regime: Codes, count: int) -> Readouts:
     """Fit `count` regimes to their rows."""
-    shape, rows = s.T @ s / len(s), np.bincount(regime, minlength=count)
+    shape = s.T @ s / len(s)
+    rows = np.bincount(regime, minlength=count)
     s, x, weight, regime = samples.design(s, regime)
     parent = pooled(lags, s, x, weight)
     groups = [np.flatnonzero(regime == r) for r in range(count)]
     fits = [departure(lags, parent, shape, s[g], x[g], weight[g]) for g in groups] if count > 1 else [parent]
-    noise = np.array([fit.noise for fit in fits]) * (1 - samples.pace)
+    noise = np.array([fit.noise for fit in fits]) * (1 - samples.observer_gain)
     measured = np.array([weight[group].sum(axis=0) for group in groups])
-    doubt = noise * np.array([fit.freedom for fit in fits]) / (measured + 1)
+    parameter_variance = noise * np.array([fit.freedom for fit in fits]) / (measured + 1)
     weights, cov = np.array([fit.weights for fit in fits]), np.array([fit.cov for fit in fits])
-    return Readouts(weights, cov, noise, doubt, rows, np.zeros(count, np.int64))
+    return Readouts(weights, cov, noise, parameter_variance, rows, np.zeros(count, np.int64))
 
 
 def estimates(weights: Array, s: Array, regime: Codes) -> Array:
@@ -119,7 +136,7 @@ def estimates(weights: Array, s: Array, regime: Codes) -> Array:
     return e
 
 
-def reach(lags: Lags, weights: Array) -> Array:
+def load_size(lags: Lags, weights: Array) -> Array:
     """(p,) how much one tick's estimate changes when its own output, or an input, has long been one scale higher."""
     steady = weights[:, :-1] * lags.gain @ np.equal.outer(lags.channel, np.arange(len(lags.scale)))
     p = len(weights)
@@ -131,13 +148,16 @@ def offspring(lags: Lags, known: Readouts, relative: int, s: Array, x: Array) ->
 
     It may differ along `directions` by about their own size, and in the ways that the known regimes differ.
     """
-    parts, units = [], reach(lags, known.weights[relative])
+    units = load_size(lags, known.weights[relative])
+    parts = []
     for i, (weights, noise) in enumerate(zip(known.weights[relative], known.noise[relative], strict=True)):
         seen = ~np.isnan(x[:, i])
-        residual, unit = x[seen, i] - s[seen] @ weights, np.sqrt(units[i] ** 2 + 0.1 * noise)
+        residual = x[seen, i] - s[seen] @ weights
+        unit = np.sqrt(units[i] ** 2 + 0.1 * noise)
         bias = np.sqrt(4 * unit**2 + residual @ residual / max(len(residual), 1))
         ways = directions(lags, known.weights[relative], i)
-        ways *= np.r_[bias, min(0.5 * unit, 0.2), 0.2, np.resize([1.0, 0.1 * unit], len(ways) - 3)][:, None]
+        leak, speed, gain, direct = min(0.5 * unit, 0.2), 0.2, 1.0, 0.1 * unit  # the prior's deviation along each
+        ways *= np.r_[bias, leak, speed, np.resize([gain, direct], len(ways) - 3)][:, None]
         others = known.weights[:, i] - weights
         prior = ways.T @ ways + 0.3 * others.T @ others / len(others)
         prior += known.cov[relative, i] * (1 + 0.03 * min(known.rows[relative], 5000))
@@ -150,15 +170,15 @@ def offspring(lags: Lags, known: Readouts, relative: int, s: Array, x: Array) ->
     return weights, cov, noise
 
 
-def clarity(lags: Lags, known: Readouts, inputs: int) -> Array:
+def t_ratios(lags: Lags, known: Readouts, inputs: int) -> Array:
     """(R, p, m) the t-ratio of each input's direct effect, at the clearest of a few times after a step."""
-    (count, p), ticks = known.noise.shape, np.array([1, 4, 16, 64, 1e9])[:, None]
+    count, p = known.noise.shape
+    ticks = np.array(STEP_TICKS)[:, None]
     ratios = np.zeros((count, p, inputs))
     for j in range(inputs):
         own = np.flatnonzero(lags.channel == p + j)
         step = lags.gain[own] * (1 - lags.decay[own] ** np.maximum(ticks - lags.delay[own], 0))
         variance = ((step @ known.cov[:, :, own[:, None], own]) * step).sum(axis=-1)
-        ratios[..., j] = (np.abs(known.weights[:, :, own] @ step.T) / np.sqrt(np.maximum(variance, 0) + 1e-14)).max(
-            axis=-1
-        )
+        effect = np.abs(known.weights[:, :, own] @ step.T)
+        ratios[..., j] = (effect / np.sqrt(np.maximum(variance, 0) + 1e-14)).max(axis=-1)
     return ratios

@@ -3,26 +3,30 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from ccast.compiled.compiling import kernel
 from ccast.identification import regression
 from ccast.identification.order import RESOLUTION
-from ccast.identification.regression import Fit
+from ccast.identification.regression import Readout
 from ccast.method.tables import Lags
-from ccast.method.window import Mask
-from ccast.rows import Array, Codes
+from ccast.rows import Array, Codes, Mask
 
 SWITCH = 15.0  # log-likelihood that a change of regime must earn
 WORTH = 0.08  # and a regime, per row of the stretch that it could shorten the errors of
 SEED = 40  # rows from which a new regime is grown
-FEWEST = 20
+FEWEST = 20  # rows of a regime
+ALTERNATIONS = 6  # of fits and paths
+DEGREES = 5  # of freedom, of the errors' Student-t distribution
 
 
-@njit(cache=True)
+@kernel
 def viterbi(cost: Array, switch: float) -> Codes:
     """The path through cost (T, K) with the least total, when each change of column costs `switch`."""
     rows, count = cost.shape
-    total, came, path, best = np.zeros(count), np.empty((rows, count), np.int64), np.empty(rows, np.int64), 0
+    total = np.zeros(count)
+    came = np.empty((rows, count), np.int64)
+    path = np.empty(rows, np.int64)
+    best = 0
     for t in range(rows):
         jump, source = total[best] + switch, best
         for k in range(count):
@@ -39,7 +43,7 @@ def viterbi(cost: Array, switch: float) -> Codes:
 @dataclass(frozen=True)
 class Segments:
     mode: Codes  # (T,)
-    fits: list[Fit]
+    fits: list[Readout]
     errors: Array  # (T, p) squared and weighted
 
     def price(self) -> float:
@@ -59,7 +63,7 @@ class Segmenter:
     """Switching regression on some rows, by alternating fits and Viterbi paths."""
 
     lags: Lags
-    parent: Fit
+    parent: Readout
     shape: Array
     s: Array
     x: Array
@@ -93,25 +97,25 @@ class Segmenter:
         premium = WORTH * self.weight.sum(axis=0).max() * np.log(len(segments.fits))
         return deviance(segments.errors, self.weight) + segments.price() + premium
 
-    def _fit(self, rows: Mask | Codes) -> Fit:
+    def _fit(self, rows: Mask | Codes) -> Readout:
         return regression.departure(self.lags, self.parent, self.shape, self.s[rows], self.x[rows], self.weight[rows])
 
-    def _errors(self, fit: Fit) -> Array:
+    def _errors(self, fit: Readout) -> Array:
         return self.weight * (self.x - self.s @ fit.weights.T) ** 2
 
-    def _costs(self, fits: list[Fit]) -> Array:
+    def _costs(self, fits: list[Readout]) -> Array:
         """(T, K) Student-t negative log-likelihoods, with variances drawn toward their mean."""
-        usual, columns = np.exp(np.mean([np.log(fit.noise) for fit in fits], axis=0)), []
+        usual = np.exp(np.mean([np.log(fit.noise) for fit in fits], axis=0))
+        columns = []
         for fit in fits:
             noise = np.sqrt(fit.noise * usual) + RESOLUTION
-            columns.append(
-                3 * np.log1p(self._errors(fit) / (5 * noise)).sum(axis=1) + 0.5 * self.weight @ np.log(noise)
-            )
+            tails = (DEGREES + 1) / 2 * np.log1p(self._errors(fit) / (DEGREES * noise)).sum(axis=1)
+            columns.append(tails + 0.5 * self.weight @ np.log(noise))
         return np.column_stack(columns)
 
-    def _refine(self, fits: list[Fit]) -> Segments:
+    def _refine(self, fits: list[Readout]) -> Segments:
         mode = np.zeros(len(self.s), np.int64)
-        for turn in range(6 if len(fits) > 1 else 0):
+        for turn in range(ALTERNATIONS if len(fits) > 1 else 0):
             before, mode = mode, viterbi(self._costs(fits), SWITCH)
             if turn and np.count_nonzero(mode != before) <= len(mode) // 500:
                 break

@@ -1,23 +1,43 @@
 """Train the regimes on their multi-step error: A and B by the adjoint method, C and d by Levenberg-Marquardt."""
 
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ccast.identification import regression
-from ccast.method.regime import Latent, Scan
+from ccast.identification.samples import Samples, scan
+from ccast.method.regime import Latent
 from ccast.method.tables import Lags, Readouts
-from ccast.method.window import Mask, Samples
-from ccast.rows import Array, Codes
+from ccast.rows import Array, Codes, Mask
 
 STEPS = 8  # length of a piece
 PIECES = 1024
 ROUNDS = 4
 FOLD = 32  # every fourth stretch of this many rows is held out
-TRUST = 1.0  # weight of the multi-step error against the one-step fit that it starts from
+MULTI_STEP_WEIGHT = 1.0  # weight of the multi-step error against the one-step fit that it starts from
 RATES = (1e-3, 5.0)  # per tick
+RATE_STEP, GAIN_STEP = 0.25, 0.02  # Rprop's first steps, in the log of a rate and in a gain
+DAMPINGS = (0.0, 1.0, 8.0)  # tried in turn
+CAUTION = 1.5  # standard errors by which a trial must beat least squares
+
+
+class Scan(torch.autograd.Function):
+    """`samples.scan` with a gradient, which is the same scan run backwards."""
+
+    @staticmethod
+    def forward(context: Any, decay: Tensor, push: Tensor, start: Mask) -> Tensor:
+        s = scan(decay.detach().numpy().copy(), np.ascontiguousarray(push.detach().numpy()), start)
+        context.parts = decay.detach().numpy().copy(), s, start
+        return torch.from_numpy(s)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        decay, s, start = context.parts
+        total = scan(decay, gradient.numpy()[::-1].copy(), np.roll(start, -1)[::-1].copy())[::-1].copy()
+        return torch.from_numpy(np.einsum("tk,tk,t->k", total[1:], s[:-1], ~start[1:])), torch.from_numpy(total), None
 
 
 @dataclass(frozen=True)
@@ -35,7 +55,7 @@ class Pieces:
         rows = rows[(usable & ~samples.start)[rows].all(axis=1) & samples.weight[rows[:, 0]].any(axis=1)]
         share = max(len(rows) / PIECES, 1.0)
         rows = rows[np.arange(0, len(rows) - 0.5, share).astype(np.int64)]
-        return cls(samples, rows, regime[rows], samples.weight[rows] * (samples.pace == 0) * share / STEPS)
+        return cls(samples, rows, regime[rows], samples.weight[rows] * (samples.observer_gain == 0) * share / STEPS)
 
     def simulate(self, lags: Lags, decay: Tensor, drive: Tensor, s: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The errors (P, STEPS, p) and states (P, STEPS, n + 1), from the states s (T, n + 1) under measurements.
@@ -48,7 +68,8 @@ class Pieces:
         routing = torch.from_numpy(np.equal.outer(np.arange(STEPS * p), source)) * drive
         readouts = weights[torch.from_numpy(self.regime.T.copy())] if len(weights) > 1 else weights
         errors: list[Tensor] = []
-        drift, states = s.new_zeros(len(self.rows), s.shape[1]), []
+        states = []
+        drift = s.new_zeros(len(self.rows), s.shape[1])
         for h, (measured, x) in enumerate(zip(s[steps], torch.from_numpy(self.samples.x)[steps], strict=True)):
             if h:
                 drift = decay * drift + torch.cat(errors[::-1], 1) @ routing[: h * p]
@@ -65,36 +86,46 @@ class Pieces:
         return (self.weight * errors**2).sum(axis=0) / (self.weight.sum(axis=0) + 1e-12) + 1e-12
 
     def excess(self, errors: Array, rival: Array) -> float:
-        """By how much the relative squared errors exceed the rival's, plus 1.5 standard errors over the stretches."""
+        """By how much the relative squared errors exceed the rival's, plus CAUTION standard errors."""
         shares = (self.weight * (errors**2 - rival**2) / self.spread(rival)).sum(axis=(1, 2))
         stretches = np.bincount(np.unique(self.rows[:, 0] // FOLD, return_inverse=True)[1], shares)
         count = len(stretches)
         return float(
-            stretches.sum() + 1.5 * np.sqrt((count - 1) * stretches.var() * (count / max(count - 2, 0.5)) ** 2)
+            stretches.sum() + CAUTION * np.sqrt((count - 1) * stretches.var() * (count / max(count - 2, 0.5)) ** 2)
         )
+
+
+class Trial(NamedTuple):
+    errors: Array  # on the validation set
+    lags: Lags
+    refined: bool  # whether Levenberg-Marquardt has moved C and d
 
 
 def train(samples: Samples, lags: Lags, regime: Codes, count: int) -> tuple[Lags, Readouts]:
     """Start from least squares, and keep what training makes of it only if held-out pieces are forecast better."""
     held_out = np.arange(len(regime)) // FOLD % 4 == 2
-    lesson, exam = Pieces.of(samples, regime, ~held_out), Pieces.of(samples, regime, held_out)
-    if not len(lags.rate) or min(len(lesson.rows), len(exam.rows)) < FOLD // 2:
+    training_set = Pieces.of(samples, regime, ~held_out)
+    validation_set = Pieces.of(samples, regime, held_out)
+    if not len(lags.rate) or min(len(training_set.rows), len(validation_set.rows)) < FOLD // 2:
         return lags, _least_squares(samples, lags, regime, count)[1]
-    known, latent = replace(samples, weight=samples.weight * ~held_out[:, None]), Latent(lags)
-    optimizer = torch.optim.Rprop([{"params": [latent.log_rate], "lr": 0.25}, {"params": [latent.gain], "lr": 0.02}])
-    trials: list[tuple[Array, Lags, bool]] = []
+    known = replace(samples, weight=samples.weight * ~held_out[:, None])
+    latent = Latent(lags)
+    optimizer = torch.optim.Rprop(
+        [{"params": [latent.log_rate], "lr": RATE_STEP}, {"params": [latent.gain], "lr": GAIN_STEP}]
+    )
+    trials: list[Trial] = []
     for turn in range(ROUNDS):
         now = latent.lags()
         s, start = _least_squares(known, now, regime, count)
-        weights = levenberg_marquardt(lesson, now, s, start)
+        weights = levenberg_marquardt(training_set, now, s, start)
         for refined, candidate in ((False, start.weights), (True, weights)):
-            trials.append((exam.errors(now, s, candidate), now, refined))
+            trials.append(Trial(validation_set.errors(now, s, candidate), now, refined))
         if turn < ROUNDS - 1:
             optimizer.zero_grad()
-            adjoint_loss(lesson, latent, torch.from_numpy(weights)).backward()
+            adjoint_loss(training_set, latent, torch.from_numpy(weights)).backward()
             optimizer.step()
             latent.log_rate.data.clamp_(*np.log(RATES))
-    _, lags, refined = min(trials, key=lambda trial: exam.excess(trial[0], trials[0][0]))
+    _, lags, refined = min(trials, key=lambda trial: validation_set.excess(trial.errors, trials[0].errors))
     s, readouts = _least_squares(samples, lags, regime, count)
     if refined:
         readouts.weights[:] = levenberg_marquardt(Pieces.of(samples, regime, held_out | True), lags, s, readouts)
@@ -123,11 +154,11 @@ def levenberg_marquardt(pieces: Pieces, lags: Lags, s: Array, start: Readouts) -
     weights = torch.tensor(start.weights, requires_grad=True)
     decay, drive = torch.from_numpy(lags.decay), torch.from_numpy(lags.drive)
     errors, states = pieces.simulate(lags, decay, drive, torch.from_numpy(s), weights)
-    precision = TRUST * pieces.weight / pieces.spread(errors.detach().numpy())
+    precision = MULTI_STEP_WEIGHT * pieces.weight / pieces.spread(errors.detach().numpy())
     loss = 0.5 * (torch.from_numpy(precision) * errors**2).sum()
     gradient = torch.autograd.grad(loss, weights)[0].numpy()
     curvature = _gauss_newton(pieces, lags, start.weights, states.detach().numpy(), precision)
-    for damping in (0.0, 1.0, 8.0):
+    for damping in DAMPINGS:
         pull = np.linalg.solve(np.eye(s.shape[1]) + (1 + damping) * curvature @ start.cov, -gradient[..., None])
         step = (start.cov @ pull)[..., 0]
         after = pieces.errors(lags, s, start.weights + step)

@@ -1,24 +1,9 @@
-"""One regime as an ordinary linear system, with its feedback closed and its dead times unrolled."""
+"""Step responses and steady gains of a linear regime."""
 
 import numpy as np
 
 from ccast.method.tables import Lags
 from ccast.rows import Array
-
-
-def state_space(lags: Lags, readout: Array, inputs: int) -> tuple[Array, Array, Array]:
-    """(A, B, C) of ξ ← A ξ + B u, x = C ξ in plant units, for the regime whose C is `readout` (p, n)."""
-    p, n = readout.shape
-    lengths = [lags.delay[lags.channel == j].max(initial=0) for j in range(p + inputs)]
-    size = n + sum(lengths)
-    unit = np.eye(size + inputs)  # rows that pick one element of (ξ, u)
-    now = np.vstack([readout @ unit[:n], unit[size:] / lags.scale[p : p + inputs, None]])
-    lines = np.split(unit[n:size], np.cumsum(lengths)[:-1])
-    past = [np.vstack([newest, line]) for newest, line in zip(now, lines, strict=True)]
-    step = np.vstack([lags.decay[:, None] * unit[:n], *(line[:-1] for line in past)])
-    for k in np.flatnonzero(lags.channel < p + inputs):
-        step[k] += lags.drive[k] * past[lags.channel[k]][lags.delay[k]]
-    return step[:, :size], step[:, size:], lags.scale[:p, None] * now[:p, :size]
 
 
 def step_response(a: Array, b: Array, c: Array, ticks: int) -> Array:

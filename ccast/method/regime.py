@@ -4,16 +4,15 @@ The channels v are the outputs of the tick before (the paper's s_FB), the inputs
 state is a first-order lag of one channel, after a dead time. All regimes share the states and differ in C and d.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 import torchdiffeq
 from torch import Tensor, nn
 
-from ccast.method import linear
+from ccast.method import dynamics
 from ccast.method.tables import Lags
-from ccast.method.window import Mask, scan
 from ccast.rows import Array
 
 if TYPE_CHECKING:
@@ -57,22 +56,6 @@ class Latent(nn.Module):
         """The exactly discretised copy that the kernels run."""
         parts = (self.channel, self.delay, self.log_rate.exp(), self.gain, self.centre, self.scale)
         return Lags.of(*(part.detach().numpy().copy() for part in parts))
-
-
-class Scan(torch.autograd.Function):
-    """`window.scan` with a gradient, which is the same scan run backwards."""
-
-    @staticmethod
-    def forward(context: Any, decay: Tensor, push: Tensor, start: Mask) -> Tensor:
-        s = scan(decay.detach().numpy().copy(), np.ascontiguousarray(push.detach().numpy()), start)
-        context.parts = decay.detach().numpy().copy(), s, start
-        return torch.from_numpy(s)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
-        decay, s, start = context.parts
-        total = scan(decay, gradient.numpy()[::-1].copy(), np.roll(start, -1)[::-1].copy())[::-1].copy()
-        return torch.from_numpy(np.einsum("tk,tk,t->k", total[1:], s[:-1], ~start[1:])), torch.from_numpy(total), None
 
 
 class Regime(nn.Module):
@@ -123,5 +106,5 @@ class Regime(nn.Module):
             raise ImportError("to_control needs python-control; install it with `pip install control`") from None
         if not 0 < dt < np.inf:
             raise ValueError(f"dt is {dt!r}; give the length of a tick, above zero")
-        a, b, c = linear.state_space(self.latent.lags(), self.C.detach().numpy(), self.inputs)
+        a, b, c = dynamics.jacobian(self.latent.lags(), self.C.detach().numpy(), self.inputs)
         return control.ss(a, b, c, np.zeros((len(c), self.inputs)), dt)

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccast.identification import regression
-from ccast.method import linear
-from ccast.method.tables import AGE, LABEL, LEAF, REGIME, START, Lags, Switcher, Tables
+from ccast.method import dynamics, linear
+from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
+from ccast.method.tables import Lags, Tables
+from ccast.method.window import REGIME, START
 from ccast.rows import Array, Layout
 
 TICKS = 3000  # a step response that has not settled by then counts as integrating or unstable
+CLEAR = 3.0  # standard errors
 NEGLIGIBLE = 0.01  # of the output's spread, for a step of the input's
 
 
@@ -69,27 +72,42 @@ class Summary:
         return "\n".join(lines)
 
 
-def summarise(
-    tables: Tables, rows: Array, layout: Layout, outputs: Sequence[str] | None, inputs: Sequence[str] | None, dt: float
-) -> Summary:
-    if not 0 < dt < np.inf:
-        raise ValueError(f"dt is {dt!r}; give the length of a tick, above zero")
+@dataclass(frozen=True)
+class Names:
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+    levels: tuple[str, ...]  # the numeric signal's columns
+    labels: tuple[object, ...]  # by code
+
+    @classmethod
+    def of(cls, layout: Layout, outputs: Sequence[str] | None, inputs: Sequence[str] | None) -> "Names":
+        return cls(
+            _names("outputs", outputs, "x", layout.outputs),
+            _names("inputs", inputs, "u", layout.inputs),
+            _names("sig", None, "sig", layout.levels),
+            tuple(layout.codes),
+        )
+
+
+def summarise(tables: Tables, rows: Array, names: Names, dt: float) -> Summary:
     lags, readouts, switcher, _ = tables
-    outputs, inputs = _names("outputs", outputs, "x", layout.outputs), _names("inputs", inputs, "u", layout.inputs)
-    channels = [*outputs, *inputs, *_names("sig", None, "sig", layout.levels)]
-    regime, cells = rows[:, REGIME].astype(np.int64), _conditions(switcher, lags, channels, list(layout.codes))
-    regimes, faint = [], regression.clarity(lags, readouts, layout.inputs) < 3
+    m = len(names.inputs)
+    channels = [*names.outputs, *names.inputs, *names.levels]
+    regime = rows[:, REGIME].astype(np.int64)
+    cells = _conditions(switcher, lags, channels, list(names.labels))
+    faint = regression.t_ratios(lags, readouts, m) < CLEAR
+    regimes = []
     for r, weights in enumerate(readouts.weights):
-        gain, lag, dead = _read_steps(lags, weights, layout.inputs)
-        error = linear.gain_error(lags, weights, readouts.cov[r], layout.inputs)
-        unclear = faint[r] & (np.abs(gain) < 3 * error)
+        gain, lag, dead = _read_steps(lags, weights, m)
+        error = linear.gain_error(lags, weights, readouts.cov[r], m)
+        unclear = faint[r] & (np.abs(gain) < CLEAR * error)
         lag[unclear] = dead[unclear] = np.nan
         when = tuple(text for node, text in cells.items() if switcher.member[node, r] and text)
-        noise = np.sqrt(readouts.noise[r]) * lags.scale[: layout.outputs]
+        noise = np.sqrt(readouts.noise[r]) * lags.scale[: len(names.outputs)]
         regimes.append(RegimeSummary(float(np.mean(regime == r)), when, gain, error, lag * dt, dead * dt, noise))
     guards = {
         (source, target): _level(lags, channels, channel, ">" if side > 0 else "<", level)
-        for (source, target, channel, side), level in zip(switcher.guard.tolist(), switcher.guard_level, strict=True)
+        for source, target, channel, side, level in switcher.guards.tolist()
     }
     changes = np.column_stack([regime[:-1], regime[1:]])[(regime[:-1] != regime[1:]) & (rows[1:, START] == 0)]
     pairs, counts = np.unique(changes, axis=0, return_counts=True)
@@ -98,7 +116,7 @@ def summarise(
         shared = (switcher.member[:, source] & switcher.member[:, target]).any()
         cause = guards.get((source, target), "" if shared else " or ".join(regimes[target].when))
         transitions.append(Transition(source, target, count, cause))
-    return Summary(outputs, inputs, tuple(regimes), tuple(transitions))
+    return Summary(names.outputs, names.inputs, tuple(regimes), tuple(transitions))
 
 
 def _names(what: str, given: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
@@ -110,7 +128,7 @@ def _names(what: str, given: Sequence[str] | None, letter: str, count: int) -> t
 def _read_steps(lags: Lags, weights: Array, inputs: int) -> tuple[Array, Array, Array]:
     """Gains, time constants and dead times (p, m), in ticks, by Smith's two-point method."""
     p = len(weights)
-    response = linear.step_response(*linear.state_space(lags, weights[:, :-1], inputs), TICKS)
+    response = linear.step_response(*dynamics.jacobian(lags, weights[:, :-1], inputs), TICKS)
     gain, lag, dead = response[-1].copy(), np.full((p, inputs), np.nan), np.full((p, inputs), np.nan)
     for i, j in np.ndindex(p, inputs):
         curve = response[:, i, j]

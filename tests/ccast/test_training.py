@@ -12,9 +12,10 @@ from streams import noisy, rms, step_response, steps, two_lags
 
 from ccast import CCast
 from ccast.identification import regression, training
+from ccast.identification.samples import Samples
 from ccast.method.regime import Latent, Regime
 from ccast.method.tables import Lags
-from ccast.method.window import Samples, tabulate
+from ccast.method.window import tabulate
 from ccast.rows import Layout
 
 
@@ -90,8 +91,8 @@ def test_on_noisy_data_training_lowers_the_multi_step_error_of_its_starting_poin
     start = Lags.of(np.array([0, 1]), np.zeros(2, np.int64), np.array([1.0, 0.6]), np.ones(2), both.centre, both.scale)
     before = regression.readouts(seen, start, both.states(start), regime, 1)
     lags, after = training.train(seen, start, regime, 1)
-    exam = training.Pieces.of(both, regime, fresh)
-    old, new = (exam.errors(a, both.states(a), b.weights)[:, -1] for a, b in ((start, before), (lags, after)))
+    validation_set = training.Pieces.of(both, regime, fresh)
+    old, new = (validation_set.errors(a, both.states(a), b.weights)[:, -1] for a, b in ((start, before), (lags, after)))
     assert rms(new) < 0.9 * rms(old)
     assert not np.allclose(lags.rate, start.rate, rtol=0.1) and not np.array_equal(lags.gain, start.gain)
 

@@ -1,0 +1,63 @@
+"""A forecast's derivative with respect to its plan: `dynamics.jacobian` chained over the horizon, in fast forms."""
+
+import numpy as np
+
+from ccast.compiled.compiling import allocating_part, kernel
+from ccast.method.dynamics import impulse
+from ccast.method.tables import Lags
+from ccast.rows import Array, Codes
+
+
+@kernel
+def response(lags: Lags, weights: Array, regimes: Codes, m: int) -> Array:
+    """d mean / d u, (H·p, H·m) in plant units, along the given regimes (H,)."""
+    result = np.zeros((len(regimes) * weights.shape[1], len(regimes) * m))
+    steady = True
+    for regime in regimes:
+        steady &= regime == regimes[0]
+    if steady:
+        _steady_response(lags, weights, regimes, m, result)
+    else:
+        _changing_response(lags, weights, regimes, m, result)
+    return result
+
+
+@allocating_part
+def _steady_response(lags: Lags, weights: Array, regimes: Codes, m: int, result: Array) -> None:
+    """In one regime, each tick's columns are the first tick's, shifted down."""
+    horizon, p, n = len(regimes), weights.shape[1], len(lags.decay)
+    s = np.empty(n + 1)
+    v = np.empty((horizon + 1 + lags.delay.max() if n else horizon + 1, len(lags.scale)))
+    for j in range(m):
+        impulse(lags, weights, regimes, 0, p + j, s, v)
+        for i in range(p):
+            for lag in range(horizon):
+                slope = v[horizon - lag - 1, i] * lags.scale[i] / lags.scale[p + j]
+                for then in range(horizon - lag):
+                    result[(then + lag) * p + i, then * m + j] = slope
+
+
+@allocating_part
+def _changing_response(lags: Lags, weights: Array, regimes: Codes, m: int, result: Array) -> None:
+    """All columns at once."""
+    horizon, p, n = len(regimes), weights.shape[1], len(lags.decay)
+    s = np.zeros((n, horizon * m))
+    for h in range(horizon):
+        live = (h + 1) * m
+        for k in range(n):
+            j = lags.channel[k]
+            when = h - lags.delay[k]
+            decay = lags.decay[k]
+            drive = lags.drive[k] / lags.scale[j]
+            if j < p and when > 0:
+                for b in range(live):
+                    s[k, b] = decay * s[k, b] + drive * result[(when - 1) * p + j, b]
+            else:
+                for b in range(live):
+                    s[k, b] *= decay
+                if p <= j < p + m and when >= 0:
+                    s[k, when * m + j - p] += drive
+            for i in range(p):
+                weight = weights[regimes[h], i, k] * lags.scale[i]
+                for b in range(live):
+                    result[h * p + i, b] += weight * s[k, b]

@@ -1,0 +1,74 @@
+"""The one definition of a linear regime's dynamics: its step, and that step's Jacobian.
+
+    s[k] ← decay[k] · s[k] + drive[k] · v[channel[k]](t − delay[k])        e = C s + d
+
+This is ds/dt = A s + B v solved exactly over one tick. The channels v are the outputs of the tick before, the inputs
+and the numeric signal, all scaled. Every faster form is tested against these functions.
+
+A history of channels is an array (ticks, c) whose later rows are older, so that a dead time is an offset.
+"""
+
+import numpy as np
+
+from ccast.compiled.compiling import part
+from ccast.method.tables import Lags
+from ccast.rows import Array, Codes
+
+LIMIT = 1e9  # estimates of an unstable regime stop here, in output scales
+
+
+@part
+def bounded(value: float) -> float:
+    return min(max(value, -LIMIT), LIMIT)
+
+
+@part
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total
+
+
+@part
+def advance(lags: Lags, s: Array, v: Array, now: int) -> None:
+    """Move the latent state s on by the tick whose channels are row `now` of the history v."""
+    for k in range(len(lags.decay)):
+        s[k] = lags.decay[k] * s[k] + lags.drive[k] * v[now + lags.delay[k], lags.channel[k]]
+
+
+@part
+def step(lags: Lags, readout: Array, s: Array, v: Array, now: int) -> None:
+    """`advance`, and feed the estimates of the readout [C d] (p, n + 1) back as the next tick's first channels."""
+    advance(lags, s, v, now)
+    for i in range(len(readout)):
+        v[now - 1, i] = bounded(dot(readout[i], s))
+
+
+@part
+def impulse(lags: Lags, weights: Array, regimes: Codes, first: int, channel: int, s: Array, v: Array) -> None:
+    """The estimates that follow a unit pulse in one channel on tick `first`. Those of tick h go in v[H − h − 1]."""
+    horizon = len(regimes)
+    s[:] = 0.0  # the constant too
+    v[:] = 0.0
+    v[horizon - first, channel] = 1.0
+    for h in range(first, horizon):
+        step(lags, weights[regimes[h]], s, v, horizon - h)
+
+
+def jacobian(lags: Lags, c: Array, inputs: int) -> tuple[Array, Array, Array]:
+    """(F, G, H) of ξ ← F ξ + G u, x = H ξ in plant units, for the regime whose C is c (p, n).
+
+    ξ is the latent state followed by each channel's line of dead time.
+    """
+    p, n = c.shape
+    lengths = [lags.delay[lags.channel == j].max(initial=0) for j in range(p + inputs)]
+    size = n + sum(lengths)
+    unit = np.eye(size + inputs)  # rows that pick one element of (ξ, u)
+    now = np.vstack([c @ unit[:n], unit[size:] / lags.scale[p : p + inputs, None]])
+    lines = np.split(unit[n:size], np.cumsum(lengths)[:-1])
+    past = [np.vstack([newest, line]) for newest, line in zip(now, lines, strict=True)]
+    after = np.vstack([lags.decay[:, None] * unit[:n], *(line[:-1] for line in past)])
+    for k in np.flatnonzero(lags.channel < p + inputs):
+        after[k] += lags.drive[k] * past[lags.channel[k]][lags.delay[k]]
+    return after[:, :size], after[:, size:], lags.scale[:p, None] * now[:p, :size]
