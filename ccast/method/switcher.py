@@ -53,9 +53,12 @@ class Switcher(NamedTuple):
         )
 
 
-@lean
+@part
 def switch(switcher: Switcher, regime: int, cell: int, v: Array, label: int, age: int) -> tuple[int, int]:
-    """The regime and cell of a tick with scaled channels v, coming from `regime` and `cell`."""
+    """The regime and cell of a tick with scaled channels v, coming from `regime` and `cell`.
+
+    The estimator calls this as plain Python when it meets a new label, so that no kernel has to be loaded in that tick.
+    """
     node = 0
     while switcher.test[node] != LEAF:
         test = switcher.test[node]
@@ -64,8 +67,8 @@ def switch(switcher: Switcher, regime: int, cell: int, v: Array, label: int, age
     if node != cell:
         return switcher.active[node], node
     for guard in switcher.guards:
-        if guard.source == regime and guard.side * (v[guard.channel] - guard.level) > 0:
-            return guard.target, node
+        if guard["source"] == regime and guard["side"] * (v[guard["channel"]] - guard["level"]) > 0:
+            return guard["target"], node
     return regime, node
 
 
