@@ -6,14 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccast.rows import Array, Codes
+from ccast.schema import pack, same, unpack
+from ccast.storage import State
 
 BOUND = 1e6
 """Scaled values and forecasts stop here, so that a wild reading or an unstable model cannot overflow."""
 
+_SCALE_KEYS = same("centre", "spread")
+
 
 @dataclass(frozen=True)
 class Scale:
-    """Takes each column to zero mean and unit variance. Save with `vars(scale)`, restore with `Scale(**state)`."""
+    """Takes each column to zero mean and unit variance."""
 
     centre: Array
     spread: Array
@@ -31,6 +35,13 @@ class Scale:
 
     def undo(self, values: Array) -> Array:
         return values * self.spread + self.centre
+
+    def state(self) -> State:
+        return pack(self, _SCALE_KEYS)
+
+    @classmethod
+    def from_state(cls, state: State) -> "Scale":
+        return cls(**unpack(state, _SCALE_KEYS))
 
 
 def latest(tables: Sequence[Array], rows: int) -> list[Array]:

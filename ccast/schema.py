@@ -24,6 +24,12 @@ def unpack(state: dict[str, Any], keys: Keys) -> dict[str, Any]:
     return {attribute: state[key] for key, attribute in keys.items()}
 
 
+def restore(target: Any, state: dict[str, Any], keys: Keys) -> None:
+    """Set an object's attributes to their stored values."""
+    for attribute, value in unpack(state, keys).items():
+        setattr(target, attribute, value)
+
+
 def pack_records(records: NDArray[Any], keys: Keys) -> NDArray[Any]:
     """A copy of a structured array, with its fields named by key."""
     stored = np.zeros(records.shape, [(key, records.dtype[field]) for key, field in keys.items()])

@@ -1,5 +1,6 @@
 """What `ar`, `level` and `structural` share: one Kalman filter per output, and smoothing of whole series."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale, latest
 from ccast.rows import Array, Codes, Run, numbers, refuse_infinite
+from ccast.schema import pack, restore, same
 from ccast.series.kalman import System
 from ccast.storage import State
 
@@ -19,6 +21,7 @@ FLOOR = 1e-10
 """The least noise variance of a scaled series. It keeps a constant column from dividing by zero."""
 
 _MIN_MEASUREMENTS = 8
+_KEYS = same("settings", "found", prefix="_")
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +54,7 @@ class StateSpaceModel(Model):
         _ = self.layout
         return [
             {key: value * float(spread) ** 2 if key.endswith("variance") else value for key, value in found.items()}
-            for found, spread in zip(self.state()["learned"]["found"], self._scale.spread, strict=True)
+            for found, spread in zip(copy.deepcopy(self._found), self._scale.spread, strict=True)
         ]
 
     def filter(self, x: Any) -> Decomposition:
@@ -127,9 +130,10 @@ class StateSpaceModel(Model):
         return Forecast(self._scale.undo(mean), std, np.zeros(len(u), np.int64))
 
     def _state(self) -> State:
-        return {"settings": self._settings, "scale": vars(self._scale), "found": self._found, "next": self._next}
+        return pack(self, _KEYS) | {"scale": self._scale.state(), "next": self._next}
 
     def _restore(self, state: State) -> None:
-        self._settings, self._scale, self._found = state["settings"], Scale(**state["scale"]), state["found"]
+        restore(self, state, _KEYS)
+        self._scale = Scale.from_state(state["scale"])
         self._systems = [self._assemble(found)[0] for found in self._found]
         self._next = [(mean, covariance) for mean, covariance in state["next"]]

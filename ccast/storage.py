@@ -70,6 +70,8 @@ def read(path: PathLike, kind: str) -> State:
             raise
         except _DAMAGE as error:
             raise ValueError(f"{path} is damaged or is not a saved ccast {kind} ({error}); save it again") from error
+    if version < 1:
+        raise ValueError(f"{path} is damaged (it names format version {version}); save the {kind} again")
     if version > FORMAT_VERSION:
         raise ValueError(f"{path} has format version {version} and this release reads {FORMAT_VERSION}; upgrade ccast")
     if found != kind:

@@ -9,7 +9,16 @@ import numpy as np
 
 from ccast import storage
 from ccast.rows import MAX_MAGNITUDE, Array, Codes
+from ccast.schema import pack, same, unpack
 from mpc.problem import Problem
+
+_RUN_KEYS = {
+    **same("seed", "x", "reading", "setpoint", "u", "du", "signal", "cost"),
+    **same("source", "status", "detail", "regime", "expected", "spread", "seconds", "totals"),
+}
+_COMPARISON_KEYS = same(
+    "scenario", "outputs", "inputs", "labels", "baseline", "reference", "failures", "settings", "versions", "note"
+)
 
 
 class Rows(NamedTuple):
@@ -152,15 +161,15 @@ class Comparison:
 
     def save(self, path: storage.PathLike) -> None:
         """Write every run, in the versioned format of `ccast.storage`."""
-        runs = {name: [vars(run) for run in each] for name, each in self.runs.items()}
-        storage.write(path, "comparison", vars(self) | {"problem": self.problem.state(), "runs": runs})
+        runs = {name: [pack(run, _RUN_KEYS) for run in each] for name, each in self.runs.items()}
+        state = pack(self, _COMPARISON_KEYS) | {"problem": self.problem.state(), "runs": runs}
+        storage.write(path, "comparison", state)
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Comparison":
         state = storage.read(path, "comparison")
         try:
-            runs = {name: [Run(**run) for run in each] for name, each in state["runs"].items()}
-            state.update(problem=Problem(**state["problem"]), runs=runs)
-            return cls(**state)
+            runs = {name: [Run(**unpack(run, _RUN_KEYS)) for run in each] for name, each in state["runs"].items()}
+            return cls(**unpack(state, _COMPARISON_KEYS), problem=Problem(**state["problem"]), runs=runs)
         except (KeyError, TypeError) as error:
             raise ValueError(f"{path} is damaged ({error!r}); run the comparison again") from error

@@ -8,6 +8,7 @@ import numpy as np
 from ccast.forecaster import Forecast, Model
 from ccast.lags import BOUND, Scale, lag_table, one_hot, pushed
 from ccast.rows import Array, Codes, Run, carry_forward, whole
+from ccast.schema import pack, restore, same
 from ccast.storage import State
 
 if TYPE_CHECKING:
@@ -19,7 +20,11 @@ _MAX_OFFSETS = 16  # labels
 _RIDGE = 1e-4  # on scaled columns; it pulls toward persistence
 _NOISE_MEMORY = 200  # rows
 _WILD = 20.0  # standard deviations of an output
-_SAVED = ("weights", "covariance", "noise", "x", "z", "age", "still", "patience", "offsets", "wild", "start_up")
+_KEYS = {
+    "order": "_given_order",
+    **same("memory", "weights", "covariance", "noise", "x", "z", "age", prefix="_"),
+    **same("still", "patience", "offsets", "wild", "start_up", prefix="_"),
+}
 
 
 class ARX(Model):
@@ -192,11 +197,9 @@ class ARX(Model):
         return torch.from_numpy(self._forecast(held, label, level).mean) + moves.reshape(plans, horizon, outputs)
 
     def _state(self) -> State:
-        settings = {"order": self._given_order, "memory": self._memory}
-        scales = {"x_scale": vars(self._x_scale), "z_scale": vars(self._z_scale)}
-        return settings | scales | {name: getattr(self, f"_{name}") for name in _SAVED}
+        return pack(self, _KEYS) | {"x_scale": self._x_scale.state(), "z_scale": self._z_scale.state()}
 
     def _restore(self, state: State) -> None:
-        self._given_order, self._memory = state["order"], state["memory"]
-        self._x_scale, self._z_scale = Scale(**state["x_scale"]), Scale(**state["z_scale"])
-        vars(self).update({f"_{name}": state[name] for name in _SAVED})
+        restore(self, state, _KEYS)
+        self._x_scale = Scale.from_state(state["x_scale"])
+        self._z_scale = Scale.from_state(state["z_scale"])

@@ -10,6 +10,7 @@ from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale, latest, pushed
 from ccast.rivals.orbitmap_regime import AHEAD, QuadraticRegime, create, stacked
 from ccast.rows import Array, Codes, Run, carry_forward
+from ccast.schema import pack, restore, same, unpack
 from ccast.storage import State
 
 _THRESHOLDS = (0.1, 0.4, 0.9, 1.5, 2.5, math.inf)  # in typical steps of the training data
@@ -18,6 +19,13 @@ _WINDOW = 24  # rows over which a regime is judged, and from which a new one is 
 _KEPT = 1024  # rows of the current segment
 _TRAINING_ROWS = 5000
 _MAX_REGIMES, _MAX_TRANSITIONS = 16, 64
+
+_KEYS = {
+    **same("given", "threshold", "step", "rows", "used", "current", "tick", "squares", "states", prefix="_"),
+    **same("covariances", "pending", "left", "segment", "losses", "path", "entries", "settled", prefix="_"),
+}
+_REGIME_KEYS = same("p", "Q", "A", "u", "V", "reach", "process", "noise", "entry")
+_TRANSITION_KEYS = same("source", "target", "out", "into", "gain")
 
 
 @dataclass
@@ -202,14 +210,18 @@ class OrbitMap(Model):
         return Forecast(self._scale.undo(means), std, regimes)
 
     def _state(self) -> State:
-        records = {"regimes": [*map(vars, self._regimes)], "transitions": [*map(vars, self._transitions)]}
-        return {"scale": vars(self._scale)} | records | {name: getattr(self, f"_{name}") for name in _SAVED}
+        return pack(self, _KEYS) | {
+            "scale": self._scale.state(),
+            "regimes": [pack(regime, _REGIME_KEYS) for regime in self._regimes],
+            "transitions": [pack(transition, _TRANSITION_KEYS) for transition in self._transitions],
+        }
 
     def _restore(self, state: State) -> None:
-        vars(self).update({f"_{name}": state[name] for name in _SAVED})
-        self._scale, self._regimes = Scale(**state["scale"]), [QuadraticRegime(**fields) for fields in state["regimes"]]
+        restore(self, state, _KEYS)
+        self._scale = Scale.from_state(state["scale"])
+        self._regimes = [QuadraticRegime(**unpack(stored, _REGIME_KEYS)) for stored in state["regimes"]]
         self._stack = stacked(self._regimes)
-        self._transitions = [_Transition(**fields) for fields in state["transitions"]]
+        self._transitions = [_Transition(**unpack(stored, _TRANSITION_KEYS)) for stored in state["transitions"]]
 
 
 def _widest(gain: Array) -> int:
@@ -220,9 +232,3 @@ def _widest(gain: Array) -> int:
 def _loss(x: Array, estimate: Array) -> Array:
     """The mean squared error over the outputs, in which a missing one counts as no error."""
     return np.fmax((x - estimate) ** 2, 0).mean(axis=-1)
-
-
-_SAVED = (
-    *("given", "threshold", "step", "rows", "used", "current", "tick", "squares", "states", "covariances", "pending"),
-    *("left", "segment", "losses", "path", "entries", "settled"),
-)

@@ -5,10 +5,12 @@ import numpy as np
 from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale
 from ccast.rows import Array, Codes, Run
+from ccast.schema import pack, restore, same
 from ccast.storage import State
 
 _REACH = 32  # ticks ahead for which the spread is measured; beyond them it grows as a random walk's
 _MEMORY = 1000  # rows
+_KEYS = same("squares", "counts", "last", "age", "recent", prefix="_")
 
 
 class Persistence(Model):
@@ -46,11 +48,8 @@ class Persistence(Model):
         return Forecast(np.tile(self._last, (len(u), 1)), std, np.zeros(len(u), np.int64))
 
     def _state(self) -> State:
-        return {"scale": vars(self._scale)} | {name: getattr(self, f"_{name}") for name in _SAVED}
+        return pack(self, _KEYS) | {"scale": self._scale.state()}
 
     def _restore(self, state: State) -> None:
-        self._scale = Scale(**state["scale"])
-        vars(self).update({f"_{name}": state[name] for name in _SAVED})
-
-
-_SAVED = ("squares", "counts", "last", "age", "recent")
+        restore(self, state, _KEYS)
+        self._scale = Scale.from_state(state["scale"])

@@ -12,6 +12,7 @@ from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale, lag_table, one_hot, pushed
 from ccast.rivals.ssdnet_network import REACH, Network, loss
 from ccast.rows import Array, Codes, Run, carry_forward, whole
+from ccast.schema import pack, restore, same
 from ccast.storage import State
 
 _WINDOWS = (10, 20, 30, 40, 50)
@@ -153,15 +154,15 @@ class SSDNet(Model):
         return self._generate(u, label, level)[0]
 
     def _state(self) -> State:
-        weights = {name: value.numpy() for name, value in self._network.state_dict().items()}
-        scales = {"x_scale": vars(self._x_scale), "z_scale": vars(self._z_scale)}
-        return {"weights": weights} | scales | {name: getattr(self, f"_{name}") for name in _SAVED}
+        scales = {"x_scale": self._x_scale.state(), "z_scale": self._z_scale.state()}
+        return pack(self, _KEYS) | scales | {"weights": self._network.stored_weights()}
 
     def _restore(self, state: State) -> None:
-        vars(self).update({f"_{name}": state[name] for name in _SAVED})
-        self._x_scale, self._z_scale = Scale(**state["x_scale"]), Scale(**state["z_scale"])
+        restore(self, state, _KEYS)
+        self._x_scale = Scale.from_state(state["x_scale"])
+        self._z_scale = Scale.from_state(state["z_scale"])
         self._network = self._new_network().requires_grad_(False)
-        self._network.load_state_dict({name: torch.from_numpy(value) for name, value in state["weights"].items()})
+        self._network.load_weights(state["weights"])
 
 
-_SAVED = ("given_window", "epochs", "layers", "seed", "labels", "widening", "x", "z", "fresh")
+_KEYS = same("given_window", "epochs", "layers", "seed", "labels", "widening", "x", "z", "fresh", prefix="_")

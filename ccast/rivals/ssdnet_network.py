@@ -5,10 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ccast.schema import Keys, same
+from ccast.storage import State
+
 REACH = 10
 """The ticks that one pass forecasts."""
 
 _WIDTH, _HEADS, _PERIOD = 32, 2, 20
+_KEYS = same("step", "jump", "encoder", "decoder", "read_past", "read_future", "first_state", "innovation", "spread")
 
 
 class Network(nn.Module):
@@ -37,6 +41,13 @@ class Network(nn.Module):
         transition = torch.diag(torch.ones(_PERIOD - 1), -1)
         transition[0, 0], transition[1, 0], transition[1, 1:] = 1, 0, -1
         self.transition = transition
+
+    def stored_weights(self) -> State:
+        keys = {attribute: key for key, attribute in _KEYS.items()}
+        return {_renamed(path, keys): value.numpy() for path, value in self.state_dict().items()}
+
+    def load_weights(self, state: State) -> None:
+        self.load_state_dict({_renamed(path, _KEYS): torch.from_numpy(value) for path, value in state.items()})
 
     def forward(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """Means and spreads (N, H, p), from the past x (N, W, p) and the past and coming z (N, W + H, drives)."""
@@ -74,3 +85,9 @@ def loss(mean: Tensor, std: Tensor, target: Tensor, step: Tensor) -> Tensor:
     error = mean - target.nan_to_num()
     terms = error.abs() / step + 0.5 * (std.log() + 0.5 * (error / std) ** 2)
     return (terms * known).sum() / known.sum().clamp(min=1)
+
+
+def _renamed(path: str, names: Keys) -> str:
+    """A weight's dotted path with its first part looked up in `names`. The later parts are torch's own."""
+    first, dot, rest = path.partition(".")
+    return names[first] + dot + rest

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ccast.rows import Array, whole
+from ccast.schema import same
 from ccast.series.drift import Drift
 from ccast.series.narx import NARX, Step
 from ccast.series.perceptron import Perceptron, sigmoid
@@ -19,6 +20,8 @@ __all__ = ["Bayes", "Convergence"]
 MAX_ROWS = 1200  # the perceptron is trained on at most this many rows, drawn from the whole log
 PATHS = 200
 PROBES = 32
+
+_CONVERGENCE_FIELDS = ("acceptance", "step_size", "r_hat", "worst_r_hat")  # stored as a list, in this order
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,17 +57,10 @@ class Bayes(NARX):
     row adapts the autoregression, and the posterior is drawn again each time the rows have doubled, up to 8,000.
     """
 
-    _SAVED = (
-        *NARX._SAVED,
-        "hidden",
-        "method",
-        "chains",
-        "draws",
-        "direct",
-        "_networks",
-        "_average",
-        "_spread",
-        "_domain",
+    _KEYS = (
+        NARX._KEYS
+        | same("hidden", "method", "chains", "draws", "direct")
+        | same("networks", "average", "spread", "domain", prefix="_")
     )
 
     def __init__(
@@ -166,12 +162,13 @@ class Bayes(NARX):
         return self._spread * np.sqrt(self._drift.variance)[:, None]
 
     def _state(self) -> State:
-        report = self.convergence and [getattr(self.convergence, name) for name in Convergence.__slots__]
+        report = self.convergence and [getattr(self.convergence, name) for name in _CONVERGENCE_FIELDS]
         return super()._state() | {"convergence": report}
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
-        self.convergence = state["convergence"] and Convergence(*state["convergence"])
+        report = state["convergence"]
+        self.convergence = report and Convergence(**dict(zip(_CONVERGENCE_FIELDS, report, strict=False)))
 
 
 def _domain(e: Array) -> Array:

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccast.rows import Array
+from ccast.schema import pack, same, unpack
 from ccast.series.regressors import Mask, least_squares
+from ccast.storage import State
 
 WORTH = 100  # left alone, the weights become as uncertain as if they had been fitted to this many rows
 RELAXATION = 1e-4  # per tick; where the stream excites them, the weights then remember about 1,000 ticks
 NOISE_MEMORY = 200  # ticks
+
+_KEYS = same("covariance", "resting", "variance")
 
 
 @dataclass
@@ -40,3 +44,10 @@ class Drift:
         self.covariance += (self.resting - self.covariance) * RELAXATION
         self.variance = self.variance * (1 + known * (np.minimum(surprise, 50) - 1) / NOISE_MEMORY) + 1e-16
         return gain.T * (share * error)
+
+    def state(self) -> State:
+        return pack(self, _KEYS)
+
+    @classmethod
+    def from_state(cls, state: State) -> "Drift":
+        return cls(**unpack(state, _KEYS))

@@ -10,6 +10,7 @@ import numpy as np
 from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale, latest, one_hot, pushed
 from ccast.rows import Array, Codes, Run, whole
+from ccast.schema import Keys, pack, restore, same
 from ccast.series.drift import Drift
 from ccast.series.regressors import EDGES, LagTable, featurise, tabulate
 from ccast.storage import State
@@ -51,10 +52,11 @@ def iterate(xp: Any, tape: Any, kernel: Array, drives: Array, step: Step, bounds
 class NARX(Model):
     """A nonlinear autoregression with inputs. A subclass trains the network, and gives its mean and a random step."""
 
-    _SAVED: ClassVar[tuple[str, ...]] = (
-        *("dimension", "online", "seed", "lags", "_labels", "_sparse", "_basis", "_linear", "_embedding", "_range"),
-        *("_x", "_v", "_cloud", "_seen", "_age", "_unbroken", "_ticks", "_refit_at", "_calibration"),
-    )
+    _KEYS: ClassVar[Keys] = {
+        **same("dimension", "online", "seed", "lags"),
+        **same("labels", "sparse", "basis", "linear", "embedding", "range", "x", "v", "cloud", prefix="_"),
+        **same("seen", "age", "unbroken", "ticks", "refit_at", "calibration", prefix="_"),
+    }
 
     _linear: Array  # (F, p)
     _embedding: Array  # (F, d)
@@ -240,16 +242,17 @@ class NARX(Model):
         return (path * torch.asarray(scale.spread[:, None]) + torch.asarray(scale.centre[:, None])).permute(2, 0, 1)
 
     def _state(self) -> State:
-        return {name.lstrip("_"): getattr(self, name) for name in self._SAVED} | {
-            "scales": [vars(self._x_scale), vars(self._v_scale)],
-            "drift": vars(self._drift),
+        return pack(self, self._KEYS) | {
+            "scales": [self._x_scale.state(), self._v_scale.state()],
+            "drift": self._drift.state(),
             "log": [np.array(rows) for rows in self._log],
         }
 
     def _restore(self, state: State) -> None:
-        vars(self).update({name: state[name.lstrip("_")] for name in self._SAVED})
-        self._x_scale, self._v_scale = (Scale(**scale) for scale in state["scales"])
-        self._drift, self._log = Drift(**state["drift"]), [list(rows) for rows in state["log"]]
+        restore(self, state, self._KEYS)
+        self._x_scale, self._v_scale = map(Scale.from_state, state["scales"])
+        self._drift = Drift.from_state(state["drift"])
+        self._log = [list(rows) for rows in state["log"]]
 
 
 def _calibration(errors: Array) -> Array:

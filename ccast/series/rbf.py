@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ccast.rows import Array, whole
+from ccast.schema import same
 from ccast.series.drift import Drift
 from ccast.series.narx import NARX, Step
 from ccast.series.regressors import LagTable, least_squares
@@ -32,7 +33,7 @@ class RBF(NARX):
     each time the rows have doubled, up to 8,000.
     """
 
-    _SAVED = (*NARX._SAVED, "units", "centres", "precisions", "_heights")
+    _KEYS = NARX._KEYS | same("units", "centres", "precisions") | same("heights", prefix="_")
 
     def __init__(
         self, *, units: int | None = None, dimension: int | None = None, online: bool = True, seed: int = 0

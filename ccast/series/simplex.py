@@ -5,6 +5,7 @@ import numpy as np
 from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale
 from ccast.rows import Array, Codes, Run, carry_forward, whole
+from ccast.schema import pack, restore, same
 from ccast.series.embedding import closeness, cross_predict, scan_dimensions, shifted
 from ccast.storage import State
 
@@ -86,10 +87,11 @@ class Simplex(Model):
         return np.array([mean, np.where(valid.any(axis=1), (usual + local) / 2, 1.0)])
 
     def _state(self) -> State:
-        return {name.lstrip("_"): getattr(self, name) for name in _SAVED} | {"scale": vars(self._scale)}
+        return pack(self, _KEYS) | {"scale": self._scale.state()}
 
     def _restore(self, state: State) -> None:
-        vars(self).update({name: state[name.lstrip("_")] for name in _SAVED}, _scale=Scale(**state["scale"]))
+        restore(self, state, _KEYS)
+        self._scale = Scale.from_state(state["scale"])
 
 
-_SAVED = ("dimension", "rows", "dimensions", "_x", "_held", "_run", "_variance")
+_KEYS = same("dimension", "rows", "dimensions") | same("x", "held", "run", "variance", prefix="_")

@@ -13,11 +13,17 @@ from ccast.forecaster import Model
 from ccast.logs import Log
 from ccast.planning import Plannable
 from ccast.rows import Array
+from ccast.schema import pack, same, unpack
 from sim.logs.replay import Replay, replay_log
 
 CLEAR = 3.0  # standard errors; below this the sign of an input's effect is a guess
 MAX_RESPONSE = 1500  # ticks of step response examined
 MAX_SIGNALS = 6  # the commonest labels, which the comparison visits
+
+_ORIGIN_KEYS = {
+    **same("name", "ticks", "dt", "outputs", "inputs", "disturbances", "shifted", "x_low", "x_high", "x_std"),
+    **same("u_min", "u_max", "u_centre", "u_usual", "signals", "response", "doubts"),
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,7 +62,7 @@ class Fit:
 
     def save(self, path: storage.PathLike) -> None:
         """The file opens with the model's own `load`, and is a plant for `learned_scenario`."""
-        storage.write(path, "model", self.model.state() | {"origin": vars(self.origin)})
+        storage.write(path, "model", self.model.state() | {"origin": pack(self.origin, _ORIGIN_KEYS)})
 
 
 def fit_log(
@@ -103,9 +109,9 @@ def load_fitted(path: storage.PathLike) -> tuple[Model, Origin]:
     if "origin" not in state:
         raise ValueError(f"{path} has a model without its log's ranges; make it with `ccast fit` or `sim.fit_log`")
     try:
-        return model, Origin(**state["origin"])
-    except TypeError as error:
-        raise ValueError(f"{path} is damaged ({error}); fit the model again") from error
+        return model, Origin(**unpack(state["origin"], _ORIGIN_KEYS))
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}); fit the model again") from error
 
 
 def _usual_range(u: Array) -> Array:

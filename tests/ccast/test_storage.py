@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from ccast import ARX, Model, Persistence, storage
+from ccast import ARX, Model, Persistence, migrations, storage
 
 
 def test_plain_data_comes_back_exactly(tmp_path):
@@ -40,6 +40,8 @@ def archive(path, members=(), method=zipfile.ZIP_DEFLATED, **header):
     ("header", "cause"),
     [
         ({"version": 2}, "version 2 .* upgrade"),
+        ({"version": 0}, "damaged .*version 0"),
+        ({"version": -1}, "damaged .*version -1"),
         ({"kind": "controller"}, "holds a controller, not a model"),
         ({"state": {"a": {"$array": "lost"}}}, "damaged"),
         ({"state": {"model": "arx"}}, "damaged"),
@@ -49,6 +51,33 @@ def archive(path, members=(), method=zipfile.ZIP_DEFLATED, **header):
 def test_a_wrong_file_is_refused_with_its_cause(tmp_path, header, cause):
     with pytest.raises(ValueError, match=cause):
         Model.load(archive(tmp_path / "file", **header))
+
+
+@pytest.fixture
+def version_3(monkeypatch):
+    """A later release, whose second step needs the first."""
+    steps = {1: lambda state, kind: {"b": state["a"], "kind": kind}, 2: lambda state, kind: state | {"c": state["b"]}}
+    monkeypatch.setattr(migrations, "STEPS", steps)
+    for module in (migrations, storage):
+        monkeypatch.setattr(module, "FORMAT_VERSION", 3)
+
+
+@pytest.mark.parametrize(
+    ("version", "state", "expected"),
+    [(1, {"a": 7}, {"b": 7, "kind": "model", "c": 7}), (2, {"b": 7}, {"b": 7, "c": 7}), (3, {"c": 7}, {"c": 7})],
+)
+def test_a_file_takes_each_step_from_its_own_version_on(tmp_path, version_3, version, state, expected):
+    assert storage.read(archive(tmp_path / "file", version=version, state=state), "model") == expected
+
+
+def test_a_file_is_written_in_the_newest_version_and_so_takes_no_step(tmp_path, version_3):
+    storage.write(tmp_path / "file", "model", {"c": 7})
+    assert storage.read(tmp_path / "file", "model") == {"c": 7}
+
+
+def test_an_old_file_that_a_step_cannot_take_is_damaged(tmp_path, version_3):
+    with pytest.raises(ValueError, match="damaged"):
+        storage.read(archive(tmp_path / "file", version=1, state={"z": 7}), "model")
 
 
 def test_an_array_of_objects_is_never_unpickled(tmp_path):
