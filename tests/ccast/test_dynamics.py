@@ -1,0 +1,337 @@
+"""The one definition of the dynamics against independent answers, and every fast path against that definition.
+
+All tables are drawn at random: any numbers of channels, states and regimes, with dead times, feedback and a switcher.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
+
+from ccast import CCast
+from ccast.compiled import responses, rollouts
+from ccast.filtering.disturbance import DAMPING
+from ccast.identification import regression, training
+from ccast.identification.samples import Samples
+from ccast.method import dynamics, generator, linear
+from ccast.method.gradient import Means
+from ccast.method.linear_engine import LinearEngine
+from ccast.method.regime import Latent, Regime
+from ccast.method.settings import Settings
+from ccast.method.switcher import AGE, GUARD, LABEL, LEAF, Switcher, signal_ahead, switch
+from ccast.method.tables import Lags, Readouts, Stream, Tables
+from ccast.method.window import CODE, tabulate
+from ccast.rows import MAX_LABELS, Layout
+
+DEPTH = 6  # every dead time is shorter
+HORIZON = 12
+
+
+class Case(NamedTuple):
+    rng: np.random.Generator
+    tables: Tables
+    p: int
+    m: int
+    u: np.ndarray  # (HORIZON, m) a plan
+    label: np.ndarray  # (HORIZON,)
+    level: np.ndarray  # (HORIZON, q)
+
+    @property
+    def lags(self):
+        return self.tables.lags
+
+    @property
+    def weights(self):
+        return self.tables.readouts.weights
+
+
+def random_lags(rng, channels):
+    """At least one state follows each channel."""
+    channel = rng.permutation(np.r_[np.arange(channels), rng.integers(channels, size=rng.integers(6))])
+    n = len(channel)
+    gain = rng.uniform(0.5, 1.5, n) * rng.choice([-1, 1], n)
+    scaling = rng.normal(size=channels), rng.uniform(0.5, 2, channels)
+    return Lags.of(channel, rng.integers(DEPTH, size=n), rng.uniform(0.1, 4, n), gain, *scaling)
+
+
+def random_readouts(rng, lags, p):
+    """Every regime is stable, since the gain around each loop is below one."""
+    regimes, size = rng.integers(1, 5), len(lags.rate) + 1
+    weights = rng.normal(size=(regimes, p, size))
+    weights *= 0.9 / np.abs(weights * np.r_[lags.gain, 1]).sum(axis=2, keepdims=True)
+    root = rng.normal(size=(regimes, p, size, size))
+    noise, parameter_variance = rng.uniform(0.1, 1, (2, regimes, p))
+    return Readouts(weights, root @ root.swapaxes(2, 3), noise, parameter_variance, *np.zeros((2, regimes), np.int64))
+
+
+def random_switcher(rng, channels, regimes):
+    nodes = 2 * rng.integers(6) + 1
+    test, left = np.full(nodes, LEAF), np.zeros(nodes, np.int64)
+    for child in range(1, nodes, 2):
+        node = rng.choice(np.flatnonzero(test[:child] == LEAF))
+        test[node] = rng.choice([LABEL, AGE, *range(channels)])
+        left[node] = child
+    guards = np.zeros(rng.integers(4), GUARD)
+    guards["source"], guards["target"] = rng.integers(regimes, size=(2, len(guards)))
+    guards["channel"] = rng.integers(channels, size=len(guards))
+    guards["side"] = rng.choice([-1, 1], len(guards))
+    guards["level"] = rng.normal(size=len(guards)) / 2
+    return Switcher(
+        test=test,
+        level=np.where(np.isin(test, (LABEL, AGE)), rng.integers(3, size=nodes), rng.normal(size=nodes) / 2),
+        left=left,
+        active=rng.integers(regimes, size=nodes),
+        member=np.ones((nodes, regimes), bool),
+        guards=guards,
+        alias=np.r_[0, 1, 0, np.full(MAX_LABELS - 3, -1)],
+    )
+
+
+def random_stream(rng, lags, p, regimes, nodes):
+    stream = Stream.empty(lags, p, regimes)
+    stream.s[:-1] = rng.normal(size=len(lags.rate))
+    stream.past[:] = rng.normal(size=stream.past.shape)
+    for name in ("fed_back", "offset", "slope"):
+        stream.output[name] = rng.normal(size=p) / 4
+    stream.clock["regime"] = rng.integers(regimes)
+    stream.clock["cell"] = rng.integers(-1, nodes)
+    stream.clock["label"] = rng.integers(-1, 3)
+    stream.clock["age"] = rng.integers(3)
+    return stream
+
+
+def draw(seed):
+    rng = np.random.default_rng(seed)
+    p, m, q = rng.integers([1, 1, 0], [4, 4, 3]).tolist()
+    lags = random_lags(rng, p + m + q)
+    readouts = random_readouts(rng, lags, p)
+    switcher = random_switcher(rng, p + m + q, len(readouts.rows))
+    stream = random_stream(rng, lags, p, len(readouts.rows), len(switcher.test))
+    label = rng.integers(-1, 4, HORIZON // 3).repeat(3)
+    tables = Tables(lags, readouts, switcher, stream)
+    return Case(rng, tables, p, m, rng.normal(size=(HORIZON, m)), label, rng.normal(size=(HORIZON, q)))
+
+
+@pytest.fixture(params=range(8))
+def case(request):
+    return draw(request.param)
+
+
+def stepped(lags, readouts, z, *, s=None, past=None, fed_back=0.0, added=None):
+    """The scaled outputs (T, p) that `dynamics.step` gives under scaled inputs z, with one readout for each tick.
+
+    The run starts from the state s and the channels `past`, by default zero. `added` (T, p) disturbs the outputs.
+    """
+    ticks, p = len(z), readouts.shape[1]
+    s = np.r_[np.zeros(len(lags.rate)), 1.0] if s is None else s.copy()
+    v = np.zeros((ticks + 1 + DEPTH, len(lags.scale)))
+    v[ticks:0:-1, p:] = z
+    v[ticks, :p] = fed_back
+    if past is not None:
+        v[ticks + 1 :][: len(past)] = past
+    for t in range(ticks):
+        dynamics.step(lags, readouts[t], s, v, ticks - t)
+        v[ticks - t - 1, :p] += 0.0 if added is None else added[t]
+    return v[ticks - 1 :: -1, :p]
+
+
+def in_plant_units(case, regimes, u, **start):
+    """`stepped` along some regimes, from the plan u and the case's numeric signal to the outputs."""
+    lags, p = case.lags, case.p
+    z = (np.column_stack([u, case.level]) - lags.centre[p:]) / lags.scale[p:]
+    return lags.centre[:p] + lags.scale[:p] * stepped(lags, case.weights[regimes], z, **start)
+
+
+def slopes(function, at, change=1.0):
+    """(values, arguments) central differences. The default change is exact for an affine function."""
+    changes = change * np.eye(at.size).reshape(-1, *at.shape)
+    return np.array([(function(at + each) - function(at - each)).ravel() / (2 * change) for each in changes]).T
+
+
+def plan_slopes(case, regimes):
+    return slopes(lambda u: in_plant_units(case, regimes, u), case.u)
+
+
+def test_the_step_is_scipys_exact_discretisation_with_dead_times_and_feedback(case):
+    lags, p, readout, stream = case.lags, case.p, case.weights[0], case.tables.stream
+    unit = np.eye(len(lags.rate))
+    a, b, *_ = signal.cont2discrete((-np.diag(lags.rate), np.diag(lags.gain * lags.rate), unit, 0 * unit), 1.0)
+    z = np.column_stack([case.u, case.level])
+    s, x, history, expected = stream.s[:-1], stream.output["fed_back"], list(stream.past[::-1]), []
+    for row in z:
+        history.append(np.r_[x, row])
+        s = a @ s + b @ [history[-1 - late][j] for j, late in zip(lags.channel, lags.delay, strict=True)]
+        x = readout[:, :-1] @ s + readout[:, -1]
+        expected.append(x)
+    start = {"s": stream.s, "past": stream.past, "fed_back": stream.output["fed_back"]}
+    assert_allclose(
+        stepped(lags, np.broadcast_to(readout, (HORIZON, p, len(unit) + 1)), z, **start), expected, atol=1e-10
+    )
+
+
+def test_an_unstable_regime_stops_at_the_limit():
+    lags = Lags.of(np.array([0]), np.array([0]), np.array([4.0]), np.ones(1), np.zeros(1), np.ones(1))
+    x = stepped(lags, np.tile([[-1e6, 1.0]], (80, 1, 1)), np.zeros((80, 0)))
+    assert_array_equal(np.sort(x[-2:, 0]), [-dynamics.LIMIT, dynamics.LIMIT])
+
+
+def test_the_jacobian_chains_to_the_finite_differences_of_the_step(case):
+    f, g, h = dynamics.jacobian(case.lags, case.weights[0, :, :-1], case.m)
+    markov = [h @ np.linalg.matrix_power(f, k) @ g for k in range(HORIZON)]
+    chained = sum(np.kron(np.eye(HORIZON, k=-k), markov[k]) for k in range(HORIZON))
+    assert_allclose(chained, plan_slopes(case, np.zeros(HORIZON, int)), atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_forecast_is_the_step_in_the_regime_that_the_switcher_chooses(seed):
+    case = draw(seed)
+    lags, _, switcher, stream = case.tables
+    mean, _, regimes = generator.generate(case.tables, case.u, case.label, case.level)
+    ramp = np.cumsum(DAMPING ** np.arange(1, HORIZON + 1))
+    added = stream.output["offset"] + ramp[:, None] * stream.output["slope"]
+    start = {"s": stream.s, "past": stream.past, "fed_back": stream.output["fed_back"]}
+    assert_allclose(mean, in_plant_units(case, regimes, case.u, added=added, **start), atol=1e-10)
+
+    v = (np.column_stack([np.roll(mean, 1, axis=0), case.u, case.level]) - lags.centre) / lags.scale
+    v[0, : case.p] = stream.output["fed_back"]
+    regime, cell, label, age = stream.clock[["regime", "cell", "label", "age"]][0]
+    for t in range(HORIZON):
+        label, age = signal_ahead(switcher, label, age, case.label[t])
+        regime, cell = switch(switcher, regime, cell, v[t], label, age)
+        assert regimes[t] == regime
+
+
+def test_a_forecasts_spread_is_the_noise_and_a_lasting_error_passed_through_the_step(case):
+    tables = case.tables._replace(switcher=Switcher.single())
+    tables.stream.clock["regime"] = 0
+    _, std, regimes = generator.generate(tables, case.u, case.label, case.level)
+    effect = slopes(lambda added: in_plant_units(case, regimes, case.u, added=added), np.zeros((HORIZON, case.p)))
+    effect = effect.reshape(HORIZON, case.p, HORIZON, case.p)
+    from_noise = (effect**2).sum(axis=2) @ tables.readouts.noise[0]
+    from_parameters = effect.sum(axis=2) ** 2 @ tables.readouts.parameter_variance[0]
+    assert_allclose(std**2, from_noise + from_parameters, rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_each_plan_of_a_batch_gets_its_own_forecast(seed):
+    case = draw(seed)
+    plans, horizon = 128, case.rng.integers(1, HORIZON + 1)
+    ahead = case.label[:horizon], case.level[:horizon]
+    u = case.rng.normal(size=(horizon, case.m, plans)).astype(np.float32)
+    x, regime = np.empty((horizon, case.p, plans), np.float32), np.empty((horizon, plans), np.int32)
+    workspace = rollouts.Workspace.of(case.tables, horizon)
+    rollouts.prepare((case.tables, workspace), *ahead)
+    rollouts.roll(workspace, u, x, regime)
+    forecasts = [generator.generate(case.tables, plan.T.astype(float, "C"), *ahead) for plan in u.T]
+    means, _, regimes = map(np.array, zip(*forecasts, strict=True))
+    same = (regimes == regime.T).all(axis=1)
+    assert same.sum() >= plans - 1  # single precision may put a plan on the other side of a level that it grazes
+    assert_allclose(x.transpose(2, 0, 1)[same], means[same], atol=1e-4)
+
+
+@pytest.mark.parametrize("changing", [False, True])
+def test_the_response_is_the_finite_differences_of_the_step_along_its_regimes(case, changing):
+    weights = np.concatenate([case.weights, -case.weights])  # at least two regimes
+    case = case._replace(tables=case.tables._replace(readouts=case.tables.readouts._replace(weights=weights)))
+    regimes = case.rng.permutation(HORIZON) % len(weights) if changing else np.ones(HORIZON, np.int64)
+    assert_allclose(responses.response(case.lags, weights, regimes, case.m), plan_slopes(case, regimes), atol=1e-10)
+
+
+def random_samples(case):
+    """Two runs, of 25 and 35 rows."""
+    x, z = np.split(case.rng.normal(size=(60, len(case.lags.scale))), [case.p], axis=1)
+    return Samples.of(tabulate(Layout.of([x[:25], x[25:]], [z[:25], z[25:]], None)[1]), case.p)
+
+
+def history(samples, row):
+    """The channels up to a row, newest first. Its run was at rest before it began."""
+    return samples.v[np.maximum(row - np.arange(DEPTH), samples.run_start[row])]
+
+
+def test_the_states_of_a_log_are_advanced_row_by_row_from_rest_in_each_run(case):
+    lags, samples = case.lags, random_samples(case)
+    states = samples.states(lags)
+    for row in range(len(states)):
+        if samples.start[row]:
+            s = np.r_[lags.gain * samples.v[row, lags.channel], 1.0]
+        dynamics.advance(lags, s, history(samples, row), 0)
+        assert_allclose(states[row], s, atol=1e-10)
+
+
+def test_each_training_piece_is_the_step_run_freely_from_the_measured_state(case):
+    lags, samples = case.lags, random_samples(case)
+    regime = case.rng.integers(len(case.weights), size=len(samples.x))
+    pieces, states = training.Pieces.of(samples, regime, np.ones(len(regime), bool)), samples.states(lags)
+    errors, _ = pieces.simulate(lags, *map(torch.from_numpy, (lags.decay, lags.drive, states, case.weights)))
+    assert len(pieces.rows) == len(regime) - 2 * training.STEPS
+    for rows, error in zip(pieces.rows, errors, strict=True):
+        before = rows[0] - 1
+        start = {"s": states[before], "past": history(samples, before), "fed_back": samples.x[before]}
+        free = stepped(lags, case.weights[regime[rows]], samples.z[rows], **start)
+        assert_allclose(error, free - samples.x[rows], atol=1e-10)
+
+
+def test_the_torch_regime_is_the_step_to_the_accuracy_of_its_solver(case):
+    regime = Regime(Latent(case.lags), case.weights[0], case.m)
+    outputs = regime(torch.from_numpy(np.column_stack([case.u, case.level]))).detach()
+    assert_allclose(outputs, in_plant_units(case, np.zeros(HORIZON, int), case.u), atol=3e-4)
+
+
+def test_the_gradient_of_each_plan_is_that_of_the_step_along_its_own_regimes(case):
+    rows = np.zeros((0, len(case.lags.scale) - CODE))
+    engine = LinearEngine(case.tables, rows, Settings(adjoint=False, transitions=True, max_regimes=8), case.m)
+    plans = torch.tensor(case.rng.normal(size=(2, HORIZON, case.m)), requires_grad=True)
+    pull = case.rng.normal(size=(2, HORIZON, case.p))
+    means = Means.apply(plans, engine, case.label, case.level)
+    means.backward(torch.from_numpy(pull))
+    for k, plan in enumerate(plans.detach().numpy()):
+        mean, _, regimes = generator.generate(case.tables, plan, case.label, case.level)
+        assert_allclose(means[k].detach(), mean, atol=1e-10)
+        assert_allclose(plans.grad[k].ravel(), pull[k].ravel() @ plan_slopes(case, regimes), atol=1e-10)
+
+
+@pytest.mark.parametrize("later_rows", [0, 20])
+def test_a_rollouts_gradient_is_that_of_the_model_as_it_stood_at_the_rollout(later_rows):
+    model = CCast.load(Path(__file__).parents[1] / "formats" / "ccast_v1.ccast")
+    u, labels = np.sin(np.arange(6.0))[:, None], list("aabbcc")
+
+    def gradient():
+        return slopes(lambda u: model.forecast(u, labels).mean.sum(), u, 1e-4)[0]
+
+    expected = gradient()
+    plans = torch.tensor(u[None], requires_grad=True)
+    total = model.rollout(plans, labels).sum()
+    for value in np.sin(np.arange(later_rows)):
+        model.update(model.forecast([value], "a").mean[0] + 0.02 * value, [value], "a")
+    total.backward()
+    assert_allclose(plans.grad.ravel(), expected, atol=1e-8)
+    assert np.allclose(gradient(), expected, atol=1e-5) == (later_rows == 0)
+
+
+def steady_gains(case, readout):
+    """(p, m) in plant units, from the Jacobian's fixed point."""
+    f, g, h = dynamics.jacobian(case.lags, readout[:, :-1], case.m)
+    return h @ np.linalg.solve(np.eye(len(f)) - f, g)
+
+
+def test_the_error_of_a_steady_gain_is_the_covariance_passed_through_its_finite_differences(case):
+    readout, cov = case.weights[0], case.tables.readouts.cov[0]
+    slope = slopes(lambda readout: steady_gains(case, readout), readout, 1e-5).reshape(case.p, case.m, *readout.shape)
+    expected = np.sqrt(np.einsum("ijok,okl,ijol->ij", slope, cov, slope))
+    assert_allclose(linear.gain_error(case.lags, readout, cov, case.m), expected, rtol=1e-6)
+
+
+def test_the_size_of_a_load_comes_from_the_states_that_a_long_hold_settles_at(case):
+    lags, p, readout = case.lags, case.p, case.weights[0]
+    effect = np.empty((p, len(lags.scale)))
+    for j, raised in enumerate(np.eye(len(lags.scale))):
+        s, v = np.zeros(len(lags.rate) + 1), np.tile(raised, (DEPTH, 1))
+        for _ in range(200):
+            dynamics.advance(lags, s, v, 0)
+        effect[:, j] = readout @ s
+    expected = np.linalg.norm(np.column_stack([1 - np.diag(effect), effect[:, p:]]), axis=1)
+    assert_allclose(regression.load_size(lags, readout), expected, rtol=1e-6)
