@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ccast.identification import calibration, order, partition, regression
+from ccast.identification.guards import learn_guard
 from ccast.identification.regression import Readout
 from ccast.identification.samples import Samples, innovations
 from ccast.identification.segmentation import WORTH, Segmenter, deviance
-from ccast.method.guards import learn_guard
 from ccast.method.settings import Settings
 from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
 from ccast.method.tables import Lags, Stream, Tables

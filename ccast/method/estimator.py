@@ -4,9 +4,9 @@ import numpy as np
 
 from ccast.compiled.dispatch import direct
 from ccast.filtering.change_tests import CAP
-from ccast.identification import regression
+from ccast.identification import guards, regression
 from ccast.identification.order import RESOLUTION
-from ccast.method import guards, tick
+from ccast.method import tick
 from ccast.method.settings import Settings
 from ccast.method.switcher import LABEL, can_split, split_cell, switch
 from ccast.method.tables import RECENT, Readouts, Tables

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccast.identification import regression
-from ccast.method import dynamics, linear
+from ccast.method import dynamics
 from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
 from ccast.method.tables import Lags, Tables
 from ccast.method.window import REGIME, START
@@ -99,7 +99,7 @@ def summarise(tables: Tables, rows: Array, names: Names, dt: float) -> Summary:
     regimes = []
     for r, weights in enumerate(readouts.weights):
         gain, lag, dead = _read_steps(lags, weights, m)
-        error = linear.gain_error(lags, weights, readouts.cov[r], m)
+        error = gain_error(lags, weights, readouts.cov[r], m)
         unclear = faint[r] & (np.abs(gain) < CLEAR * error)
         lag[unclear] = dead[unclear] = np.nan
         when = tuple(text for node, text in cells.items() if switcher.member[node, r] and text)
@@ -128,7 +128,7 @@ def _names(what: str, given: Sequence[str] | None, letter: str, count: int) -> t
 def _read_steps(lags: Lags, weights: Array, inputs: int) -> tuple[Array, Array, Array]:
     """Gains, time constants and dead times (p, m), in ticks, by Smith's two-point method."""
     p = len(weights)
-    response = linear.step_response(*dynamics.jacobian(lags, weights[:, :-1], inputs), TICKS)
+    response = step_response(*dynamics.jacobian(lags, weights[:, :-1], inputs), TICKS)
     gain, lag, dead = response[-1].copy(), np.full((p, inputs), np.nan), np.full((p, inputs), np.nan)
     for i, j in np.ndindex(p, inputs):
         curve = response[:, i, j]
@@ -168,3 +168,22 @@ def _conditions(switcher: Switcher, lags: Lags, channels: list[str], labels: lis
                 )
                 paths[child] = [*(old for old in path if old.rsplit(" ", 1)[0] != text.rsplit(" ", 1)[0]), text]
     return {node: " and ".join(path) for node, path in paths.items()}
+
+
+def step_response(a: Array, b: Array, c: Array, ticks: int) -> Array:
+    """(ticks + 1, p, m) the outputs from rest, with each input in turn raised by one."""
+    state, response = np.zeros(b.shape), np.zeros((ticks + 1, len(c), b.shape[1]))
+    for t in range(1, ticks + 1):
+        state = (a @ state + b).clip(-1e150, 1e150)
+        response[t] = c @ state
+    return response
+
+
+def gain_error(lags: Lags, weights: Array, cov: Array, inputs: int) -> Array:
+    """(p, m) standard errors of a regime's steady gains in plant units, to first order in its weights."""
+    p, steady = len(weights), lags.gain[:, None] * np.equal.outer(lags.channel, np.arange(len(lags.scale)))
+    effect = weights[:, :-1] @ steady
+    closed = np.linalg.pinv(np.eye(p) - effect[:, :p])
+    s = steady[:, :p] @ closed @ effect[:, p : p + inputs] + steady[:, p : p + inputs]  # after a step in each input
+    variance = closed**2 @ np.einsum("kj,ikl,lj->ij", s, cov[:, :-1, :-1], s)
+    return np.sqrt(np.maximum(variance, 0)) * lags.scale[:p, None] / lags.scale[p : p + inputs]

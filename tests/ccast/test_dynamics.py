@@ -17,7 +17,7 @@ from ccast.compiled import responses, rollouts
 from ccast.filtering.disturbance import DAMPING
 from ccast.identification import regression, training
 from ccast.identification.samples import Samples
-from ccast.method import dynamics, generator, linear
+from ccast.method import dynamics, generator, summary
 from ccast.method.gradient import Means
 from ccast.method.linear_engine import LinearEngine
 from ccast.method.regime import Latent, Regime
@@ -322,7 +322,7 @@ def test_the_error_of_a_steady_gain_is_the_covariance_passed_through_its_finite_
     readout, cov = case.weights[0], case.tables.readouts.cov[0]
     slope = slopes(lambda readout: steady_gains(case, readout), readout, 1e-5).reshape(case.p, case.m, *readout.shape)
     expected = np.sqrt(np.einsum("ijok,okl,ijol->ij", slope, cov, slope))
-    assert_allclose(linear.gain_error(case.lags, readout, cov, case.m), expected, rtol=1e-6)
+    assert_allclose(summary.gain_error(case.lags, readout, cov, case.m), expected, rtol=1e-6)
 
 
 def test_the_size_of_a_load_comes_from_the_states_that_a_long_hold_settles_at(case):
