@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pytest
 from control_rig import PLANTS, Exact, learned, problem_for, run
+from streams import noisy, steps, switching
 
 from ccast import CCast
 from mpc import MPC
@@ -115,3 +116,28 @@ print(*statuses, len(compiled.buffer), *model.layout.codes)
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "model"], env=environment, text=True)
     assert output.split() == ["ok", "0", "cold", "hot", "new"]
+
+
+def test_a_saved_model_that_gains_its_first_labelled_regimes_in_real_time_loads_no_kernel(tmp_path):
+    """While it knows one label only, no rehearsal can reach the path on which a label gets a regime at once."""
+    u = steps(600)
+    CCast(adjoint=False).fit(noisy(switching(u, "a" * 600), 0.02), u, ["a"] * 600).save(tmp_path / "model")
+    script = """
+import sys
+from numba.core import event
+from streams import noisy, steps, switching
+from ccast import CCast
+from mpc import MPC, Problem
+
+model, u, labels = CCast.load(sys.argv[1]), steps(81, seed=1), "a" * 20 + "c" * 40 + "a" * 20 + "b"
+x = noisy(switching(u, labels), 0.02)
+with MPC(model, Problem(1, [-1], [1], [0.5]), optimizer="qp", deadline=60):
+    model.restart()
+    with event.install_recorder("numba:compiler_lock") as compiled:
+        for row in zip(x, u, labels):
+            model.update(*row)
+print(len({model.forecast(u[:1], label).regime[0] for label in "abc"}), len(compiled.buffer))
+"""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "model"], env=environment, text=True)
+    assert output.split() == ["3", "0"]
