@@ -1,8 +1,10 @@
 """What a new process imports and compiles."""
 
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 
 def python(code, *arguments):
@@ -36,3 +38,21 @@ print(len(compiled.buffer))
 """
     python(code)
     assert python(code) == ["mpc", "mpc", "mpc", "0"]
+
+
+def test_with_no_writable_cache_folder_every_kernel_imports_and_a_plant_runs():
+    code = """
+import importlib, os, sys
+def makedirs(*_, **__):
+    raise PermissionError
+os.makedirs = makedirs
+for module in sys.argv[1:]:
+    importlib.import_module(module)
+from sim import EDM
+print(EDM(0).step([40, 100]).size)
+"""
+    root = Path(__file__).parents[1]
+    sources = [path for package in ("ccast", "mpc", "sim") for path in (root / package).rglob("[!_]*.py")]
+    compiled = [path for path in sources if re.search("numba|compiling", path.read_text("utf-8"))]
+    modules = [".".join(path.relative_to(root).with_suffix("").parts) for path in compiled]
+    assert modules and python(code, *modules) == ["2"]
