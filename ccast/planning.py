@@ -49,6 +49,12 @@ def linear_in_plan(model: Plannable) -> bool:
     return not model.steerable() if stated is None else bool(stated())
 
 
+def is_curved(model: Plannable) -> bool:
+    """Whether the model states, by `is_curved()`, that its forecast is smooth in the plan but not affine."""
+    stated = getattr(model, "is_curved", None)
+    return stated is not None and bool(stated())
+
+
 class CompiledRollout(Protocol):
     """One thread's means to roll out plans from inside a kernel, by `ccast.compiled.rollouts.roll`."""
 

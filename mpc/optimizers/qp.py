@@ -19,6 +19,8 @@ class QP:
     until the solution crosses it on no other. That solution is also the whole problem's.
     """
 
+    local = True
+
     def prepare(self, task: Task) -> None:
         self._moves, limit = task.move_constraints()
         self._low, self._high = task.variables["low"], task.variables["high"]

@@ -2,17 +2,20 @@
 
 import math
 from collections import deque
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccast.planning import Plannable
+from ccast.forecaster import Forecast
+from ccast.planning import Plannable, is_curved
 from ccast.rows import Array
 from ccast.storage import State
 from mpc import responses
 from mpc.optimizers import Optimizer
 from mpc.pid import Gains
 from mpc.pid_rules import gains_from_steps
+from mpc.planning import trust_region
 from mpc.planning.adapter import Adapter
 from mpc.planning.horizon import horizon_for
 from mpc.planning.learning import Learner, Row, logger
@@ -212,12 +215,20 @@ class Planner:
 
         Returns the coming tick's regime, and the next reading's expected value and spread.
         """
+        pose = partial(self._pose, task, setpoint, held, centred)
+        forecast = pose()
+        if self._optimizer.local and is_curved(task.model):
+            expected = trust_region.descend(task, self._optimizer, pose)
+        else:
+            expected = task.adopt(self._optimizer.solve(task))
+        return int(forecast.regime[0]), expected, forecast.std[0]
+
+    def _pose(self, task: Task, setpoint: Array, held: Mask, centred: bool) -> Forecast:
         forecast, jacobian = task.model.linearise(task.plan, task.sig)
         if self._margins is not None:
             task.margin[:] = self._margins.of(forecast.std, self._reaction)
         task.pose(forecast, jacobian, setpoint, held, centred)
-        expected = task.adopt(self._optimizer.solve(task))
-        return int(forecast.regime[0]), expected, forecast.std[0]
+        return forecast
 
     def _drop_plan(self) -> None:
         self.planned = False

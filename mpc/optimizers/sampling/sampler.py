@@ -38,6 +38,8 @@ class Sampling:
     threads: the most to use. Large populations evolve as separate islands, so the result does not depend on it.
     """
 
+    local = False
+
     def __init__(
         self,
         *,
@@ -109,12 +111,17 @@ class _CompiledJob:
         self._rollout = rollout
         self._superposed = direct(evolve_superposed)
         self._rolled_out = direct(evolve_rolled_out)
+        self._kind: type | None = None  # of the workspace that `_rolled_out` has been called with
 
     def __call__(self, task: Task, linear: bool) -> None:
         if linear:
             self._superposed(self._share, task.tick, task.centring)
-        else:
-            self._rolled_out(self._share, task.tick, task.centring, self._rollout.workspace(task.sig))
+            return
+        workspace = self._rollout.workspace(task.sig)
+        if type(workspace) is not self._kind:  # the regimes have changed their form, and `direct` would not notice
+            self._kind = type(workspace)
+            self._rolled_out = direct(evolve_rolled_out)
+        self._rolled_out(self._share, task.tick, task.centring, workspace)
 
 
 class _PythonJob:
