@@ -10,7 +10,7 @@ A history of channels is an array (ticks, c) whose later rows are older, so that
 
 import numpy as np
 
-from ccast.compiled.compiling import part
+from ccast.compiled.compiling import inlined_part, part
 from ccast.method.tables import Lags
 from ccast.rows import Array, Codes
 
@@ -37,7 +37,7 @@ def advance(lags: Lags, s: Array, v: Array, now: int) -> None:
         s[k] = lags.decay[k] * s[k] + lags.drive[k] * v[now + lags.delay[k], lags.channel[k]]
 
 
-@part
+@inlined_part
 def step(lags: Lags, readout: Array, s: Array, v: Array, now: int) -> None:
     """`advance`, and feed the estimates of the readout [C d] (p, n + 1) back as the next tick's first channels."""
     advance(lags, s, v, now)
