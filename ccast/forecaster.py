@@ -125,8 +125,11 @@ class Model(ABC):
                 f"this is a saved {kind.__name__}, not a {cls.__name__}; open it with {kind.__name__}.load"
             )
         model, state = kind(), copy.deepcopy(state)
-        model._layout = Layout.from_state(state["layout"])
-        model._restore(state["learned"])
+        try:
+            model._layout = Layout.from_state(state["layout"])
+            model._restore(state["learned"])
+        except (ArithmeticError, AttributeError, MemoryError, ValueError) as error:
+            raise ValueError(f"the saved {kind.__name__} is damaged ({error}); save it again") from error
         return model
 
     @abstractmethod

@@ -3,17 +3,16 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ccast.logs.spelling import AMOUNT, PLAIN, count, is_absent, tidy
+from ccast.logs.spelling import AMOUNT, PLAIN, SWITCHES, UNCALCULATED, WARNING, count, is_absent, tidy
 from ccast.rows import Array, Codes
 
-SWITCHES = {"true": 1.0, "on": 1.0, "yes": 1.0, "open": 1.0, "false": 0.0, "off": 0.0, "no": 0.0, "closed": 0.0}
 FLAGS = (-999.0, -999.25, -9999.0, -99999.0, 9999.0, 99999.0)  # what loggers write for no reading
 OVERLOAD = 9e37  # instruments report an overload as 9.9e37
 
@@ -36,16 +35,33 @@ class Cells:
     def is_text(self) -> bool:
         return pa.types.is_string(self.values.type)
 
+    def take(self, rows: Codes | None, name: str) -> "Cells":
+        """Some rows, or all for None, under another name."""
+        if rows is None:
+            return replace(self, name=name)
+        return replace(self, name=name, values=self.values.take(rows), lines=self.lines[rows])
+
     def text(self) -> pa.ChunkedArray:
         return pc.utf8_trim_whitespace(self.values.cast(pa.string()).fill_null(""))
 
-    def note(self, text: str) -> None:
-        if (sentence := f"{self.name}: {text}") not in self.notes:
+    def note(self, text: str, *, warn: bool = False) -> None:
+        if (sentence := f"{WARNING * warn}{self.name}: {text}") not in self.notes:
             self.notes.append(sentence)
+
+    def refuse_uncalculated(self) -> None:
+        if self.is_text and (row := pc.index(self.values, UNCALCULATED).as_py()) >= 0:
+            raise uncalculated_error(f"{self.file}, line {self.lines[row]}, column {self.name!r}")
 
     def error(self, cell: str, problem: str) -> ValueError:
         line = self.lines[pc.index(self.text(), cell).as_py()]
         return ValueError(f"{self.file}, line {line}, column {self.name!r}: {cell[:60]!r} {problem}")
+
+
+def uncalculated_error(place: str) -> ValueError:
+    return ValueError(
+        f"{place} has a formula with no stored value; open the workbook in a spreadsheet program and save it, so that "
+        "its formulas are calculated"
+    )
 
 
 def distinct(text: pa.ChunkedArray) -> tuple[list[str], Codes]:
@@ -60,6 +76,7 @@ def numbers(column: Cells, decimal: str | None, neighbours: Sequence[pa.ChunkedA
         raise ValueError(f"the decimal mark is {decimal!r}; give '.' or ','")
     if pa.types.is_temporal(column.values.type):
         raise ValueError(f"{column.file}: column {column.name!r} holds times, not numbers; choose another")
+    column.refuse_uncalculated()
     if column.is_text:
         values = _parse(column, decimal or _decimal_mark(column, neighbours))
     else:
@@ -139,6 +156,8 @@ def _parse(column: Cells, mark: str) -> Array:
     unknown = [word for word in words if not is_absent(word)]
     if unknown and pc.sum(pc.is_in(text, pa.array(unknown))).as_py() > (~missing).sum():
         raise column.error(unknown[0], "is not a number, like most of this column; a column of labels is a signal")
+    if unknown and not pc.any(plain).as_py() and any(cell.casefold() in SWITCHES for cell in spellings):
+        raise column.error(unknown[0], "is neither on nor off; a column of labels is a signal")
     if missing.any():
         shown = ", ".join(repr(word[:20]) if word else "blank" for word in words[:4])
         column.note(
@@ -165,7 +184,10 @@ def _amount(column: Cells, cell: str, mark: str) -> tuple[float, str]:
 
 def labels(columns: Sequence[Cells]) -> np.ndarray:
     """The columns end to end, with each label in its commonest spelling."""
-    spellings, which = distinct(pa.chunked_array([part for column in columns for part in column.text().chunks]))
+    for column in columns:
+        column.refuse_uncalculated()
+    parts = [part for column in columns for part in column.text().chunks]
+    spellings, which = distinct(pa.chunked_array(parts, pa.string()))
     keys = [_label_key(cell) for cell in spellings]
     chosen: dict[str | None, str | None] = {None: None}
     for i, _ in Counter(dict(enumerate(np.bincount(which)))).most_common():
@@ -179,6 +201,6 @@ def labels(columns: Sequence[Cells]) -> np.ndarray:
 def _label_key(cell: str) -> str | None:
     """Words such as Shutdown and Error are operating states here, so only a spreadsheet's own blanks are missing."""
     text = " ".join(tidy(cell).casefold().split())
-    if text in ("", "nan", "n/a", "#n/a", "null", "bad", "bad input", "no data", "i/o timeout"):
+    if text in ("", "nan", "n/a", "#n/a", "null", "bad", "bad input", "no data", "i/o timeout", "unavailable"):
         return None
     return re.sub(r"[.,]0*$", "", text) if re.fullmatch(r"[+-]?\d+[.,]0*", text) else text

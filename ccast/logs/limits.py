@@ -4,6 +4,7 @@ MAX_BYTES = 2 * 1024**3
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000
+MIN_STEP = 1e-12  # seconds between rows
 
 
 def check_size(name: str, *, size: int = 0, rows: int = 0, columns: int = 0) -> None:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def _role(flag: str, text: str) -> Any:
     return typer.Option(
-        flag, metavar="COL", help=text, show_default=False, rich_help_panel="Columns (name, or number from 1)"
+        flag, metavar="COL", help=text, show_default=False, rich_help_panel="Columns (name, tag, or number from 1)"
     )
 
 
@@ -26,7 +26,8 @@ def _form(text: str, *flags: str, metavar: str | None = None) -> Any:
 
 def _read(
     files: Annotated[
-        list[Path], typer.Argument(metavar="LOG...", help="CSV, TSV, text, xlsx or Parquet; one per run.")
+        list[Path],
+        typer.Argument(metavar="LOG...", help="CSV, text, JSON lines, xlsx, Parquet or .mat; one per run or tag."),
     ],
     outputs: Annotated[list[str] | None, _role("--output", "A controlled value. Repeat for several.")] = None,
     inputs: Annotated[list[str] | None, _role("--input", "A manipulated value. Repeat for several.")] = None,
@@ -47,19 +48,24 @@ def _read(
     date_format: Annotated[str | None, _form("Such as '%d/%m/%Y %H:%M'.", metavar="FORMAT")] = None,
     header_line: Annotated[int | None, _form("The line of the names; 0 for none.", metavar="N")] = None,
     sheet: Annotated[str | None, _form("The sheet of a workbook.", metavar="NAME")] = None,
+    tag: Annotated[str | None, _form("The column of tags, where each row holds one.", metavar="COL")] = None,
+    value: Annotated[str | None, _form("The column of the tags' values.", metavar="COL")] = None,
 ) -> "Log":
     options = dict(locals())
     from ccast.logs import read_log, read_table
-    from ccast.logs.spelling import count
+    from ccast.logs.options import Reading
+    from ccast.logs.spelling import WARNING, count
+    from ccast.logs.tags.channels import Origin
 
     if not outputs:
         table = read_table(files[0], encoding=encoding, separator=separator, header_line=header_line, sheet=sheet)
-        raise ValueError(f"name at least one --output. The columns of {table.name} are {table.listing()}")
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the caution is printed below
+        raise ValueError(f"name at least one --output. {Origin(table, (), Reading(tag=tag)).contents()}")
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they are printed below
         log = read_log(options.pop("files"), **options)
     ticks = count(len(log), "tick") + (f" of {log.dt:g} s" if log.dt else "")
     lines = [f"{log.name}: {count(log.rows, 'row')}, as {ticks} in {count(len(log.starts), 'run')}."]
-    lines += [f"  {note}" for note in log.notes] + [f"warning: {log.caution}"] * bool(log.caution)
+    lines += [f"  {note}" for note in log.notes if not note.startswith(WARNING)]
+    lines += [note for note in log.notes if note.startswith(WARNING)] + [f"{WARNING}{log.caution}"] * bool(log.caution)
     typer.echo(printable("\n".join(lines)), err=True)
     return log
 

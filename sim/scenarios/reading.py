@@ -72,6 +72,7 @@ def _open(source: str, folder: Path, opened: tuple[Path, ...]) -> Scenario:
             f"unknown scenario {str(path)!r}; give {', '.join(SCENARIOS)}, a scenario file or a saved model"
         )
     if storage.looks_saved(path):
+        storage.read(path, "model")  # refuse a bad file before the slow import
         from sim.scenarios.learned import learned_scenario
 
         return learned_scenario(path)

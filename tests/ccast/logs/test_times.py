@@ -48,8 +48,9 @@ def test_the_unit_of_a_numeric_time_comes_from_its_name_or_size(name, first, ste
     assert read(first + step * np.arange(9), name=name).dt == dt
 
 
-def test_a_temperature_called_t_is_not_taken_for_the_time():
-    assert read([20, 21.5, 22.4, 22.9, 23.1, 23.2], name="T").dt is None
+@pytest.mark.parametrize("name", ["T", "T1", "t2"])
+def test_a_temperature_called_t_is_not_taken_for_the_time(name):
+    assert read([20, 21.5, 22.4, 22.9, 23.1, 23.2], name=name).dt is None
 
 
 def test_a_date_column_and_a_clock_column_are_joined():
@@ -134,3 +135,114 @@ def test_a_signal_is_a_label_unless_it_takes_many_numbers():
     assert read_log(frame, outputs="x", signal="step").sig[[0, -1]].tolist() == ["4", "5"]
     assert read_log(frame, outputs="x", signal=["step", "tool"]).sig[0] == "4 / A"
     np.testing.assert_equal(read_log(frame, outputs="x", signal="speed").sig, frame[["speed"]].to_numpy())
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [60] * 14 + [1, 59],  # an extra row just after a tick
+        [1, 59],  # after every tick
+        [60, 1, 59],
+        [60] * 9 + [30, 30],
+        [60] * 20 + [18, 18, 24],
+        [60] * 9 + [1],  # the timer starts again at an event
+    ],
+)
+def test_rows_for_events_change_neither_the_tick_nor_the_number_of_ticks(steps):
+    times = np.cumsum([0, *steps * 8, 60])
+    log = read(times, name="Time (s)")
+    assert (log.dt, len(log)) == (60, 1 + round(times[-1] / 60))
+    assert not np.isnan(log.x).any()
+
+
+def test_a_step_that_ends_early_leaves_the_tick_alone():
+    assert read(np.cumsum([30] * 9 + [24] + [30] * 12 + [21, 0] + [30] * 9), name="Time (s)").dt == 30
+
+
+@pytest.mark.parametrize(("step", "resolution"), [(9.8, 1), (10.2, 1), (0.06, 1 / 64), (0.03, 1 / 64)])
+def test_a_coarse_clock_gives_the_mean_step(step, resolution):
+    assert read(np.arange(500) * step // resolution * resolution, name="Time (s)").dt == pytest.approx(step, rel=0.005)
+
+
+def two_parts(counts):
+    return [f"{count // 60:02}:{count % 60:02}" for count in counts]
+
+
+def test_a_time_in_two_parts_that_starts_at_zero_names_both_readings():
+    times = two_parts(range(0, 700, 5))
+    with pytest.raises(ValueError, match=r"\(mm:ss\) or hours and minutes \(hh:mm\); give --time-unit"):
+        read(times)
+    assert [read(times, time_unit=unit).dt for unit in ("s", "min")] == [5, 300]
+    assert [read(times, name=f"Time ({form})").dt for form in ("mm:ss", "hh:mm")] == [5, 300]
+    assert read(times, date_format="%M:%S").dt == 5
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("times", "dt"),
+    [
+        (two_parts(np.arange(3500, 3700, 5) % 3600), 5),
+        (two_parts(np.arange(1400, 1500, 5) % 1440), 300),
+        (two_parts(range(0, 1440, 15)), 900),
+        (["59:50", "59:55", "1:00:00", "1:00:05"], 5),
+    ],
+)
+def test_where_a_time_in_two_parts_goes_round_settles_it(times, dt):
+    log = read(times)
+    assert (log.dt, len(log), log.starts) == (dt, len(times), (0,))
+
+
+@pytest.mark.parametrize(("counts", "dt"), [(range(480, 600), 60), (range(0, 1800, 10), 10)])
+def test_a_likely_reading_of_a_time_in_two_parts_comes_with_a_warning(counts, dt):
+    with pytest.warns(UserWarning, match="give --time-unit"):
+        assert read(two_parts(counts)).dt == dt
+
+
+@pytest.mark.parametrize(("first", "step", "unit", "dt"), [(300, 250, "ms", 0.25), (6e8, 10_000, "us", 0.01)])
+def test_a_counter_with_no_unit_gives_a_warning_that_names_the_option(first, step, unit, dt):
+    times = first + step * np.arange(20)
+    with pytest.warns(UserWarning, match=r"in s \(assumed\).*--time-unit"):
+        assert read(times, name="timestamp").dt == step
+    assert read(times, name="timestamp", time_unit=unit).dt == dt
+
+
+@pytest.mark.parametrize(("noon", "step"), [(45_091.5, 1 / 1440), (739_051.5, 1 / 1440), (133_312_176e9, 6e8)])
+def test_day_numbers_and_file_times_are_dates(noon, step):
+    log = read(noon + step * np.arange(9), name="Timestamp")
+    assert (log.time[0], log.dt) == (pd.Timestamp("2023-06-14 12:00").timestamp(), 60)
+
+
+def test_a_counter_in_another_unit_does_not_displace_coarse_dates():
+    frame = pd.DataFrame({"Date": pd.date_range("2024-01-09", periods=80, freq="250ms").floor("s"), "x": 1.0})
+    assert read_log(frame.assign(Time=250 * np.arange(80)), outputs="x").dt == 0.25
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("minutes", [1, 15, 30, 60])
+@pytest.mark.parametrize(
+    ("zone", "start"),
+    [("Europe/Paris", "2023-10-28"), ("America/Denver", "2022-11-05"), ("Europe/Paris", "2023-03-25")],
+)
+def test_a_change_of_summer_time_neither_merges_nor_adds_ticks(zone, start, minutes, order):
+    times = pd.date_range(f"{start} 22:00", periods=480 // minutes, freq=f"{minutes}min", tz=zone).tz_localize(None)
+    log = read(times.astype(str)[::order])
+    assert (log.dt, log.starts, log.x[::order, 0].tolist()) == (60 * minutes, (0,), list(range(len(times))))
+
+
+def test_a_change_of_summer_time_also_moves_a_tag_that_was_silent_then():
+    times = pd.date_range("2023-10-29", periods=30, freq="15min", tz="Europe/Paris").tz_localize(None)
+    level = pd.DataFrame({"time": times, "x": np.arange(30)})
+    log = read_log([level, pd.DataFrame({"time": times[[0, 25]], "u": [0, 1]})], outputs="x", inputs="u")
+    assert log.u[:, 0].tolist() == [0] * 25 + [1] * 5
+
+
+def test_an_hours_gap_or_two_swapped_rows_on_another_night_are_not_summer_time():
+    times = pd.date_range("2023-03-19", periods=12, freq="30min")
+    assert len(read(times.delete([4, 5]))) == 12
+    assert read(times[[0, 1, 2, 3, 5, 4, 6, 7]]).x[:, 0].tolist() == [0, 1, 2, 3, 5, 4, 6, 7]
+
+
+def test_a_repeated_hour_that_was_sorted_gives_a_warning():
+    times = pd.date_range("2023-10-29", periods=30, freq="15min", tz="Europe/Paris").tz_localize(None)
+    with pytest.warns(UserWarning, match="The hour from 2023-10-29 02:00 came twice"):
+        read(times.sort_values())

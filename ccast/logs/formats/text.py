@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
 
 from ccast.logs import spelling
@@ -26,35 +27,62 @@ _MARKS = {
 }
 _SPACED = re.compile(rf'"([^"]*)"|({spelling.DATE} {spelling.CLOCK}(?!\S)|[^\s(\[]\S*(?: [(\[][^)\]]*[)\]])?|\S+)')
 _MORE_THAN_NUMBERS = re.compile(r'[:"(\[]')
+ARROW = re.compile(rf"^({spelling.CLOCK}) -> ")  # the time that a serial monitor puts in front of each line
 
 
-def text_rows(
-    name: str, data: bytes, wanted: Sequence[str], encoding: str | None, separator: str | None, notes: list[str]
-) -> Iterator[Row]:
-    """The rows of a text file. The `wanted` column names help to tell its code page."""
-    if encoding is None:
-        encoding = _encoding(name, data, wanted, notes)
-    else:
-        try:
-            data.decode(encoding)
-        except (LookupError, UnicodeError) as error:
-            raise ValueError(f"{name} cannot be read as {encoding} ({error}); give another encoding") from None
+@dataclass(frozen=True)
+class Text:
+    """A text file, which can be gone through more than once."""
 
-    def lines() -> Iterator[str]:
-        stream = io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace")
+    name: str
+    data: bytes
+    encoding: str
+
+    def _stream(self) -> io.TextIOWrapper:
+        return io.TextIOWrapper(io.BytesIO(self.data), self.encoding, errors="replace")
+
+    def read(self, characters: int = -1) -> str:
+        return self._stream().read(characters).lstrip("\ufeff")
+
+    def lines(self) -> Iterator[str]:
+        stream = self._stream()
         while line := stream.readline(MAX_LINE):
             if len(line) == MAX_LINE:
-                raise ValueError(f"{name} has a line of over {MAX_LINE:,} characters; a log has one row per line")
+                raise ValueError(f"{self.name} has a line of over {MAX_LINE:,} characters; a log has one row per line")
             yield line.replace("\0", "").replace("\ufeff", "")
 
-    if separator is None:
-        separator = _separator(name, list(islice(lines(), HEAD)))
+    def head(self) -> list[str]:
+        return list(islice(self.lines(), HEAD))
+
+
+def decode(name: str, data: bytes, wanted: Sequence[str], encoding: str | None, notes: list[str]) -> Text:
+    """The `wanted` column names help to tell the code page."""
+    if encoding is None:
+        return Text(name, data, _encoding(name, data, wanted, notes))
+    try:
+        data.decode(encoding)
+    except (LookupError, UnicodeError) as error:
+        raise ValueError(f"{name} cannot be read as {encoding} ({error}); give another encoding") from None
+    return Text(name, data, encoding)
+
+
+def choose_separator(text: Text, given: str | None, notes: list[str]) -> str:
+    if given is None:
+        separator = _separator(text.name, [ARROW.sub("", line) for line in text.head()])
         if separator != ",":
             notes.append(f"Columns are separated by {SEPARATORS[separator]}.")
-    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator, separator)
-    if len(separator) != 1:
+        return separator
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given)
+    if len(separator) != 1 or separator in '"\r\n':
         raise ValueError(f"the separator is {separator!r}; give one character, 'tab' or 'space'")
-    return _split(name, lines(), separator)
+    return separator
+
+
+def text_rows(text: Text, separator: str) -> Iterator[Row]:
+    lines = text.lines()
+    if any(map(ARROW.match, text.head())):
+        lines = (ARROW.sub(lambda time: time[1] + separator, line) for line in lines)
+    return _split(text.name, lines, separator)
 
 
 def _encoding(name: str, data: bytes, wanted: Sequence[str], notes: list[str]) -> str:
@@ -66,7 +94,7 @@ def _encoding(name: str, data: bytes, wanted: Sequence[str], notes: list[str]) -
         if zeros.count(0) > 0.5 * len(zeros) and other.count(0) < 0.1 * len(other):
             return encoding
     if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > 0.02 * len(head):
-        raise ValueError(f"{name} is not a text table, an xlsx workbook or Parquet; unpack it or export it as CSV")
+        raise ValueError(f"{name} is not a text table, xlsx, Parquet or a MAT-file; unpack it or export it as CSV")
     if data.isascii():
         return "utf-8"
     foreign = b"\n".join(islice((line for line in io.BytesIO(data) if not line.isascii()), HEAD))[:MAX_LINE]

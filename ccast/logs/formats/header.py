@@ -3,15 +3,20 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
-from ccast.logs.spelling import is_absent, is_value, tidy
-from ccast.logs.text import Row
+from ccast.logs.formats.text import Row
+from ccast.logs.spelling import is_absent, is_stamp, is_value, mentions_time, tidy
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/µμ].*|-|units?|deg ?[cf]?|[kmun]?(s|v|a|w|g|m|l|n|nm|pa|hz|j|wh)|"
     r"c|f|k|h|sec|min|m?bar[ga]?|psi[ga]?|rpm|ppm|ph|rad|ohm|pct|percent|seconds|counts?",
     re.IGNORECASE,
 )
+SAMPLE = 200  # rows that the shape is judged on
+BURST = 5  # of them in a row, since kinds of row can take turns
+MOSTLY = 0.9  # the share of the lines below the names that hold values
+MAX_NAME_WORDS = 4  # of a cell in a line that is wider than the data; more is prose
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,12 @@ class Shape:
 
     width: int
     numeric: tuple[int, ...]  # the columns that mostly hold numbers or times
+    timed: int | None = None  # the first of them that holds dates or clock times
+
+    @property
+    def opening(self) -> int:
+        """The column that tells most surely whether a row is data."""
+        return self.numeric[0] if self.timed is None else self.timed
 
     def fits(self, cells: list[str]) -> bool:
         """Whether a row has all its numeric cells and nothing beyond the last column."""
@@ -27,6 +38,10 @@ class Shape:
 
     def values(self, cells: list[str]) -> int:
         return sum(is_value(cells[i]) for i in self.numeric if i < len(cells))
+
+    def is_timed(self, cells: list[str]) -> bool:
+        """Whether a row has a date or a clock time where the data have theirs."""
+        return self.timed is not None and self.timed < len(cells) and is_stamp(cells[self.timed])
 
     def words(self, cells: list[str]) -> int:
         return sum(not (is_value(cells[i]) or is_absent(cells[i])) for i in self.numeric if i < len(cells))
@@ -43,12 +58,19 @@ class Header:
     start: int  # the line of the first row of data
     names: Row | None = None
     units: Row | None = None
-    above: Row | None = None  # a second row of text, whose cells can also name a column
+    others: tuple[Row, ...] = ()  # further rows of text, whose cells can also name a column
+
+    @property
+    def top(self) -> int:
+        """The line with which the table begins."""
+        return self.names[0] if self.names else self.start
 
 
-def find_header(name: str, head: list[Row], line: int | None) -> Header:
+def find_header(name: str, head: list[Row], line: int | None, spaced: bool) -> Header:
     """`line` is where the user says the names are: 0 for nowhere, None to work it out."""
     rows = [row for row in head if "".join(row[1]).strip()]
+    if not spaced:
+        rows = _widen_to_names(rows)
     below = [row for row in rows if row[0] > (line or 0) and not row[1][0].startswith("# ")]
     shape = _shape(name, below)
     if line:
@@ -56,23 +78,58 @@ def find_header(name: str, head: list[Row], line: int | None) -> Header:
         if names is None or len(names[1]) <= shape.numeric[-1]:
             raise ValueError(f"{name}, line {line} does not name all {shape.width} columns; check the header line")
         units = below[0] if _is_units(shape, below[0][1]) else None
-        return Header(replace(shape, width=max(shape.width, len(names[1]))), (units or names)[0] + 1, names, units)
+        text = list(takewhile(lambda row: row is units or (shape.words(row[1]) and _describes(shape, row[1])), below))
+        last_line = text[-1][0] if text else line
+        return Header(replace(shape, width=max(shape.width, len(names[1]))), last_line + 1, names, units)
     first = _first_clean_row(name, rows, shape)
     if line == 0:
         return Header(shape, rows[first][0])
-    return _header_above(rows, first, shape)
+    return _header_of_many_lines(rows, first, shape) or _header_above(rows, first, shape)
+
+
+def _widen_to_names(rows: list[Row]) -> list[Row]:
+    """Where rows leave off their last cells, pad them to the names above. Rejoin names that were cut before a unit."""
+    valued = [any(map(is_value, cells)) for _, cells in rows]
+    lengths = Counter(len(cells) for (_, cells), has in zip(rows, valued, strict=True) if has)
+    if not lengths:
+        return rows
+    usual = lengths.most_common(1)[0][0]
+    tops = (i for i in range(len(rows) - 1) if not valued[i] and valued[i + 1] and len(rows[i][1]) >= usual)
+    top = next((i for i in tops if len(rows[i + 1][1]) <= len(rows[i][1]) and 2 * i < len(rows)), None)
+    if top is None or sum(valued[top:]) < MOSTLY * (len(rows) - top - 1):
+        return rows
+    line, names = rows[top]
+    if not any(len(cells) == len(names) for _, cells in rows[top + 1 :]):
+        if len(joined := _rejoin_units(names)) == usual:
+            return [*rows[:top], (line, joined), *rows[top + 1 :]]
+        if any(len(cell.split()) > MAX_NAME_WORDS for cell in names):
+            return rows
+    return rows[: top + 1] + [(line, cells + [""] * (len(names) - len(cells))) for line, cells in rows[top + 1 :]]
+
+
+def _rejoin_units(cells: list[str]) -> list[str]:
+    names = cells[:1]
+    for cell in cells[1:]:
+        if _UNIT.fullmatch(tidy(cell)) and ", " not in names[-1]:
+            names[-1] += f", {cell.strip()}"
+        else:
+            names.append(cell)
+    return names
 
 
 def _shape(name: str, rows: list[Row]) -> Shape:
-    sample = rows[:: len(rows) // 200 + 1]
+    stride = len(rows) // SAMPLE + 1
+    sample = [row for i, row in enumerate(rows) if i // BURST % stride == 0]
     valued = [cells for _, cells in sample if any(map(is_value, cells))]
     if not valued:
         raise ValueError(f"{name} has no rows of numbers near its top; a log is a table with one row per sample")
     width = Counter(map(len, reversed(valued))).most_common(1)[0][0]
-    columns = zip(*(cells for cells in valued if len(cells) == width), strict=True)
+    columns = list(zip(*(cells for cells in valued if len(cells) == width), strict=True))
     tallies = [(sum(map(is_value, column)), sum(not is_absent(cell) for cell in column)) for column in columns]
     numeric = [i for i, (values, filled) in enumerate(tallies) if values > filled / 2]
-    return Shape(width, tuple(numeric or [i for i, (values, _) in enumerate(tallies) if values]))
+    numeric = numeric or [i for i, (values, _) in enumerate(tallies) if values]
+    timed = next((i for i in numeric if sum(map(is_stamp, columns[i])) > len(columns[i]) / 2), None)
+    return Shape(width, tuple(numeric), timed)
 
 
 def _first_clean_row(name: str, rows: list[Row], shape: Shape) -> int:
@@ -89,6 +146,33 @@ def _first_clean_row(name: str, rows: list[Row], shape: Shape) -> int:
 
 def _names_data(shape: Shape, cells: list[str]) -> bool:
     return shape.could_name(cells) and not shape.values(cells)
+
+
+def _describes(shape: Shape, cells: list[str]) -> bool:
+    """Whether a row is text about the columns. A unit such as 1/min can pass for a value."""
+    return shape.fits(cells) and not is_value(cells[shape.opening]) and 2 * shape.values(cells) <= shape.words(cells)
+
+
+def _header_of_many_lines(rows: list[Row], first: int, shape: Shape) -> Header | None:
+    """Names with two or more lines about them below, such as units and kinds of average, which could not be names."""
+
+    def names_all(cells: list[str]) -> bool:
+        named = {cells[i].strip() for i in shape.numeric} - {""}
+        return len(named) == len(shape.numeric) and not _is_prose(cells, shape) and not any(map(is_value, cells))
+
+    top = first
+    while top and _describes(shape, rows[top - 1][1]):
+        top -= 1
+    block = rows[top:first]
+    if len(block) < 3 or not shape.words(block[-1][1]) or names_all(block[-1][1]):
+        return None
+    candidates = [row for row in block if names_all(row[1])]
+    timed = [row for row in candidates if mentions_time(row[1][shape.opening])]
+    if not timed and (not candidates or _is_units(shape, block[-1][1])):
+        return None
+    names = (timed or candidates)[0]
+    units = next((row for row in block if row[0] > names[0] and _is_units(shape, row[1])), None)
+    return Header(shape, block[-1][0] + 1, names, units, tuple(row for row in block if row is not names))
 
 
 def _header_above(rows: list[Row], first: int, shape: Shape) -> Header:
@@ -108,7 +192,7 @@ def _header_above(rows: list[Row], first: int, shape: Shape) -> Header:
     top = last - 1 if units else last
     names = names_at(top)
     if names and (len(names) == shape.width or not _is_prose(names, shape)):
-        above = (rows[top - 1][0], upper) if (upper := names_at(top - 1)) else None
+        above = ((rows[top - 1][0], upper),) if (upper := names_at(top - 1)) else ()
         return Header(widened(names), rows[last][0] + 1, (rows[top][0], names), units, above)
     cells = rows[first - 1][1] if first else []
     if shape.fits(cells) and all(cells[i].strip() for i in shape.numeric) and shape.words(cells):

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccast.logs.limits import check_size
-from ccast.logs.spelling import count
+from ccast.logs.limits import MIN_STEP, check_size
+from ccast.logs.spelling import say
+from ccast.logs.timing.pace import JITTER, find_pace, is_newest_first, rounded, usual_step
 from ccast.rows import Array, Codes
 
 MAX_GAP = 20  # steps; a longer pause starts a new run
 MAX_DISORDER = 3  # steps; a time that goes further back starts a new run
-JITTER = 0.35  # of a step; rows this close to their ticks count as on them
+SNAP = 0.01  # a tick this close to the step of a regular log is that step
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,9 @@ class Ticks:
     tick: Codes  # (N,) not decreasing
     starts: Codes  # (runs,) the first tick of each run
     dt: float | None  # seconds
-    repeat: np.ndarray  # (N,) whether a row has the same time as the one before
+    brief: np.ndarray  # (N,) whether a row repeats the time of the one before, or is an event between ticks
+    step: float | None = None  # seconds between the log's own rows, if it has times
+    ends: Array | None = None  # (ticks,) the time at which each ends, if the log has times
 
     def __len__(self) -> int:
         return int(self.tick[-1]) + 1
@@ -38,8 +41,8 @@ class Ticks:
         return placed
 
     def mean(self, values: Array) -> Array:
-        """The mean in each tick, or NaN. A row that repeats a time has been in force for none of it."""
-        known = ~np.isnan(values) & ~self.repeat
+        """The mean in each tick, or NaN. A brief row has been in force for little or none of it."""
+        known = ~np.isnan(values) & ~self.brief
         total, number = (np.bincount(self.tick[known], weights, len(self)) for weights in (values[known], None))
         return np.divide(total, number, out=np.full(len(self), np.nan), where=number > 0)
 
@@ -50,28 +53,23 @@ def place(name: str, times: Array | None, fresh: np.ndarray, dt: float | None, n
         notes.append("No time column is used, so each row is one tick.")
         return Ticks(np.arange(len(fresh)), np.arange(len(fresh)), np.flatnonzero(fresh), dt, np.zeros_like(fresh))
     rows, run = np.flatnonzero(~np.isnan(times)), np.cumsum(fresh)
-    _say(notes, "Left out {} with no time.", len(times) - len(rows), "row")
-    if np.mean(np.diff(times[rows]) < 0) > 2 * np.mean(np.diff(times[rows]) > 0):
+    say(notes, "Left out {} with no time.", len(times) - len(rows), "row")
+    if is_newest_first(times[rows]):
         notes.append("The newest row comes first, so the order was reversed.")
         rows = rows[::-1]
     fresh = np.diff(run[rows], prepend=-1) != 0
-    times = _spread_coarse_stamps(times[rows], fresh, notes)
+    times = spread_coarse_stamps(times[rows], fresh, notes)
     steps = np.diff(times)[~fresh[1:]]
-    if not (steps > 0).any():
+    if not (steps > MIN_STEP).any():
         raise ValueError(f"{name}: the time never advances; give another time column, or 'none'")
-    step = float(np.median(steps[steps > 0]))
+    step = usual_step(steps[steps > MIN_STEP])
     order, fresh = _split_runs(times, fresh, step, max(step, dt or 0), notes)
     if not len(order):
         raise ValueError(f"{name}: every row is a run of its own; check the time and run columns")
     return _onto_grid(name, rows[order], times[order], fresh, step, dt, notes)
 
 
-def _say(notes: list[str], sentence: str, number: int, noun: str) -> None:
-    if number:
-        notes.append(sentence.format(count(int(number), noun)))
-
-
-def _spread_coarse_stamps(times: Array, fresh: np.ndarray, notes: list[str]) -> Array:
+def spread_coarse_stamps(times: Array, fresh: np.ndarray, notes: list[str]) -> Array:
     """Where rows come faster than their clock counts, as at 10 Hz with whole seconds, space them evenly."""
     first = np.flatnonzero((np.diff(times, prepend=np.nan) != 0) | fresh)
     if len(first) > 0.7 * len(times) or len(first) < 3:
@@ -93,46 +91,46 @@ def _split_runs(
     """The rows in order of run and time, without runs of one row, and which of them start a run."""
     steps = np.where(fresh, step, np.diff(times, prepend=times[0]))
     back, pause = steps < -MAX_DISORDER * step, steps > MAX_GAP * tick
-    _say(notes, "The time goes back at {}; a new run starts at each.", back.sum(), "row")
-    _say(notes, f"Started a new run after {{}} longer than {MAX_GAP} ticks.", pause.sum(), "pause")
-    _say(notes, "Moved {} into order of time.", ((steps < 0) & ~back).sum(), "row")
+    say(notes, "The time goes back at {}; a new run starts at each.", back.sum(), "row")
+    say(notes, f"Started a new run after {{}} longer than {MAX_GAP} ticks.", pause.sum(), "pause")
+    say(notes, "Moved {} into order of time.", ((steps < 0) & ~back).sum(), "row")
     run = np.cumsum(fresh | back | pause)
     order = np.lexsort((times, run))
     alone = np.bincount(run)[run] == 1
-    _say(notes, "Left out {} of a single row.", alone.sum(), "run")
+    say(notes, "Left out {} of a single row.", alone.sum(), "run")
     return order[~alone], np.diff(run[~alone], prepend=-1) != 0
 
 
 def _onto_grid(
     name: str, rows: Codes, times: Array, fresh: np.ndarray, step: float, dt: float | None, notes: list[str]
 ) -> Ticks:
-    steps = np.diff(times, prepend=times[0])
-    inner = steps[~fresh & (steps > 0)] / step
-    regular = np.mean(np.abs(inner - np.maximum(inner.round(), 1)) < JITTER) > 0.9
-    if regular:
-        step *= float(inner[inner < 5].sum() / np.maximum(inner[inner < 5].round(), 1).sum())
-    dt = dt or _rounded(step)
-    if snapped := regular and abs(dt / step - 1) < 0.01:  # counting steps keeps a slow clock from opening gaps
-        advance = np.round(steps / step)
+    steps = np.where(fresh, 0, np.diff(times, prepend=times[0]))
+    pace = find_pace(steps[~fresh], step)
+    dt = dt or rounded(pace.step)
+    run = np.cumsum(fresh) - 1
+    if snapped := pace.regular and abs(dt / pace.step - 1) < SNAP:
+        advance = pace.count(steps)
     else:
-        since = times - times[np.flatnonzero(fresh)][np.cumsum(fresh) - 1]
-        advance = np.diff(np.ceil((since - JITTER * min(step, dt)) / dt), prepend=0)
+        since = times - times[fresh][run]
+        advance = np.diff(np.ceil((since - JITTER * min(pace.step, dt)) / dt), prepend=0)
     advance[fresh] = 1
-    check_size(f"{name}, at ticks of {dt:g} s,", rows=int(advance.sum()))
+    check_size(f"{name}, at ticks of {dt:g} s,", rows=int(min(advance.sum(), 1e18)))
     tick = np.cumsum(advance).astype(np.int64) - 1
-    if not snapped:
+    starts, every = tick[fresh], np.arange(tick[-1] + 1)
+    if snapped:
+        ends = np.interp(every, tick[advance > 0], times[advance > 0])
+    else:
+        tick_run = np.searchsorted(starts, every, "right") - 1
+        ends = times[fresh][tick_run] + dt * (every - starts[tick_run])
         low, high = np.percentile(steps[~fresh], [5, 95])
         notes.append(
             f"Resampled from steps of {low:.4g} to {high:.4g} s onto ticks of {dt:g} s; with the time 'none' each row "
             "would be one tick."
         )
-    _say(notes, "Merged {} into the tick before, keeping the last reading.", (advance == 0).sum(), "row")
-    _say(notes, "Added {} where the log has no row, with the outputs missing.", (advance - 1).clip(0).sum(), "tick")
-    return Ticks(rows, tick, tick[fresh], dt, (steps == 0) & ~fresh)
-
-
-def _rounded(step: float) -> float:
-    """The roundest number of seconds within half a percent."""
-    if step > 30 and abs(step / (60 * round(step / 60)) - 1) < 0.005:
-        return 60.0 * round(step / 60)
-    return next(near for digits in (1, 2, 3) if abs((near := float(f"{step:.{digits}g}")) / step - 1) <= 0.005)
+    event = (advance == 0) & (steps > 0) & (snapped and pace.exact)  # in the interval that ends at the next tick
+    run_ends = np.append(starts[1:], len(every)) - 1
+    placed = np.maximum.accumulate(np.minimum(tick + event, run_ends[run]))
+    merged = "between ticks into the next" if event.any() else "into the tick before"
+    say(notes, f"Merged {{}} {merged}, keeping the last reading.", (advance == 0).sum(), "row")
+    say(notes, "Added {} where the log has no row, with the outputs missing.", (advance - 1).clip(0).sum(), "tick")
+    return Ticks(rows, placed, starts, dt, event | ((steps == 0) & ~fresh), pace.step, ends)

@@ -1,0 +1,1 @@
+"""Logs in which each tag has rows, a clock or a file of its own."""

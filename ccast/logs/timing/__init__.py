@@ -1,0 +1,1 @@
+"""From a log's own clock to even ticks."""

@@ -1,0 +1,207 @@
+"""Turn a column of dates or clock times into seconds."""
+
+import re
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandas.tseries.api import guess_datetime_format
+
+from ccast.logs.cells import Cells
+from ccast.logs.spelling import CLOCK, DATE, STAMP, is_absent
+from ccast.logs.timing.pace import is_newest_first
+from ccast.rows import Array, Codes
+
+HOUR = 3600.0
+DAY = 86_400.0
+WRAP = 0.9  # of a clock's period; a step back of more than this is the clock going round
+
+_PARTS = (
+    r"^(?:(?P<days>\d+)(?:d| days?,?) *)?(?P<first>\d+):(?P<second>\d\d(?:\.\d+)?)(?::(?P<third>\d\d(?:\.\d+)?))?"
+    r" ?(?P<half>[AaPp])?[Mm]?$"
+)
+_OFFSET = r":\d\d(\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$"
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A time column as it is written."""
+
+    times: Array  # (rows,) seconds, NaN where a row has none
+    period: float | None = None  # seconds after which it starts again, as a time of day does
+    dated: bool = False  # whether it counts from 1970
+    local: bool = False  # whether it is dates with no offset, which summer time may have shifted
+
+    def seconds(self, rows: Codes | None = None) -> Array:
+        """The times of some rows or all, carried on where the clock goes round."""
+        if rows is None:
+            return _carried(self.times, self.period)
+        is_block = rows[-1] - rows[0] < len(rows)  # the rows above a block say nothing of how often it went round
+        return _carried(self.times[rows], self.period) if is_block else self.seconds()[rows]
+
+
+def _carried(times: Array, period: float | None) -> Array:
+    if period is None:
+        return times
+    known = np.flatnonzero(~np.isnan(times))
+    known = known[::-1] if is_newest_first(times[known]) else known
+    carried = times.copy()
+    carried[known] += period * np.cumsum(np.diff(times[known], prepend=0) < -WRAP * period)
+    return carried
+
+
+def holds(column: Cells, pattern: str = STAMP) -> bool:
+    """Whether most filled cells near the top are spelled like `pattern`."""
+    if not column.is_text:
+        return pa.types.is_temporal(column.values.type) and pattern == STAMP
+    sample = [cell.strip() for cell in column.values[:200].to_pylist() if cell and not is_absent(cell)]
+    return sum(bool(re.fullmatch(pattern, cell)) for cell in sample) > len(sample) / 2
+
+
+def read(column: Cells, date_format: str | None, unit: str | None = None) -> Clock:
+    """`unit` settles a time such as 12:30: with "s" it ends in seconds, and with a longer one in minutes."""
+    kind = column.values.type
+    if pa.types.is_duration(kind):
+        return Clock(column.values.to_pandas().dt.total_seconds().to_numpy())
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        times = _since_1970(pd.to_datetime(column.values.to_pandas(), utc=True))
+        return Clock(times, dated=True, local=getattr(kind, "tz", None) is None)
+    text = pc.replace_substring_regex(column.text(), r"(:\d\d),(\d)", r"\1.\2")
+    local = not pc.any(pc.match_substring_regex(text[:200], _OFFSET)).as_py()
+    if date_format is not None:
+        clock = _formatted(text.to_pandas(), date_format, local)
+    elif holds(column, CLOCK) or pa.types.is_time(kind):
+        clock = _clock(column, text, unit)
+    else:
+        dates = pc.replace_substring_regex(text, r"(\d+)年(\d+)月(\d+)日", r"\1-\2-\3")
+        clock = Clock(_dates(column, dates.to_pandas()), dated=True, local=local)
+    unread = np.isnan(clock.times) & pc.match_substring_regex(text, r"\d").to_numpy()
+    if unread.sum() > max(1, 0.01 * len(unread)) or np.isnan(clock.times).all():
+        cell = column.text()[int(np.argmax(unread))].as_py()
+        raise column.error(cell, "cannot be read as a time; give the date format, such as '%d/%m/%Y %H:%M:%S'")
+    return clock
+
+
+def _formatted(text: pd.Series, form: str, local: bool) -> Clock:
+    try:
+        times = _since_1970(pd.to_datetime(text, format=form, errors="coerce", utc=True))
+    except (ValueError, re.error) as error:
+        raise ValueError(f"the date format is {form!r} ({error}); give one such as '%d/%m/%Y %H:%M:%S'") from None
+    if re.fullmatch(r"([^%]|%[HIMSfp])+", form) and "%" in form:  # no date, for which strptime puts the year 1900
+        return Clock(times % DAY, period=DAY if re.search("%[HI]", form) else HOUR)
+    return Clock(times, dated=True, local=local)
+
+
+def _since_1970(times: pd.Series) -> Array:
+    return (times - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def _parse(text: pd.Series, form: str) -> Array:
+    try:
+        return _since_1970(pd.to_datetime(text, format=form, errors="coerce", utc=True))
+    except (ValueError, re.error):  # the format was made from a damaged cell
+        return np.full(len(text), np.nan)
+
+
+def _clock(column: Cells, text: pa.ChunkedArray, unit: str | None) -> Clock:
+    """h:mm:ss, perhaps after a number of days, or h:mm, or m:ss."""
+    parts = pc.extract_regex(text, _PARTS)
+
+    def part(name: str) -> Array:
+        digits = pc.struct_field(parts, name)
+        return pc.if_else(pc.equal(digits, ""), "nan", digits).cast(pa.float64()).to_numpy()
+
+    first, second, third = part("first"), part("second"), part("third")
+    half = pc.utf8_lower(pc.struct_field(parts, "half")).fill_null("")
+    twelve_hours = pc.not_equal(half, "").to_numpy()
+    hours = np.where(twelve_hours, first % 12 + 12 * pc.equal(half, "p").to_numpy(), first)
+    times = DAY * np.nan_to_num(part("days")) + HOUR * hours + 60 * second + np.nan_to_num(third)
+    short = np.isnan(third) & ~np.isnan(first)
+    if 100 * short.sum() <= len(short) or twelve_hours.any():
+        return Clock(times, period=DAY)
+    if not np.isnan(third).all():  # a stopwatch goes from 59:59 to 1:00:00
+        return Clock(np.where(short & (first[short].max() > 24), 60 * first + second, times), period=DAY)
+    has_fraction = pc.any(pc.match_substring(text, ".")).as_py()
+    if has_fraction or _ends_in_seconds(column, first[short], second[short], unit):
+        return Clock(60 * first + second, period=HOUR if first[short].max() < 60 else None)
+    return Clock(times, period=DAY)
+
+
+def _ends_in_seconds(column: Cells, first: Array, second: Array, unit: str | None) -> bool:
+    """Whether times such as 12:30 are minutes and seconds, and not hours and minutes."""
+    name = f"{column.name} {column.unit}".casefold()
+    if unit is not None:
+        return unit not in ("min", "h", "d")
+    if re.search(r"h(ours?|r)?:m", name) or re.search(r"m(in)?:s", name):
+        return not re.search(r"h(ours?|r)?:m", name)
+    seconds = bool((60 * first + second).max() > 24 * 60)
+    goes_round = np.abs(np.diff(first, prepend=first[0])).max() >= (59 if seconds else 22)
+    whole_day = not seconds and first.max() >= 23 and np.median(np.abs(np.diff(60 * first + second, prepend=0))) >= 10
+    if not (seconds or goes_round or whole_day) and first.min() == 0:
+        raise column.error(
+            column.text()[int(np.argmax(pc.match_substring(column.text(), ":").to_numpy()))].as_py(),
+            "may be minutes and seconds (mm:ss) or hours and minutes (hh:mm); give --time-unit s for the first, or "
+            "--time-unit min for the second (time_unit=)",
+        )
+    readings = ["hours and minutes (hh:mm)", "minutes and seconds (mm:ss)"]
+    remedy = f"if it is {readings[not seconds]}, give --time-unit {'min' if seconds else 's'}"
+    column.note(f"taken as {readings[seconds]}; {remedy}.", warn=not (goes_round or whole_day))
+    return seconds
+
+
+def _dates(column: Cells, text: pd.Series) -> Array:
+    example = next((cell for cell in text if re.match(DATE, cell)), "")
+    if re.match(r"\d{4}-\d\d(-\d\d|$)", example):
+        return _parse(text.str.replace(r" ?(UTC|GMT)$", "Z", regex=True), "ISO8601")
+    if not re.match(r"\d{1,2}[-/.]\d{1,2}[-/.]", example):
+        return _any_format(text, day_first=False)
+    day_first = _any_format(text, day_first=True)
+    if re.match(r"\d+\.", example):
+        return day_first  # nobody writes the month first with points
+    month_first = _any_format(text, day_first=False)
+    if np.array_equal(np.diff(day_first), np.diff(month_first), equal_nan=True):
+        return day_first
+    faults = [_faults(times) for times in (day_first, month_first)]
+    if faults[0] == faults[1]:
+        raise column.error(example, "may have the day or the month first; give the date format, such as '%d/%m/%Y'")
+    order = "day" if faults[0] < faults[1] else "month"
+    column.note(f"read the dates with the {order} first, which puts them in order.")
+    return day_first if order == "day" else month_first
+
+
+def _any_format(text: pd.Series, day_first: bool) -> Array:
+    """Parse in bulk with the format of one cell, then again for those it misses, such as midnights with no time."""
+    times = np.full(len(text), np.nan)
+    left = text.str.match(DATE).to_numpy(dtype=bool, copy=True)
+    for _ in range(4):
+        if not left.any():
+            break
+        times[left] = _parse(text[left], _format(text[left].iloc[0], day_first))
+        left &= np.isnan(times)
+    return times
+
+
+def _format(cell: str, day_first: bool) -> str:
+    """The strptime format of one cell."""
+    if date := re.match(r"\d{1,2}([-/.])\d{1,2}[-/.](\d+)", cell):
+        form = date[1].join([*(["%d", "%m"] if day_first else ["%m", "%d"]), "%Y" if len(date[2]) > 2 else "%y"])
+    elif date := re.match(r"\d{1,2}([- ]?)([A-Za-z]+)[- ]?(\d+)", cell):
+        form = date[1].join(["%d", "%b" if len(date[2]) == 3 else "%B", "%Y" if len(date[3]) > 2 else "%y"])
+    else:
+        with warnings.catch_warnings(action="ignore"):
+            return guess_datetime_format(cell) or "ISO8601"
+    rest = cell[date.end() :]
+    twelve = bool(re.search("[AaPp][Mm]$", rest))
+    rest = re.sub(r"(Z|[+-]\d\d:?\d\d)$", "%z", re.sub("[AaPp][Mm]$", "%p", rest))
+    rest = re.sub(r"\d+:\d\d", "%I:%M" if twelve else "%H:%M", rest, count=1)
+    return form + re.sub(r"\.\d+", ".%f", re.sub(r":\d\d", ":%S", rest))
+
+
+def _faults(times: Array) -> tuple[int, int]:
+    """The dates that do not exist, and the steps that go back or are far longer than usual."""
+    steps = np.diff(times[~np.isnan(times)])
+    usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0
+    return int(np.isnan(times).sum()), int(((steps < 0) | (steps > max(3 * usual, 20 * DAY))).sum())
