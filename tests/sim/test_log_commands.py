@@ -92,3 +92,11 @@ def test_two_commands_lead_from_a_log_to_a_report(ccast):
     assert "This is an estimate" in Path("ccast-out/report.html").read_text("utf-8")
     summary = pd.read_csv("ccast-out/summary.csv", index_col="controller")
     assert summary.cost["qp"] < 1.3 * summary.cost["pid"] < 0.3
+
+
+def test_tags_are_listed_and_chosen_and_an_assumed_unit_is_a_warning(ccast):
+    wide = step_test()[["x", "u"]].assign(time=lambda frame: 250 * frame.index)
+    wide.melt("time", var_name="what", value_name="y").to_csv("long.csv", index=False)
+    assert "The tags in 'what' are 'x', 'u'" in ccast("fit long.csv --tag what", code=2).err
+    said = ccast("forecast long.csv --output x --input u --tag what --value y --model persistence --json").err
+    assert "800 rows, as 400 ticks of 250 s" in said and "\nwarning: time: used as the time, in s (assumed)" in said
