@@ -30,3 +30,24 @@ def controller_log(law, rows=800, seed=0):
         log.append((x, u))
         state = POLE * state + GAIN * (1 - POLE) * u + 0.005 * rng.normal()
     return pd.DataFrame(log, columns=["x", "u"])
+
+
+def regulated_log(setpoint_size, rows=1500, seed=0):
+    """Under a PI controller, with a wandering load. Each row's u answers the x of the row before."""
+    rng = np.random.default_rng(seed)
+    setpoint = np.repeat(setpoint_size * rng.uniform(-1, 1, rows), 100)
+    load = lfilter([0.05], [1, -0.98], rng.normal(size=rows))
+    state, x, total, log = 0.0, 0.0, 0.0, []
+    for t in range(rows):
+        total += 0.1 * (setpoint[t] - x)
+        u = setpoint[t] - x + total
+        state = POLE * state + (1 - POLE) * (GAIN * u + load[t])
+        x = state + 0.01 * rng.normal()
+        log.append((x, u))
+    return pd.DataFrame(log, columns=["x", "u"]).round(3)
+
+
+def anticipating_log(rows=900, lead=30):
+    """The logged u is a schedule that the plant starts on `lead` ticks early."""
+    schedule = 1.0 * (np.arange(rows + lead) // 130 % 2)
+    return pd.DataFrame({"x": settle(schedule[lead:]).round(1), "u": schedule[:rows]})

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ccast.compiled.compiling import allocating_part, kernel
-from ccast.method.dynamics import impulse
+from ccast.method.dynamics import impulse, step
 from ccast.method.tables import Lags
 from ccast.rows import Array, Codes
 
@@ -20,6 +20,24 @@ def response(lags: Lags, weights: Array, regimes: Codes, m: int) -> Array:
     else:
         _changing_response(lags, weights, regimes, m, result)
     return result
+
+
+@kernel
+def free_run(lags: Lags, readout: Array, pushes: Array) -> Array:
+    """(T, p) one regime's outputs from rest, scaled. The first p columns of `pushes` (T, c) add to its estimates."""
+    ticks, p = len(pushes), len(readout)
+    s = np.zeros(readout.shape[1])
+    v = np.zeros((ticks + 1 + (lags.delay.max() if len(lags.delay) else 0), len(lags.scale)))
+    outputs = np.empty((ticks, p))
+    for t in range(ticks):
+        now = ticks - t
+        for j in range(p, pushes.shape[1]):
+            v[now, j] = pushes[t, j]
+        step(lags, readout, s, v, now)
+        for i in range(p):
+            v[now - 1, i] += pushes[t, i]
+            outputs[t, i] = v[now - 1, i]
+    return outputs
 
 
 @allocating_part

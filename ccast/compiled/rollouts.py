@@ -118,7 +118,7 @@ def _free_response(tables: Tables, work: Workspace) -> None:
         ramp = disturbance.next_ramp(ramp)
         for r in range(regimes):
             for i in range(p):
-                work.free[h, r, i] = dot(readouts.weights[r, i], s) + disturbance.ahead(stream.output[i], ramp)
+                work.free[h, r, i] = dot(readouts.weights[r, i], s) + disturbance.ahead(stream.output[i], ramp, h)
 
 
 @part

@@ -4,6 +4,7 @@
 
 `d` is a record with the fields of DISTURBANCE. The variance of w gives the filter a steady gain of `observer_gain`.
 When the errors keep one sign, the filter opens: its variances jump, so that it takes up a load within a few ticks.
+Far into a forecast only the part that has lasted is expected to remain.
 """
 
 import math
@@ -16,11 +17,15 @@ DAMPING = 0.9  # per tick
 RAMP_TICKS = 3  # on opening, the slope may be the load's size over so many ticks
 CLOSED = 0.2  # in noise variances: below this `var_offset`, the filter counts as closed again
 SETTLING_RATE = 0.02  # per tick
+LASTING_RATE = 0.002  # per tick
+HELD_TICKS = 200  # of a forecast, which covers an ordinary plan; only then does the disturbance begin to fade
+FADING_TICKS = 200  # the time constant of that
 
 DISTURBANCE = [
     ("offset", "f8"),  # added to every regime's estimate
     ("slope", "f8"),  # its change per tick
     ("settled", "f8"),  # its average over recent ticks on which the filter was closed
+    ("lasting", "f8"),  # its average over several hundred ticks
     ("var_offset", "f8"),
     ("var_cross", "f8"),
     ("var_slope", "f8"),
@@ -36,6 +41,7 @@ DISTURBANCE = [
 def predict(d: Any) -> None:
     d.slope *= DAMPING
     d.offset += d.slope
+    d.lasting += LASTING_RATE * (d.offset - d.lasting)
     d.var_slope *= DAMPING**2
     d.var_offset += 2 * DAMPING * d.var_cross + d.var_slope
     d.var_cross = DAMPING * d.var_cross + d.var_slope
@@ -67,6 +73,9 @@ def next_ramp(ramp: float) -> float:
 
 
 @part
-def ahead(d: Any, ramp: float) -> float:
+def ahead(d: Any, ramp: float, tick: int) -> float:
     """The disturbance to be expected on a tick of a forecast."""
-    return d.offset + ramp * d.slope
+    present = d.offset + ramp * d.slope
+    if tick <= HELD_TICKS:
+        return present
+    return d.lasting + (present - d.lasting) * math.exp((HELD_TICKS - tick) / FADING_TICKS)

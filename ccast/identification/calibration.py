@@ -9,10 +9,12 @@ import numpy as np
 
 from ccast.compiled.compiling import kernel
 from ccast.filtering.change_tests import CAP
+from ccast.filtering.disturbance import LASTING_RATE
 from ccast.identification import regression
 from ccast.identification.samples import Samples
 from ccast.method.generator import generate
-from ccast.method.tables import Tables
+from ccast.method.switcher import Switcher
+from ccast.method.tables import Lags, Stream, Tables
 from ccast.method.tick import tick
 from ccast.method.window import CODE, REGIME, START
 from ccast.rows import Array, Codes, Mask
@@ -26,8 +28,11 @@ ALERT, CALM = 7.0, 40.0  # levels of the CUSUM that tells of a load step
 HEAVY = 1.2  # excess kurtosis beyond which a run of large errors is ordinary, and no sign of a load
 THRESHOLD = (60.0, 600.0)  # bounds on the CUSUM of the innovations that calls for another regime
 HEADROOM = 1.5  # of that threshold over the highest sum in the backtest
-PATIENCE = 400  # ticks of a hold that still teach, beyond four of the longest time constant
-FEWEST = 100  # rows, to hold any back
+PATIENCE = 400  # ticks of a hold that still teach, beyond the longest dead time with four of its time constants
+FEWEST = 40  # rows, to hold any back
+FLATTERY = 20  # rows; the states were chosen on the held-back rows too, so a log of this length doubles its bands
+STRETCH = 100  # rows; of every three such stretches, `cross_validate` holds the last back
+DRIFT_GAINS = (0.015, 0.12)  # the observer gains that it tries
 NORMAL_90 = 1.645  # standard deviations that hold 90%
 BAND_FACTORS = (0.3, 3.0)
 BAND_PRIOR = 50  # rows' worth of belief in the computed spread
@@ -101,30 +106,62 @@ def _replay(
     return mean, std, peak
 
 
-def calibrate(tables: Tables, samples: Samples, rows: Array) -> None:
-    """Fill in the stream of freshly fitted tables, so that they stand after the last of their rows."""
+def calibrate(tables: Tables, samples: Samples, rows: Array, refit: bool = True) -> None:
+    """Fill in the stream of freshly fitted tables, so that they stand after the last of their rows.
+
+    Without `refit`, the readouts are replayed as they are: a step test has too few weights to flatter its rows.
+    """
     lags, readouts, switcher, stream = tables
-    output, clock = stream.output, stream.clock
+    clock = stream.clock
     backtest = Backtest(samples, rows, samples.states(lags))
     regime = rows[:, REGIME].astype(np.int64)
+    errors = samples.x - regression.estimates(readouts.weights, backtest.s, regime)
+    _set_defaults(tables, samples, errors, regime)
+
+    active = switcher.active.copy()
+    if len(rows) >= FEWEST:
+        _tune(tables, backtest, regime, max(len(rows) - TRIAL, len(rows) // 2), refit)
+    stream.output["band_factor"] *= 1 + FLATTERY / max(len(rows), FLATTERY)
+    recent = samples.measured * (1 - LASTING_RATE) ** np.arange(len(rows))[::-1, None]
+    stream.output["lasting"] = (recent * errors).sum(axis=0) / (recent.sum(axis=0) + 1e-12)
+    backtest.run(tables, max(len(rows) - SETTLE, 0), False, ())
+    switcher.active[:] = active
+    stream.likelihood_cusum[:] = clock["innovation_cusum"] = clock["onset"] = 0
+    readouts.last_used[regime] = np.arange(len(rows)) + clock["tick"] + 1 - len(rows)
+
+
+def cross_validate(backtest: Backtest, lags: Lags, switcher: Switcher) -> float:
+    """The log squared error of forecasts of held-back stretches, by the regimes of the rows, as a mean over outputs."""
+    samples = backtest.samples
+    regime = backtest.rows[:, REGIME].astype(np.int64)
+    count = switcher.member.shape[1]
+    held_back = (np.arange(len(regime)) // min(STRETCH, len(regime) // 9) % 3 == 2)[:, None]
+    readouts = regression.readouts(
+        replace(samples, weight=samples.weight * ~held_back), lags, backtest.s, regime, count
+    )
+    tables = Tables(lags, readouts, switcher, Stream.empty(lags, samples.x.shape[1], count))
+    _set_defaults(tables, samples, samples.x - regression.estimates(readouts.weights, backtest.s, regime), regime)
+    errors = []
+    for gain in DRIFT_GAINS:
+        tables.stream.output["observer_gain"] = np.maximum(gain, samples.observer_gain)
+        errors.append(backtest.score(tables, 0, False, held_back & (samples.weight > 0)).log_error)
+    return float(np.min(errors, axis=0).mean())
+
+
+def _set_defaults(tables: Tables, samples: Samples, errors: Array, regime: Codes) -> None:
+    """The stream's settings before any replay, given the regimes' one-step errors (T, p)."""
+    lags, readouts, _, stream = tables
+    output, clock = stream.output, stream.clock
     for name, values in CHOICES.items():
         output[name] = values[0]
     output["observer_gain"] = np.maximum(output["observer_gain"], samples.observer_gain)
-    errors = samples.x - regression.estimates(readouts.weights, backtest.s, regime)
     heavy = _kurtosis(errors**2 / readouts.noise[regime], samples.weight > 0) > HEAVY
     output["load_threshold"] = np.where(heavy, CALM, ALERT)
     sizes = [regression.load_size(lags, weights) for weights in readouts.weights]
     output["load_size"] = np.average(sizes, axis=0, weights=readouts.rows)
     clock["threshold"] = THRESHOLD[0]
-    clock["patience"] = PATIENCE + 4 / lags.rate.min(initial=1) if samples.z.size else np.iinfo(np.int64).max
-
-    active = switcher.active.copy()
-    if len(rows) >= FEWEST:
-        _tune(tables, backtest, regime, max(len(rows) - TRIAL, len(rows) // 2))
-    backtest.run(tables, max(len(rows) - SETTLE, 0), False, ())
-    switcher.active[:] = active
-    stream.likelihood_cusum[:] = clock["innovation_cusum"] = clock["onset"] = 0
-    readouts.last_used[regime] = np.arange(len(rows)) + clock["tick"] + 1 - len(rows)
+    response = (lags.delay + 4 / lags.rate).max(initial=0)
+    clock["patience"] = PATIENCE + response if samples.z.any() else np.iinfo(np.int64).max
 
 
 def band_factor(ratios: Array) -> float:
@@ -142,7 +179,7 @@ def _kurtosis(squares: Array, counted: Mask) -> Array:
     return counted.sum(axis=0) * (squares**2).sum(axis=0) / (squares.sum(axis=0) ** 2 + 1e-12) - 3
 
 
-def _tune(tables: Tables, backtest: Backtest, regime: Codes, first: int) -> None:
+def _tune(tables: Tables, backtest: Backtest, regime: Codes, first: int, refit: bool) -> None:
     """Choose the stream's settings on the rows from `first` on, with readouts that were fitted without them."""
     samples, output = backtest.samples, tables.stream.output
     count = len(tables.readouts.rows)
@@ -150,9 +187,11 @@ def _tune(tables: Tables, backtest: Backtest, regime: Codes, first: int) -> None
     for r in range(count):  # never hold back more than half of a regime's rows
         own = np.flatnonzero(regime == r)[np.count_nonzero(regime == r) // 2 :]
         weight[own[own >= first]] = 0.0
-    readouts = regression.readouts(replace(samples, weight=weight), tables.lags, backtest.s, regime, count)
+    if refit:
+        readouts = regression.readouts(replace(samples, weight=weight), tables.lags, backtest.s, regime, count)
+        tables = tables._replace(readouts=readouts)
     scored = samples.weight > weight
-    score = partial(backtest.score, tables._replace(readouts=readouts), first, True, scored)
+    score = partial(backtest.score, tables, first, True, scored)
 
     least = score().log_error
     margin = 0.01 + 15 / (scored.sum(axis=0) + 1)  # what counts as clearly better, on so many rows

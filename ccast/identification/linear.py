@@ -1,18 +1,19 @@
 """From a window of rows to the latent states, linear regimes and transitions that explain it."""
 
+import copy
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ccast.identification import calibration, order, partition, regression
+from ccast.identification import calibration, causality, order, partition, regression, step_test, time_scale
 from ccast.identification.guards import learn_guard
 from ccast.identification.regression import Readout
 from ccast.identification.samples import Samples, innovations
 from ccast.identification.segmentation import WORTH, Segmenter, deviance
 from ccast.method.settings import Settings
 from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
-from ccast.method.tables import Lags, Stream, Tables
+from ccast.method.tables import Lags, Readouts, Stream, Tables
 from ccast.method.window import REGIME
 from ccast.rows import Array, Codes, Mask
 
@@ -21,6 +22,8 @@ HIDDEN = 8  # regimes that may share one cell
 FILLING_ROUNDS = 3
 STALEST = 3  # ticks since a fed-back output was read, beyond which a row teaches nothing
 LASTING = 0.1  # above this observer gain an output's errors last, and its rows count for this share as proof
+CUTS_EARN = 0.05  # log squared error on held-back rows, that cuts on anything but the label must save
+HIDDEN_EARN = 0.3  # more for regimes that nothing announces, since the replay knows in hindsight when they change
 JUDGED_ROWS = 3000  # the latest, on which two trees' forecasts are compared
 
 
@@ -28,27 +31,48 @@ class Tree(NamedTuple):
     switcher: Switcher
     cell: Codes  # (T,)
 
+    @property
+    def regime(self) -> Codes:
+        """(T,) with one regime in each cell."""
+        return np.unique(self.cell, return_inverse=True)[1]
+
 
 def identify_linear(rows: Array, outputs: int, settings: Settings) -> tuple[Tables, Array, Samples]:
     """Returns the tables as they stand after the last row, the rows with their regimes, and their samples."""
     samples = Samples.of(rows, outputs)
-    lags = order.choose(samples, np.zeros(len(rows), np.int64))
+    curves = time_scale.survey(samples)
+    led = causality.lead_times(samples, curves).any(axis=0)
+    independence = causality.independence(samples) * ~led
+    if steps := step_test.fit(samples, curves):
+        samples, lags, readouts = steps
+        regime = np.zeros(len(rows), np.int64)
+        switcher = _transitions(Tree(Switcher.single(), regime), samples, regime, guards=False)
+    else:
+        samples, lags, readouts, switcher, regime = _fit_regimes(samples, curves, rows, settings)
+    readouts.independence[:] = independence
+    rows = np.column_stack([rows[:, :REGIME], regime])
+    tables = Tables(lags, readouts, switcher, Stream.empty(lags, outputs, len(readouts.rows)))
+    calibration.calibrate(tables, samples, rows, refit=steps is None)
+    return tables, rows, samples
+
+
+def _fit_regimes(
+    samples: Samples, curves: time_scale.Curves, rows: Array, settings: Settings
+) -> tuple[Samples, Lags, Readouts, Switcher, Codes]:
+    """Choose the states, find the regimes and train them. Returns the weighted samples first, and each row's regime."""
+    lags = order.choose(samples, np.zeros(len(rows), np.int64), curves)
     samples = _filled(_weighted(samples, lags), lags)
     tree, regime = _regimes(samples, lags, rows, settings)
     count = int(regime.max()) + 1
     if count > 1 or samples.observer_gain.any():
-        lags = order.choose(samples, regime)
+        lags = order.choose(samples, regime, curves)
     if settings.adjoint:
         from ccast.identification.training import train
 
         lags, readouts = train(samples, lags, regime, count)
     else:
         readouts = regression.readouts(samples, lags, samples.states(lags), regime, count)
-    switcher = _transitions(tree, samples, regime, settings.transitions)
-    rows = np.column_stack([rows[:, :REGIME], regime])
-    tables = Tables(lags, readouts, switcher, Stream.empty(lags, outputs, count))
-    calibration.calibrate(tables, samples, rows)
-    return tables, rows, samples
+    return samples, lags, readouts, _transitions(tree, samples, regime, settings.transitions), regime
 
 
 def _weighted(samples: Samples, lags: Lags) -> Samples:
@@ -109,9 +133,28 @@ def _regimes(samples: Samples, lags: Lags, rows: Array, settings: Settings) -> t
         trees.append(grow())
     splits = [_split_cells(samples, lags, s, root, tree.cell, hint, settings.max_regimes) for tree in trees]
     best = int(np.argmin([score for score, _ in splits]))
-    found = splits[best][1]
+    tree, found = _earned(samples, rows, lags, s, trees[-1], trees[best], splits[best][1])
     places = [(np.bincount(hint[found == r]).argmax(), np.argmax(found == r), r) for r in range(found.max() + 1)]
-    return trees[best], np.argsort([r for *_, r in sorted(places)])[found]
+    return tree, np.argsort([r for *_, r in sorted(places)])[found]
+
+
+def _earned(
+    samples: Samples, rows: Array, lags: Lags, s: Array, plain: Tree, tree: Tree, found: Codes
+) -> tuple[Tree, Codes]:
+    """The label's regimes (`plain`), the tree's, or all that were found: whichever forecasts held-back rows best."""
+    candidates = [(0.0, plain, plain.regime)]
+    if tree is not plain:
+        candidates.append((CUTS_EARN, tree, tree.regime))
+    if found.max() > tree.regime.max():
+        candidates.append((candidates[-1][0] + HIDDEN_EARN, tree, found))
+
+    def error(candidate: tuple[float, Tree, Codes]) -> float:
+        price, tree, regime = candidate
+        backtest = calibration.Backtest(samples, np.column_stack([rows[:, :REGIME], regime]), s)
+        switcher = _transitions(copy.deepcopy(tree), samples, regime, guards=True)
+        return price + calibration.cross_validate(backtest, lags, switcher)
+
+    return min(candidates, key=error)[1:] if len(candidates) > 1 else (tree, found)
 
 
 def _forecast_error(samples: Samples, rows: Array, lags: Lags, s: Array, tree: Tree) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ccast.identification.samples import Samples, innovations
+from ccast.identification.time_scale import Curves, block_size
 from ccast.method.tables import Lags
 from ccast.rows import Array, Codes
 
@@ -11,14 +12,20 @@ FEEDBACK = [(0, FAST), (1, FAST), (0, 0.5), (0, 0.1)]
 MORE_FEEDBACK = [(delay, FAST) for delay in range(2, 12)] + [(0, rate) for rate in (0.25, 0.05, 0.025, 0.01)]
 INPUT_RATES = (FAST, 0.5, 0.12, 0.04, 0.012)
 DELAYS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 28, 34, 40)
-LONGEST_DELAY = 120
+LONGEST_DELAY = 120  # every dead time up to this is tried, and longer ones only near that of a curve
+UNEXPLAINED = 0.3  # of an output's variance; curves that leave more are not heeded
+TELLING = 2.0  # nor is one that explains less than so many times what they leave
+SEEN_THROUGH = 3  # time constants in the log, for a slow curve to become a state; else feedback serves better
+SLOW_RATES = (0.5, 1.0, 2.0, 6.0)  # times a slow curve's own
 PRICE = 12.0  # the squared t-ratio that earns a state its place
 SPARSE = 0.6  # an output measured on fewer rows than this is not fed back; the offset alone follows it
 RESOLUTION = 1e-6  # squared errors below this, in output variances, are not worth more structure
 
 GROUP = 100  # rows that a regime needs to have a say
 STATES_PER_CHANNEL = 6  # at most, beyond those that are always kept
-ROWS_PER_STATE = 8  # at least
+ROWS_PER_STATE = 8  # at least, once a few have been added to those
+SHORT_LOG = 300  # rows; fewer cannot be relied on to find a dead time
+SHORT_LOG_DELAYS = 3  # so each input's latest values are all kept, and the prior shrinks those that do nothing
 
 Element = tuple[int, int, float]  # channel, dead time, rate
 
@@ -27,9 +34,10 @@ def fed_back(samples: Samples) -> Codes:
     return np.flatnonzero(samples.measured.mean(axis=0) >= SPARSE)
 
 
-def choose(samples: Samples, regime: Codes) -> Lags:
+def choose(samples: Samples, regime: Codes, curves: Curves) -> Lags:
     """Keep a few states per channel, so that regimes yet to come can be told, and add more while they pay."""
     longest = min(len(samples.x) // 10, LONGEST_DELAY)
+    short = len(samples.x) < SHORT_LOG
     outputs = fed_back(samples).tolist()
     inputs = (samples.x.shape[1] + np.flatnonzero(samples.z.any(axis=0))).tolist()
     groups = [rows for r in np.unique(regime) if len(rows := np.flatnonzero(regime == r)) >= GROUP]
@@ -38,13 +46,29 @@ def choose(samples: Samples, regime: Codes) -> Lags:
     offered: list[Element] = [(i, delay, rate) for i in outputs for delay, rate in MORE_FEEDBACK if delay <= longest]
     feedback = samples.states(_lags(samples, kept))
     for j in inputs:
-        dead = _dead_time(samples, feedback, j, longest, groups)
-        kept += [(j, dead, rate) for rate in INPUT_RATES[:3]] + [(j, 0, FAST)] * (dead > 0)
-        delays = sorted(d for d in {*DELAYS, *range(dead - 3, dead + 4)} if 0 <= d <= longest)
+        hints = _hints(curves, j - samples.x.shape[1])
+        slack = 3 * block_size(len(samples.x))
+        far = {d for delay, _ in hints for d in range(max(delay - slack, longest), delay + slack)}
+        dead = _dead_time(samples, feedback, j, np.array(sorted({*range(longest + 1), *far})), groups)
+        kept += [(j, dead, rate) for rate in INPUT_RATES[:3]]
+        kept += [(j, delay, FAST) for delay in range(SHORT_LOG_DELAYS if short else 1) if delay != dead]
+        delays = sorted(d for d in {*DELAYS, *range(dead - 3, dead + 4)} if 0 <= d <= max(longest, dead + 3))
         offered += [(j, delay, rate) for delay in delays for rate in INPUT_RATES if (j, delay, rate) not in kept]
+        for delay, rate in hints:
+            if (rate < INPUT_RATES[-1] or delay > longest) and rate * len(samples.x) >= SEEN_THROUGH:
+                kept.append((j, delay, rate))
+                offered += [(j, d, rate * factor) for d in {delay, dead} for factor in SLOW_RATES]
+                offered += [(i, 0, rate * factor) for i in outputs for factor in SLOW_RATES[1:]]
     elements = kept + offered
     chosen = _forward_selection(samples, samples.states(_lags(samples, elements))[:, :-1], len(kept), groups)
     return _lags(samples, [elements[k] for k in chosen])
+
+
+def _hints(curves: Curves, column: int) -> list[tuple[int, float]]:
+    """The dead times and rates of the curves by which one input explains much of an output."""
+    telling = (curves.share[:, column] > TELLING * curves.unexplained) & (curves.unexplained < UNEXPLAINED)
+    times = zip(curves.dead_time[telling, column], curves.time_constant[telling, column], strict=True)
+    return sorted({(int(dead_time), 1 / float(time_constant)) for dead_time, time_constant in times})
 
 
 def _lags(samples: Samples, elements: list[Element]) -> Lags:
@@ -72,9 +96,8 @@ def _blocks(samples: Samples, s: Array, groups: list[Codes]) -> list[tuple[Array
     return blocks
 
 
-def _dead_time(samples: Samples, feedback: Array, channel: int, longest: int, groups: list[Codes]) -> int:
+def _dead_time(samples: Samples, feedback: Array, channel: int, delays: Codes, groups: list[Codes]) -> int:
     """The dead time at which one lag of this channel explains most of what feedback leaves; zero if none does."""
-    delays = np.arange(longest + 1)
     known = feedback.shape[1]
     best = np.zeros(len(delays))
     for rate in INPUT_RATES[:3]:
@@ -87,15 +110,20 @@ def _dead_time(samples: Samples, feedback: Array, channel: int, longest: int, gr
             shared = old.T @ new
             length = np.maximum((new**2).sum(axis=0) - (shared * (solver @ shared)).sum(axis=0), 0) + 1e-3
             squares = (left**2).sum(axis=0) + RESOLUTION * len(left)
-            score += np.maximum(size * (new.T @ left) ** 2 / np.outer(length, squares) - PRICE, 0).sum(axis=1)
+            t_squared = max(size - known, 1) * (new.T @ left) ** 2 / np.outer(length, squares)
+            score += np.maximum(t_squared - PRICE, 0).sum(axis=1)
         best = np.maximum(best, score)
-    return int(best.argmax())
+    return int(delays[best.argmax()])
 
 
 def _forward_selection(samples: Samples, s: Array, kept: int, groups: list[Codes]) -> list[int]:
     """Orthogonal least squares over the columns of s, of which the first `kept` are always taken."""
     blocks = _blocks(samples, s, groups)
-    most = min(kept + STATES_PER_CHANNEL * len(samples.scale), max(kept, len(s) // ROWS_PER_STATE), s.shape[1])
+    most = min(
+        kept + STATES_PER_CHANNEL * len(samples.scale),
+        max(kept + STATES_PER_CHANNEL, len(s) // ROWS_PER_STATE),
+        s.shape[1],
+    )
     grams = [states.T @ states for states, _, _ in blocks]
     lengths = [np.diag(gram).copy() for gram in grams]
     moments = [states.T @ targets for states, targets, _ in blocks]

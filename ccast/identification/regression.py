@@ -14,7 +14,7 @@ DEPARTURES = [(0, 0), (0.01, 0), (0.3, 0), (0.3, 0.03), (3, 1), (100, 100)]
 
 EVIDENCE_ROUNDS = 12
 FIRST_VARIANCE = 0.1  # of each weight's prior, and of the noise as a share of what persistence leaves
-STEP_TICKS = (1, 4, 16, 64, 1e9)  # after a step, at which an input's effect is examined
+STEP_TICKS = (1, 4, 16, 64, 256, 1024, 1e9)  # after a step, at which an input's effect is examined
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,8 @@ def readouts(samples: Samples, lags: Lags, s: Array, regime: Codes, count: int) 
     measured = np.array([weight[group].sum(axis=0) for group in groups])
     parameter_variance = noise * np.array([fit.freedom for fit in fits]) / (measured + 1)
     weights, cov = np.array([fit.weights for fit in fits]), np.array([fit.cov for fit in fits])
-    return Readouts(weights, cov, noise, parameter_variance, rows, np.zeros(count, np.int64))
+    independence = np.ones((count, samples.z.shape[1]))
+    return Readouts(weights, cov, noise, parameter_variance, rows, np.zeros(count, np.int64), independence)
 
 
 def estimates(weights: Array, s: Array, regime: Codes) -> Array:
@@ -171,7 +172,10 @@ def offspring(lags: Lags, known: Readouts, relative: int, s: Array, x: Array) ->
 
 
 def t_ratios(lags: Lags, known: Readouts, inputs: int) -> Array:
-    """(R, p, m) the t-ratio of each input's direct effect, at the clearest of a few times after a step."""
+    """(R, p, m) the t-ratio of each input's direct effect, at the clearest of a few times after a step.
+
+    It counts only as far as the input moved independently of the outputs.
+    """
     count, p = known.noise.shape
     ticks = np.array(STEP_TICKS)[:, None]
     ratios = np.zeros((count, p, inputs))
@@ -181,4 +185,4 @@ def t_ratios(lags: Lags, known: Readouts, inputs: int) -> Array:
         variance = ((step @ known.cov[:, :, own[:, None], own]) * step).sum(axis=-1)
         effect = np.abs(known.weights[:, :, own] @ step.T)
         ratios[..., j] = (effect / np.sqrt(np.maximum(variance, 0) + 1e-14)).max(axis=-1)
-    return ratios
+    return ratios * known.independence[:, None, :inputs]

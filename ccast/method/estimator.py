@@ -10,7 +10,7 @@ from ccast.method import tick
 from ccast.method.settings import Settings
 from ccast.method.switcher import LABEL, can_split, split_cell, switch
 from ccast.method.tables import RECENT, Readouts, Tables
-from ccast.method.window import CODE, REGIME, TICKS, Window
+from ccast.method.window import BLOCK, CAPACITY, CODE, DROPPED, IDLE, NEWEST, REGIME, TICKS, Window
 from ccast.rows import Array, Codes
 
 FITS = 4.0  # mean squared error, in noise variances, up to which a regime explains some rows
@@ -38,6 +38,8 @@ class Estimator:
 
     def update(self, x: Array, u: Array, label: int, level: Array) -> bool:
         """Take one row. Returns whether it was idle."""
+        if self.window.count == CAPACITY:
+            self._spare_last_move()
         row = self.window.next_row()
         if label >= 0 and self.tables.switcher.alias[label] < 0:
             self._meet(label)
@@ -46,6 +48,16 @@ class Estimator:
         if alarm:
             self._change_regime()
         return idle
+
+    def _spare_last_move(self) -> None:
+        """Where a full window is about to lose the inputs' last move, make the end of the hold idle: it goes first."""
+        rows, clock = self.window.rows, self.tables.stream.clock[0]
+        z = rows[:, len(self.tables.stream.output) : CODE]
+        elsewhere = np.flatnonzero((np.abs(z - z[-1]) > tick.MOVE * np.ptp(z, axis=0)).any(axis=1))
+        if len(elsewhere) and elsewhere[-1] < (DROPPED + 1) * BLOCK:
+            rows[-NEWEST - BLOCK :, IDLE] = 1
+            clock["patience"] = min(clock["patience"], CAPACITY)
+            clock["quiet"] = max(clock["quiet"], clock["patience"])
 
     def _meet(self, label: int) -> None:
         """A new label follows the usual one through the tree.
@@ -160,6 +172,7 @@ class Estimator:
         clock["quiet"] = clock["onset"] = clock["innovation_cusum"] = 0
         stream.likelihood_cusum[:] = 0.0
         output["offset"] = output["settled"] = load
+        output["lasting"] *= load != 0
         for name in ("slope", "var_offset", "var_cross", "var_slope", "cusum_up", "cusum_down"):
             output[name] = 0.0
 

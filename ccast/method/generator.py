@@ -57,7 +57,7 @@ def _fill_mean(
         step(lags, readouts.weights[regime], s, v, now)
         ramp = disturbance.next_ramp(ramp)
         for i in range(p):
-            v[now - 1, i] = bounded(v[now - 1, i] + disturbance.ahead(stream.output[i], ramp))
+            v[now - 1, i] = bounded(v[now - 1, i] + disturbance.ahead(stream.output[i], ramp, h))
             mean[h, i] = lags.centre[i] + lags.scale[i] * v[now - 1, i]
 
 

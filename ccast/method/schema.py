@@ -14,12 +14,16 @@ from ccast.schema import Keys, pack, pack_records, same, unpack, unpack_records
 from ccast.storage import State
 
 LAGS = same("channel", "delay", "rate", "gain", "decay", "drive", "centre", "scale")
-READOUTS = same("weights", "cov", "noise", "rows") | {"doubt": "parameter_variance", "used": "last_used"}
+READOUTS: Keys = {
+    **same("weights", "cov", "noise", "rows", "independence"),
+    "doubt": "parameter_variance",
+    "used": "last_used",
+}
 SWITCHER = same("test", "level", "left", "member", "alias") | {"holder": "active"}
 GUARD_COLUMNS = ("source", "target", "channel", "side")
 STREAM = same("s", "past", "recent_s", "recent_x") | {"anchor": "last_move", "lead": "likelihood_cusum"}
 OUTPUT_KEYS: Keys = {
-    **same("offset", "slope", "settled", "var_offset", "var_cross", "var_slope"),
+    **same("offset", "slope", "settled", "lasting", "var_offset", "var_cross", "var_slope"),
     **same("suspect", "rejected", "gap", "forgetting"),
     "feed": "fed_back",
     "above": "cusum_up",
@@ -66,6 +70,7 @@ def load(state: State, outputs: int, channels: int, rows: Array) -> Tables:
     require_shapes((*readout, states + 1), readouts.cov)
     require_shapes((regimes, outputs), readouts.noise, readouts.parameter_variance)
     require_shapes((regimes,), readouts.rows, readouts.last_used)
+    require_shapes((regimes, channels - outputs), readouts.independence)
     require_within(0, channels, lags.channel)
     require_within(0, len(stream.past), lags.delay)
     for part, like in zip(stream, Stream.empty(lags, outputs, regimes), strict=True):

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccast.identification import regression
+from ccast.compiled.responses import free_run
+from ccast.identification import gain_errors, regression
 from ccast.method import dynamics
 from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
 from ccast.method.tables import Lags, Tables
 from ccast.method.window import REGIME, START
 from ccast.rows import Array, Layout
 
-TICKS = 3000  # a step response that has not settled by then counts as integrating or unstable
+FEWEST_TICKS, SETTLING_LOGS = 3000, 5
+"""A response that settles neither in so many ticks nor in so many lengths of the log is integrating or unstable."""
+RUNAWAY = 10.0  # output scales, for a step of one input scale; such a response has its direction by then
+RAMP_SHARE = 0.05  # of the log; a longer time constant, with a gain that is unclear, is an integrator's
 CLEAR = 3.0  # standard errors
 NEGLIGIBLE = 0.01  # of the output's spread, for a step of the input's
 
@@ -96,15 +100,22 @@ def summarise(tables: Tables, rows: Array, names: Names, dt: float) -> Summary:
     regime = rows[:, REGIME].astype(np.int64)
     cells = _conditions(switcher, lags, channels, list(names.labels))
     faint = regression.t_ratios(lags, readouts, m) < CLEAR
+    readings = [_read_steps(lags, weights, m, len(rows)) for weights in readouts.weights]
+    gain, lag, dead = map(np.array, zip(*readings, strict=True))
+    error = gain_errors.standard_errors(lags, readouts, rows, gain)
+    ramps = ~faint & (np.abs(gain) < 2 * error) & (lag > RAMP_SHARE * len(rows))  # the log shows a slope, and no end
+    gain[ramps] = np.copysign(np.inf, gain[ramps])
+    unknown = faint & np.isinf(gain)
+    gain[unknown] = 0.0
+    error[unknown] = np.inf
+    untimed = ramps | (faint & (np.abs(gain) < CLEAR * error))
+    lag[untimed] = dead[untimed] = np.nan
     regimes = []
-    for r, weights in enumerate(readouts.weights):
-        gain, lag, dead = _read_steps(lags, weights, m)
-        error = gain_error(lags, weights, readouts.cov[r], m)
-        unclear = faint[r] & (np.abs(gain) < CLEAR * error)
-        lag[unclear] = dead[unclear] = np.nan
+    for r in range(len(gain)):
         when = tuple(text for node, text in cells.items() if switcher.member[node, r] and text)
         noise = np.sqrt(readouts.noise[r]) * lags.scale[: len(names.outputs)]
-        regimes.append(RegimeSummary(float(np.mean(regime == r)), when, gain, error, lag * dt, dead * dt, noise))
+        share = float(np.mean(regime == r))
+        regimes.append(RegimeSummary(share, when, gain[r], error[r], lag[r] * dt, dead[r] * dt, noise))
     guards = {
         (source, target): _level(lags, channels, channel, ">" if side > 0 else "<", level)
         for source, target, channel, side, level in switcher.guards.tolist()
@@ -125,22 +136,25 @@ def _names(what: str, given: Sequence[str] | None, letter: str, count: int) -> t
     return tuple(f"{letter}[{k}]" for k in range(count)) if given is None else tuple(map(str, given))
 
 
-def _read_steps(lags: Lags, weights: Array, inputs: int) -> tuple[Array, Array, Array]:
+def _read_steps(lags: Lags, weights: Array, inputs: int, rows: int) -> tuple[Array, Array, Array]:
     """Gains, time constants and dead times (p, m), in ticks, by Smith's two-point method."""
     p = len(weights)
-    response = step_response(*dynamics.jacobian(lags, weights[:, :-1], inputs), TICKS)
-    gain, lag, dead = response[-1].copy(), np.full((p, inputs), np.nan), np.full((p, inputs), np.nan)
-    for i, j in np.ndindex(p, inputs):
-        curve = response[:, i, j]
-        if np.abs(curve).max() * lags.scale[p + j] < NEGLIGIBLE * lags.scale[i]:
-            continue
-        if np.ptp(curve[TICKS // 2 :]) > 0.1 * np.abs(curve).max() or np.abs(curve).max() > 1e100 * lags.scale[i]:
-            gain[i, j] = np.copysign(np.inf, curve[np.argmax(np.abs(curve) * lags.scale[p + j] > 0.5 * lags.scale[i])])
-        elif gain[i, j]:
-            reached = np.maximum.accumulate(curve / gain[i, j])
-            early, late = np.interp([0.283, 0.632], reached, np.arange(len(reached)))
-            lag[i, j] = min(1.5 * (late - early), late)
-            dead[i, j] = late - lag[i, j]
+    ticks = max(FEWEST_TICKS, SETTLING_LOGS * rows)
+    gain, lag, dead = np.full((3, p, inputs), np.nan)
+    for j in range(inputs):
+        step = np.outer(np.arange(ticks + 1) > 0, np.arange(len(lags.scale)) == p + j).astype(np.float64)
+        for i, curve in enumerate(free_run(lags, weights, step).T):
+            gain[i, j] = curve[-1] * lags.scale[i] / lags.scale[p + j]
+            peak = np.abs(curve).max()
+            if peak < NEGLIGIBLE:
+                continue
+            if np.ptp(curve[ticks // 2 :]) > 0.1 * peak or peak >= dynamics.LIMIT:
+                gain[i, j] = np.copysign(np.inf, curve[np.argmax(np.abs(curve) >= min(peak, RUNAWAY))])
+            elif curve[-1]:
+                reached = np.maximum.accumulate(curve / curve[-1])
+                early, late = np.interp([0.283, 0.632], reached, np.arange(len(reached)))
+                lag[i, j] = min(1.5 * (late - early), late)
+                dead[i, j] = late - lag[i, j]
     return gain, lag, dead
 
 
@@ -177,13 +191,3 @@ def step_response(a: Array, b: Array, c: Array, ticks: int) -> Array:
         state = (a @ state + b).clip(-1e150, 1e150)
         response[t] = c @ state
     return response
-
-
-def gain_error(lags: Lags, weights: Array, cov: Array, inputs: int) -> Array:
-    """(p, m) standard errors of a regime's steady gains in plant units, to first order in its weights."""
-    p, steady = len(weights), lags.gain[:, None] * np.equal.outer(lags.channel, np.arange(len(lags.scale)))
-    effect = weights[:, :-1] @ steady
-    closed = np.linalg.pinv(np.eye(p) - effect[:, :p])
-    s = steady[:, :p] @ closed @ effect[:, p : p + inputs] + steady[:, p : p + inputs]  # after a step in each input
-    variance = closed**2 @ np.einsum("kj,ikl,lj->ij", s, cov[:, :-1, :-1], s)
-    return np.sqrt(np.maximum(variance, 0)) * lags.scale[:p, None] / lags.scale[p : p + inputs]

@@ -44,6 +44,19 @@ class Readouts(NamedTuple):
     parameter_variance: Array  # (R, p) variance of recent estimates that was due to `cov`
     rows: Codes  # (R,) rows learned from
     last_used: Codes  # (R,) the last tick in force
+    independence: Array  # (R, m + q) the share of each input's movement in the log that was a cause, and no effect
+
+    @classmethod
+    def empty(cls, regimes: int, outputs: int, states: int, inputs: int) -> "Readouts":
+        return cls(
+            weights=np.zeros((regimes, outputs, states + 1)),
+            cov=np.zeros((regimes, outputs, states + 1, states + 1)),
+            noise=np.zeros((regimes, outputs)),
+            parameter_variance=np.zeros((regimes, outputs)),
+            rows=np.zeros(regimes, np.int64),
+            last_used=np.zeros(regimes, np.int64),
+            independence=np.ones((regimes, inputs)),
+        )
 
 
 OUTPUT = np.dtype(

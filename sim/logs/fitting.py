@@ -14,10 +14,9 @@ from ccast.logs import Log
 from ccast.planning import Plannable
 from ccast.rows import Array
 from ccast.schema import pack, same, unpack
-from sim.logs.replay import Replay, replay_log
+from sim.logs import responses, verdict
+from sim.logs.replay import Replay, fit_start, replay_rest
 
-CLEAR = 3.0  # standard errors; below this the sign of an input's effect is a guess
-MAX_RESPONSE = 1500  # ticks of step response examined
 MAX_SIGNALS = 6  # the commonest labels, which the comparison visits
 
 _ORIGIN_KEYS = {
@@ -55,6 +54,7 @@ class Fit:
     origin: Origin
     check: Replay  # of a copy that was fitted without the held-back rows
     excitation: Array | None  # (m,) in standard errors; None for a model that cannot say
+    simulation: responses.Simulation | None = None  # of the held-back rows, by the copy before it had seen them
 
     @property
     def informative(self) -> bool:
@@ -75,13 +75,15 @@ def fit_log(
 ) -> Fit:
     """Score a model on the ticks after the first `train` of the log, then fit it on them all."""
     model = catalogue.make_model(model) if isinstance(model, str) else copy.deepcopy(model)
-    check = replay_log(copy.deepcopy(model), log, horizon=horizon, train=train, progress=progress)
+    trial = copy.deepcopy(model)
+    start = fit_start(trial, log, horizon, train)
+    simulation = responses.simulate(trial, log, start)
+    check = replay_rest(trial, log, start, horizon, progress)
     model.fit(*log.by_run())
     m = len(log.inputs) - log.disturbances
     excitation = model.excitation()[:m] if isinstance(model, Plannable) and m else None
-    steps = _step_responses(model, log)[:, :, :m]
-    doubts = _input_doubts(log, steps, excitation) + _forecast_doubts(check) + ([log.caution] if log.caution else [])
-    low, high = _usual_range(log.u)
+    steps = responses.in_deviations(responses.step_responses(model, log)[:, :, :m], log)
+    low, high = responses.usual_range(log.u)
     origin = Origin(
         name=log.name,
         ticks=len(log),
@@ -98,10 +100,10 @@ def fit_log(
         u_centre=log.u.mean(axis=0).clip(low + (high - low) / 4, high - (high - low) / 4),
         u_usual=high - low,
         signals=_typical_signals(log),
-        response=_response_time(steps),
-        doubts=doubts,
+        response=responses.ticks_to_reach(steps, 0.63),
+        doubts=verdict.doubts(log, model, steps, excitation, check),
     )
-    return Fit(model, origin, check, excitation)
+    return Fit(model, origin, check, excitation, simulation)
 
 
 def load_fitted(path: storage.PathLike) -> tuple[Model, Origin]:
@@ -114,30 +116,6 @@ def load_fitted(path: storage.PathLike) -> tuple[Model, Origin]:
         raise ValueError(f"{path} is damaged ({error!r}); fit the model again") from error
 
 
-def _usual_range(u: Array) -> Array:
-    """(2, m) the 2nd and 98th percentiles, or the extremes of an input that seldom moves."""
-    least, low, high, most = np.percentile(u, [0, 2, 98, 100], axis=0) if u.size else np.empty((4, 0))
-    return np.where(low < high, [low, high], [least, most])
-
-
-def _step_responses(model: Model, log: Log) -> Array:
-    """(ticks, p, m) in standard deviations of x, for a step of half each input's usual range."""
-    low, high, last = *_usual_range(log.u), log.u[-1]
-    held = np.tile(last, (min(len(log), MAX_RESPONSE), 1))
-    steps = np.zeros((len(held), len(log.outputs), len(last)))
-    base = model.forecast(held).mean if len(last) else 0
-    for j, move in enumerate(np.diag(np.where(last > (low + high) / 2, low - high, high - low) / 2)):
-        steps[:, :, j] = model.forecast(held + move).mean - base
-    spread = np.nanstd(log.x, axis=0)
-    return np.nan_to_num(steps / np.where(spread > 0, spread, np.inf)[:, None])
-
-
-def _response_time(steps: Array) -> int:
-    """Each output is timed on the input that moves it most. A response is cut off once it leaves the log far behind."""
-    size = np.abs(steps).max(axis=2, initial=0).clip(max=4)
-    return 1 + int(np.argmax(size >= 0.63 * size.max(axis=0), axis=0).max())
-
-
 def _typical_signals(log: Log) -> list[Any]:
     if log.sig is None:
         return [None]
@@ -146,34 +124,3 @@ def _typical_signals(log: Log) -> list[Any]:
     counts = Counter(log.sig.tolist())
     common = {label for label, ticks in counts.most_common(MAX_SIGNALS) if ticks >= 0.02 * max(counts.values())}
     return [label for label in counts if label in common]
-
-
-def _input_doubts(log: Log, steps: Array, excitation: Array | None) -> list[str]:
-    if not steps.shape[2]:
-        return ["No input was chosen, so the model has nothing to control with."]
-    doubts, moves = [], np.diff(log.u, axis=0) != 0
-    for j, name in enumerate(log.inputs[: steps.shape[2]]):
-        if not moves[:, j].any():
-            doubts.append(f"{name} never changes, so its effect is unknown: step it, or leave it out.")
-        elif excitation is not None and not excitation[j] >= CLEAR:
-            doubts.append(
-                f"The effect of {name} is {excitation[j]:.1f} standard errors, so even its sign is a guess: log larger "
-                "or longer steps of it."
-            )
-        elif np.abs(steps[:, :, j]).max() < 0.01:
-            doubts.append(f"In this model {name} has no effect on any output.")
-    moving = np.flatnonzero(moves.any(axis=0))
-    if len(moving) > 1:
-        sizes, directions = np.linalg.eigh(np.corrcoef(log.u[:, moving].T))
-        together = moving[np.abs(directions[:, sizes < 0.01]).max(axis=1, initial=0) > 0.2]
-        if (together < steps.shape[2]).any():
-            tied = " and ".join(log.inputs[j] for j in together)
-            doubts.append(f"{tied} move together, so their effects cannot be told apart: step them separately.")
-    return doubts
-
-
-def _forecast_doubts(check: Replay) -> list[str]:
-    """A model may tie with persistence where little happens; one that loses clearly has learned something false."""
-    if check.errors.rmse <= 1.1 * check.persistence_errors.rmse:
-        return []
-    return ["On the held-back rows the model forecasts worse than repeating the last reading does."]

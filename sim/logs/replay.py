@@ -53,8 +53,20 @@ def replay_log(
     The model ends having seen the whole log. No forecast crosses from one run into the next. `progress` is called now
     and then with the ticks done and their total.
     """
+    return replay_rest(model, log, fit_start(model, log, horizon, train), horizon, progress)
+
+
+def fit_start(model: Forecaster, log: Log, horizon: int, train: float) -> int:
+    """The first half of `replay_log`. Returns the first tick that the model has not seen."""
     start = _first_unseen(log, horizon, train)
     _fit(model, log.head(start))
+    return start
+
+
+def replay_rest(
+    model: Forecaster, log: Log, start: int, horizon: int, progress: Callable[[int, int], None] | None
+) -> Replay:
+    """The second half of `replay_log`."""
     mean, std = np.full((2, *log.x.shape), np.nan)
     regime, seconds = np.full(len(log), -1), np.full(len(log), np.nan)
     x, u, sig = log.x, log.u, log.sig

@@ -23,6 +23,7 @@ MAX_DRIFT = 0.15  # of each output's logged standard deviation
 LEVELS = (-0.25, -0.1, 0.05, 0.15, 0.25)  # of each input's usual range; these give the setpoints after the first
 PHASES = len(LEVELS) + 1
 PHASE_TICKS = (50, 300)
+FEWEST_RESPONSES = 2  # in a phase; a slow plant needs more ticks than those, to be steered at all
 LOAD = 0.08  # of each input's usual range
 
 
@@ -107,7 +108,8 @@ def _refuse_unusable(path: PathLike, origin: Origin) -> None:
 
 def _phases(model: Model, origin: Origin) -> list[Phase]:
     """Each setpoint is where moderate inputs take the model in one phase, so that it can be reached."""
-    ticks, span = int(np.clip(4 * origin.response, *PHASE_TICKS)), origin.u_usual
+    ticks = max(int(np.clip(4 * origin.response, *PHASE_TICKS)), FEWEST_RESPONSES * origin.response)
+    span = origin.u_usual
     rng, m = np.random.default_rng(0), len(span) - origin.disturbances
     inputs = origin.u_centre + span * np.array([[0, *rng.permutation(LEVELS)] for _ in span]).T
     signals = [origin.signals[k % len(origin.signals)] for k in range(PHASES)]

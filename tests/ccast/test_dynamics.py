@@ -15,9 +15,9 @@ from scipy import signal
 from ccast import CCast
 from ccast.compiled import responses, rollouts
 from ccast.filtering.disturbance import DAMPING
-from ccast.identification import regression, training
+from ccast.identification import gain_errors, regression, training
 from ccast.identification.samples import Samples
-from ccast.method import dynamics, generator, summary
+from ccast.method import dynamics, generator
 from ccast.method.gradient import Means
 from ccast.method.linear_engine import LinearEngine
 from ccast.method.regime import Latent, Regime
@@ -65,7 +65,9 @@ def random_readouts(rng, lags, p):
     weights *= 0.9 / np.abs(weights * np.r_[lags.gain, 1]).sum(axis=2, keepdims=True)
     root = rng.normal(size=(regimes, p, size, size))
     noise, parameter_variance = rng.uniform(0.1, 1, (2, regimes, p))
-    return Readouts(weights, root @ root.swapaxes(2, 3), noise, parameter_variance, *np.zeros((2, regimes), np.int64))
+    return Readouts.empty(regimes, p, size - 1, len(lags.scale) - p)._replace(
+        weights=weights, cov=root @ root.swapaxes(2, 3), noise=noise, parameter_variance=parameter_variance
+    )
 
 
 def random_switcher(rng, channels, regimes):
@@ -322,7 +324,7 @@ def test_the_error_of_a_steady_gain_is_the_covariance_passed_through_its_finite_
     readout, cov = case.weights[0], case.tables.readouts.cov[0]
     slope = slopes(lambda readout: steady_gains(case, readout), readout, 1e-5).reshape(case.p, case.m, *readout.shape)
     expected = np.sqrt(np.einsum("ijok,okl,ijol->ij", slope, cov, slope))
-    assert_allclose(summary.gain_error(case.lags, readout, cov, case.m), expected, rtol=1e-6)
+    assert_allclose(gain_errors.first_order(case.lags, readout, cov, case.m), expected, rtol=1e-6)
 
 
 def test_the_size_of_a_load_comes_from_the_states_that_a_long_hold_settles_at(case):

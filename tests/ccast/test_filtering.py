@@ -142,7 +142,9 @@ def test_the_disturbance_ahead_is_the_filters_prediction():
     d, ramp = record(disturbance.DISTURBANCE, offset=0.3, slope=-0.2), 0.0
     for ticks in range(1, 20):
         ramp = disturbance.next_ramp(ramp)
-        assert disturbance.ahead(d, ramp) == pytest.approx(np.linalg.matrix_power(TRANSITION, ticks)[0] @ [0.3, -0.2])
+        assert disturbance.ahead(d, ramp, ticks) == pytest.approx(
+            np.linalg.matrix_power(TRANSITION, ticks)[0] @ [0.3, -0.2]
+        )
 
 
 def page(evidence):

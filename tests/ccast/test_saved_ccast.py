@@ -53,6 +53,10 @@ def test_a_version_1_model_forecasts_as_it_did_through_a_gap_an_outlier_and_a_lo
         assert_allclose(forecast.std[[0, 4, 19], 0], std, atol=1e-5)
 
 
+def test_a_version_1_models_disturbance_lasts_through_a_long_forecast_as_it_did():
+    assert CCast.load(SAVED).forecast(horizon=3000).mean[-1, 0] == pytest.approx(2.3436921, abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("part", "name", "change"),
     [

@@ -39,7 +39,7 @@ def archive(path, members=(), method=zipfile.ZIP_DEFLATED, **header):
 @pytest.mark.parametrize(
     ("header", "cause"),
     [
-        ({"version": 2}, "version 2 .* upgrade"),
+        ({"version": 99}, "version 99 .* upgrade"),
         ({"version": 0}, "damaged .*version 0"),
         ({"version": -1}, "damaged .*version -1"),
         ({"kind": "controller"}, "holds a controller, not a model"),

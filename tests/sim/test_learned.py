@@ -1,10 +1,12 @@
 """From a log to a saved model, and from that to a plant."""
 
+import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from plant_logs import GAIN, controller_log, settle, step_test
+from plant_logs import GAIN, anticipating_log, controller_log, regulated_log, settle, step_test
 
 import sim
 from ccast import CCast, Model, make_model
@@ -50,6 +52,35 @@ def test_each_lack_of_information_is_named():
     assert "u has no effect" in fitted(frame, "persistence").origin.doubts[0]
     [doubt] = fitted(frame.assign(v=unrelated), CCast(adjoint=False), inputs=["u", "v"]).origin.doubts
     assert doubt.startswith("The effect of v") and "its sign is a guess" in doubt
+
+
+def test_the_verdict_names_feedback_and_an_output_that_moves_first_for_any_model():
+    assert fitted(regulated_log(setpoint_size=0)).origin.doubts[0].startswith("u only answers the outputs")
+    assert fitted(regulated_log(setpoint_size=0.5)).informative
+    assert re.match(r"x moves about (2[6-9]|3[0-4]) ticks before u does", fitted(anticipating_log()).origin.doubts[0])
+
+
+def test_a_clear_effect_whose_steady_gain_may_be_zero_is_not_informative():
+    frame = step_test()
+    frame["x"] = frame.u - settle(frame.u) / GAIN + 0.01 * np.random.default_rng(1).normal(size=len(frame))
+    fit = fitted(frame, CCast(adjoint=False))
+    assert fit.excitation[0] > 3 and "includes zero" in fit.origin.doubts[0]
+
+
+def test_the_simulation_sees_none_of_the_held_back_readings(fit):
+    frame = step_test()
+    assert np.isnan(fit.simulation.mean[:280]).all()
+    np.testing.assert_allclose(fit.simulation.mean[280:, 0], settle(frame.u)[280:], atol=0.03)
+    frame.loc[280:, "x"] += 1
+    np.testing.assert_array_equal(fitted(frame, CCast(adjoint=False)).simulation.mean, fit.simulation.mean)
+
+
+def test_a_slow_plant_gets_phases_in_which_it_can_be_steered(tmp_path):
+    ticks = np.arange(3000)
+    frame = pd.DataFrame({"x": -np.expm1(-np.maximum(ticks - 1700, 0) / 200).round(3), "u": 1.0 * (ticks >= 100)})
+    fit = fitted(frame, CCast(adjoint=False))
+    assert fit.origin.response == pytest.approx(1800, rel=0.02)
+    assert scenario_of(fit, tmp_path).phases[0].ticks > 3000
 
 
 def test_a_doubt_about_the_order_within_a_row_reaches_the_comparison(tmp_path):

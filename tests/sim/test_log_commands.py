@@ -87,6 +87,7 @@ def test_fit_shows_a_doubt_about_the_order_within_a_row(ccast):
 def test_two_commands_lead_from_a_log_to_a_report(ccast):
     printed = ccast(f"fit {ROLES} -o tank.ccast").out
     assert "Regime 0" in printed and "Informative enough to control from: yes" in printed
+    assert Path("ccast-out/fit.png").read_bytes().startswith(b"\x89PNG")
     command = printed.splitlines()[-1].removeprefix("Next: ccast ")
     assert "This is an estimate" in ccast(f"{command} --seeds 2 --workers 1 --controller pid --controller qp").out
     assert "This is an estimate" in Path("ccast-out/report.html").read_text("utf-8")

@@ -1,0 +1,96 @@
+"""Whether a log shows what its inputs do. It does not if they only answer the outputs, or come after them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ccast.identification.samples import Samples
+from ccast.identification.step_test import count_steps
+from ccast.identification.time_scale import Curves, survey
+from ccast.rows import Array
+
+ORDER = 6  # of the vector autoregression, at most
+ROWS_PER_WEIGHT = 5  # at least
+HORIZON = 200  # ticks, over which an input's movement is traced to its sources
+GRANGER = 4.0  # F-ratio from which the outputs count as helping to predict an input
+RIDGE = 1e-9  # per row; an exact control law makes the regressors collinear
+LED = 0.2  # of an output's variance, at most, that curves which start before an input's steps leave
+EXPLAINED = 0.01  # of an output's variance; causal curves that leave less are beyond doubt
+CLEARLY, STILL = 0.7, 0.9  # and at most these shares of what causal curves leave: alone, and beside the other inputs
+
+
+def independence(samples: Samples) -> Array:
+    """(m + q,) the share of each input's movement that is its own, and no answer to the outputs.
+
+    This is the forecast error variance decomposition of a vector autoregression of the inputs and outputs. Under a
+    controller at one setpoint the share is near zero: the log then fits the controller's inverse as well as the plant.
+    """
+    p = samples.x.shape[1]
+    share = np.ones(samples.z.shape[1])
+    moving = np.flatnonzero(samples.z.any(axis=0))
+    values = np.column_stack([samples.x, samples.z[:, moving]])
+    size = values.shape[1]
+    order = min(ORDER, len(values) // (ROWS_PER_WEIGHT * size))
+    rows = np.flatnonzero(np.arange(len(values)) - samples.run_start >= order)
+    rows = rows[_unsaturated(values[:, p:], rows, order)]
+    if not len(moving) or order < 2 or len(rows) < 2 * order * size:
+        return share
+    past = values[rows[:, None] - np.arange(1, order + 1)].reshape(len(rows), -1)
+    past -= past.mean(axis=0)
+    now = values[rows] - values[rows].mean(axis=0)
+    weights, shocks = _autoregress(past, now)
+    _, unaided = _autoregress(past[:, np.arange(order * size) % size >= p], now[:, p:])
+    left = np.diag(shocks)[p:]
+    answering = (np.diag(unaided) - left) / (order * p) > GRANGER * left / (len(rows) - order * size)
+    if answering.any():
+        share[moving[answering]] = _own_share(weights, shocks, p)[answering]
+    return share
+
+
+def lead_times(samples: Samples, curves: Curves) -> Array:
+    """(p, m + q) the ticks by which each output moves before a stepped input does; zero where it does not."""
+    leads = np.zeros(curves.share.shape)
+    doubtful = curves.unexplained > EXPLAINED
+    for j in np.flatnonzero(samples.z.any(axis=0) & doubtful.any()):
+        if np.isfinite(count_steps(samples.z[:, j])):
+            alone = replace(samples, z=samples.z[:, [j]])  # another input of the same period can stand in for it
+            early = survey(alone, leading=0)
+            led = doubtful & (early.unexplained < LED)
+            if led.any():
+                led &= early.unexplained < CLEARLY * survey(alone).unexplained
+                led &= survey(samples, leading=j).unexplained < STILL * curves.unexplained
+                leads[:, j] = -early.dead_time[:, 0] * led
+    return leads
+
+
+def _unsaturated(z: Array, rows: Array, order: int) -> Array:
+    """Which rows come from a stretch with no input at a limit. An input that mostly is at one is switched, not cut."""
+    limited = (z == z.min(axis=0)) | (z == z.max(axis=0))
+    limited &= (limited.mean(axis=0) < 0.5) & (np.mean(np.diff(z, axis=0, prepend=0) != 0, axis=0) > 0.4)
+    return ~limited.any(axis=1)[rows[:, None] - np.arange(order + 1)].any(axis=1)
+
+
+def _autoregress(past: Array, now: Array) -> tuple[Array, Array]:
+    """The weights, and the covariance of the shocks that they leave."""
+    weights = np.linalg.solve(past.T @ past + RIDGE * len(past) * np.eye(past.shape[1]), past.T @ now)
+    shocks = now - past @ weights
+    return weights, shocks.T @ shocks / len(now) + RIDGE * np.eye(now.shape[1])
+
+
+def _own_share(weights: Array, shocks: Array, p: int) -> Array:
+    """For each input, the variance that its own shocks give it, as a share of that and what the outputs' shocks do."""
+    size = len(shocks)
+    precision = np.linalg.inv(shocks[p:, p:])
+    through = shocks[:p, p:] @ precision  # the inputs of a row act before its outputs are read
+    of_outputs = np.linalg.cholesky(shocks[:p, :p] - through @ shocks[p:, :p])
+    of_inputs = np.diag(np.diag(precision) ** -0.5)  # each apart from the other inputs'
+    history = np.zeros((len(weights), size))
+    history[:p, :p] = of_outputs
+    history[:p, p:] = through @ of_inputs
+    history[p:size, p:] = of_inputs
+    variance = np.zeros((size, size))
+    for _ in range(HORIZON):
+        variance += history[:size] ** 2
+        history = np.vstack([(weights.T @ history).clip(-1e100, 1e100), history[:-size]])
+    own = np.diag(variance)[p:]
+    return own / (own + variance[p:, :p].sum(axis=1))

@@ -1,0 +1,96 @@
+"""Reasons not to control from a log: what its inputs did, what the model could tell, and how it forecast."""
+
+import numpy as np
+
+from ccast.forecaster import Model
+from ccast.identification import causality, time_scale
+from ccast.identification.samples import Samples
+from ccast.logs import Log
+from ccast.method.window import tabulate
+from ccast.rows import Array, Layout
+from sim.logs.replay import Replay
+
+CLEAR = 3.0  # standard errors; below this the sign of an input's effect is a guess
+INTERVAL = 1.96  # standard errors either side that hold 95%
+INDEPENDENT = 0.1  # the share of an input's movement that must be its own
+NO_EFFECT = 0.01  # of an output's standard deviation
+WORSE = 1.1  # times the error of persistence
+SMALL_ERROR = 0.02  # of the outputs' standard deviations: on a settled plant, persistence is as good as can be
+EXAMINED = 50_000  # the latest rows, at most
+
+
+def doubts(log: Log, model: Model, steps: Array, excitation: Array | None, check: Replay) -> list[str]:
+    """`steps` (ticks, p, m) are the model's responses to the manipulated inputs, in standard deviations."""
+    m = steps.shape[2]
+    if not m:
+        found = ["No input was chosen, so the model has nothing to control with."]
+    else:
+        samples = Samples.of(tabulate(Layout.of(*log.by_run())[1])[-EXAMINED:], len(log.outputs))
+        causes = _cause_doubts(log, samples)
+        gains = _gain_doubts(log, model)
+        each = [causes[j] or _effect_doubt(log, j, steps, excitation) or gains[j] for j in range(m)]
+        found = [*each, _tied_doubt(log, m)]
+    return [doubt for doubt in [*found, _forecast_doubt(check), log.caution] if doubt]
+
+
+def _cause_doubts(log: Log, samples: Samples) -> list[str | None]:
+    """For each input, a sign in the log itself that it is not what moves the outputs."""
+    leads = causality.lead_times(samples, time_scale.survey(samples))
+    found: list[str | None] = []
+    for name, lead, share in zip(log.inputs, leads.T, causality.independence(samples), strict=False):
+        if lead.any():
+            when = f"{lead.max() * log.dt:g} s" if log.dt else f"{lead.max():g} ticks"
+            found.append(
+                f"{log.outputs[lead.argmax()]} moves about {when} before {name} does, so {name} is not what drives it: "
+                "log the actuator itself, and check the columns' clocks."
+            )
+        elif share < INDEPENDENT:
+            found.append(
+                f"{name} only answers the outputs, as under a controller at one setpoint: {share:.0%} of its movement "
+                "is its own. Such a log shows the controller and not the plant: log setpoint changes or a test signal."
+            )
+        else:
+            found.append(None)
+    return found
+
+
+def _effect_doubt(log: Log, j: int, steps: Array, excitation: Array | None) -> str | None:
+    name = log.inputs[j]
+    if not np.ptp(log.u[:, j]):
+        return f"{name} never changes, so its effect is unknown: step it, or leave it out."
+    if excitation is not None and not excitation[j] >= CLEAR:
+        return (
+            f"The effect of {name} is {excitation[j]:.1f} standard errors, so even its sign is a guess: log larger "
+            "or longer steps of it."
+        )
+    if np.abs(steps[:, :, j]).max() < NO_EFFECT:
+        return f"In this model {name} has no effect on any output."
+    return None
+
+
+def _gain_doubts(log: Log, model: Model) -> list[str | None]:
+    """For each input, whether all its steady gains may be zero. A response that never settles is not in doubt."""
+    if not hasattr(model, "summary"):
+        return [None] * len(log.inputs)
+    clear = [np.abs(regime.gain) > INTERVAL * regime.gain_error for regime in model.summary().regimes]
+    text = "The 95% interval of every steady gain of {} includes zero: hold its steps until the outputs settle."
+    return [None if shown else text.format(name) for name, shown in zip(log.inputs, np.any(clear, (0, 1)), strict=True)]
+
+
+def _tied_doubt(log: Log, m: int) -> str | None:
+    moving = np.flatnonzero(np.ptp(log.u, axis=0))
+    if len(moving) < 2:
+        return None
+    sizes, directions = np.linalg.eigh(np.corrcoef(log.u[:, moving].T))
+    together = moving[np.abs(directions[:, sizes < 0.01]).max(axis=1, initial=0) > 0.2]
+    if not (together < m).any():
+        return None
+    tied = " and ".join(log.inputs[j] for j in together)
+    return f"{tied} move together, so their effects cannot be told apart: step them separately."
+
+
+def _forecast_doubt(check: Replay) -> str | None:
+    """A model may tie with persistence where little happens; one that loses clearly has learned something false."""
+    if check.errors.rmse <= max(WORSE * check.persistence_errors.rmse, SMALL_ERROR):
+        return None
+    return "On the held-back rows the model forecasts worse than repeating the last reading does."
