@@ -9,6 +9,8 @@ from ccast.identification.step_test import count_steps
 from ccast.identification.time_scale import Curves, survey
 from ccast.rows import Array
 
+INDEPENDENT = 0.1  # the share of an input's movement that must be its own, for a log to show its effect
+AMPLE = 0.3  # from this share on, feedback is no reason for doubt
 ORDER = 6  # of the vector autoregression, at most
 ROWS_PER_WEIGHT = 5  # at least
 HORIZON = 200  # ticks, over which an input's movement is traced to its sources
@@ -45,6 +47,11 @@ def independence(samples: Samples) -> Array:
     if answering.any():
         share[moving[answering]] = _own_share(weights, shocks, p)[answering]
     return share
+
+
+def credit(share: Array) -> Array:
+    """How much of its t-ratio an effect keeps, given its input's `independence`: about a tenth at INDEPENDENT."""
+    return np.clip(share / AMPLE, 1e-3, 1.0) ** 2
 
 
 def lead_times(samples: Samples, curves: Curves) -> Array:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ccast.compiled.responses import free_run
+from ccast.identification.causality import credit
 from ccast.identification.samples import Samples
 from ccast.method.tables import Lags, Readouts
 from ccast.method.window import REGIME
@@ -16,7 +17,6 @@ from ccast.rows import Array, Mask
 
 SELECTION = 1.4  # what choosing the states on the same rows hides; benchmarks/gain_errors.py checks it
 STRETCHES = 8  # of the rows, whose simulation errors are taken to be independent
-LEAST_INDEPENDENCE = 1e-6
 
 
 def standard_errors(lags: Lags, readouts: Readouts, rows: Array, gains: Array) -> Array:
@@ -30,7 +30,7 @@ def standard_errors(lags: Lags, readouts: Readouts, rows: Array, gains: Array) -
         doubt = _simulation_doubt(lags, weights, samples.z, (samples.x - s @ weights.T) * counted, counted)[:, :m]
         finite = np.where(np.isfinite(gains[r]), gains[r], 0.0)
         errors[r] = np.hypot(SELECTION * first_order(lags, weights, readouts.cov[r], m), doubt * finite)
-    return errors / np.maximum(readouts.independence[:, None, :m], LEAST_INDEPENDENCE)
+    return errors / credit(readouts.independence[:, None, :m])
 
 
 def _rescaled(samples: Samples, lags: Lags) -> Samples:

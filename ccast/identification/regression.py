@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccast.filtering.least_squares import NOISE_FLOOR
+from ccast.identification.causality import credit
 from ccast.identification.samples import Samples
 from ccast.method.tables import Lags, Readouts
 from ccast.rows import Array, Codes
@@ -185,4 +186,4 @@ def t_ratios(lags: Lags, known: Readouts, inputs: int) -> Array:
         variance = ((step @ known.cov[:, :, own[:, None], own]) * step).sum(axis=-1)
         effect = np.abs(known.weights[:, :, own] @ step.T)
         ratios[..., j] = (effect / np.sqrt(np.maximum(variance, 0) + 1e-14)).max(axis=-1)
-    return ratios * known.independence[:, None, :inputs]
+    return ratios * credit(known.independence[:, None, :inputs])

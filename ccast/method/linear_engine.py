@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from ccast.compiled import responses, rollouts
 from ccast.compiled.dispatch import direct
 from ccast.forecaster import Forecast
-from ccast.identification import regression
+from ccast.identification import causality, regression
 from ccast.method import generator, schema, summary, switcher
 from ccast.method.estimator import Estimator
 from ccast.method.settings import Settings
@@ -30,6 +30,7 @@ class LinearEngine(Estimator):
     def __init__(self, tables: Tables, rows: Array, settings: Settings, inputs: int) -> None:
         super().__init__(tables, rows, settings)
         self._inputs = inputs
+        self._provisional = bool((tables.readouts.independence[:, :inputs] < causality.INDEPENDENT).any())
 
     def restart(self) -> None:
         self.tables.stream.clock["fresh"] = 1
@@ -39,7 +40,9 @@ class LinearEngine(Estimator):
         return bool(self.tables.stream.clock[0]["fresh"])
 
     def has_new_regime(self) -> bool:
-        return self.newest >= 0 and bool(self.tables.readouts.rows[self.newest] >= ENOUGH)
+        """A fit to a log that did not show an input's effect is as provisional as a new regime."""
+        readouts = self.tables.readouts
+        return self._provisional or (self.newest >= 0 and bool(readouts.rows[self.newest] >= ENOUGH))
 
     def forget_new_regime(self) -> None:
         self.newest = -1

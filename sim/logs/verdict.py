@@ -12,7 +12,6 @@ from sim.logs.replay import Replay
 
 CLEAR = 3.0  # standard errors; below this the sign of an input's effect is a guess
 INTERVAL = 1.96  # standard errors either side that hold 95%
-INDEPENDENT = 0.1  # the share of an input's movement that must be its own
 NO_EFFECT = 0.01  # of an output's standard deviation
 WORSE = 1.1  # times the error of persistence
 SMALL_ERROR = 0.02  # of the outputs' standard deviations: on a settled plant, persistence is as good as can be
@@ -44,7 +43,7 @@ def _cause_doubts(log: Log, samples: Samples) -> list[str | None]:
                 f"{log.outputs[lead.argmax()]} moves about {when} before {name} does, so {name} is not what drives it: "
                 "log the actuator itself, and check the columns' clocks."
             )
-        elif share < INDEPENDENT:
+        elif share < causality.INDEPENDENT:
             found.append(
                 f"{name} only answers the outputs, as under a controller at one setpoint: {share:.0%} of its movement "
                 "is its own. Such a log shows the controller and not the plant: log setpoint changes or a test signal."
