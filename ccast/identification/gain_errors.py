@@ -16,6 +16,7 @@ from ccast.method.window import REGIME
 from ccast.rows import Array, Mask
 
 SELECTION = 1.4  # what choosing the states on the same rows hides; benchmarks/gain_errors.py checks it
+SHORT_LOG = 40  # rows; the choice hides more in a short log, and twice as much in one of this length
 STRETCHES = 8  # of the rows, whose simulation errors are taken to be independent
 
 
@@ -24,12 +25,13 @@ def standard_errors(lags: Lags, readouts: Readouts, rows: Array, gains: Array) -
     _, p, m = gains.shape
     samples = _rescaled(Samples.of(rows, p), lags)
     s = samples.states(lags)
+    widening = SELECTION * (1 + SHORT_LOG / len(rows))
     errors = np.empty(gains.shape)
     for r, weights in enumerate(readouts.weights):
         counted = (samples.weight > 0) & (rows[:, [REGIME]] == r)
         doubt = _simulation_doubt(lags, weights, samples.z, (samples.x - s @ weights.T) * counted, counted)[:, :m]
         finite = np.where(np.isfinite(gains[r]), gains[r], 0.0)
-        errors[r] = np.hypot(SELECTION * first_order(lags, weights, readouts.cov[r], m), doubt * finite)
+        errors[r] = np.hypot(widening * first_order(lags, weights, readouts.cov[r], m), doubt * finite)
     return errors / credit(readouts.independence[:, None, :m])
 
 

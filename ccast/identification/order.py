@@ -110,7 +110,8 @@ def _dead_time(samples: Samples, feedback: Array, channel: int, delays: Codes, g
             shared = old.T @ new
             length = np.maximum((new**2).sum(axis=0) - (shared * (solver @ shared)).sum(axis=0), 0) + 1e-3
             squares = (left**2).sum(axis=0) + RESOLUTION * len(left)
-            t_squared = max(size - known, 1) * (new.T @ left) ** 2 / np.outer(length, squares)
+            freedom = max(size - known, 1) if size < SHORT_LOG else size  # feedback uses up much of a short log
+            t_squared = freedom * (new.T @ left) ** 2 / np.outer(length, squares)
             score += np.maximum(t_squared - PRICE, 0).sum(axis=1)
         best = np.maximum(best, score)
     return int(delays[best.argmax()])

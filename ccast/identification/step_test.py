@@ -19,10 +19,13 @@ MOST_STEPS, MOST_FAST_STEPS = 10, 2  # of each input, on a slow plant and on any
 STEP = 0.08  # of an input's range, from one block to the next
 BLOCKS = 128  # few, so that a block outlasts quantisation and a sensor's filter
 SLOW = 25  # ticks of dead time and time constant together
+VERY_SLOW = 350  # beyond this, one-step regression sees so little that any number of steps is better fitted here
+RESPONSES_PER_INPUT = 2  # that the log must then hold, to tell several inputs apart
 FEWEST = 20  # readings of each output
 UNEXPLAINED = 0.1  # of an output's variance, at most, beyond its noise
 FAINT = 0.05  # of an output's variance; an input with less has no dead time to be found
 FIRST_RATIO = 0.15  # of the shorter time constant to the longer, to start from
+EARLIER = (0.4, 1.0, 2.0)  # factors for a second start, as an inverse response passes for dead time
 DRIFT = 0.05  # observer gain per block, which keeps a slow drift from bending the times
 CLEARLY = 0.5  # share of the error, below which separate dead times for the inputs are believed
 APART = 1.25  # least ratio of the two time constants, which keeps their weights moderate
@@ -91,8 +94,11 @@ def _is_step_test(samples: Samples, curves: Curves, moving: Codes) -> bool:
         return False
     slowest = response[explained].max()
     steps = np.array([count_steps(samples.z[:, j]) for j in moving])
-    apart = steps.sum() == 1 or steps.sum() * slowest <= len(samples.x)  # else the responses run into each other
-    return apart and steps.max() <= (MOST_STEPS if slowest >= SLOW else MOST_FAST_STEPS)
+    responses = len(samples.x) / slowest
+    if slowest >= VERY_SLOW and (len(moving) == 1 or responses >= RESPONSES_PER_INPUT * len(moving)):
+        return bool(np.isfinite(steps).all())
+    apart = steps.sum() <= max(responses, 1)  # else the responses run into each other
+    return bool(apart and steps.max() <= (MOST_STEPS if slowest >= SLOW else MOST_FAST_STEPS))
 
 
 def _lags(samples: Samples, inputs: Codes, times: Array) -> Lags:
@@ -112,7 +118,8 @@ def _times(samples: Samples, curves: Curves, i: int, moving: Codes) -> Array:
     surveyed = np.column_stack([dead_time, lag, np.full(len(lag), FIRST_RATIO)])
     prompt = np.tile(surveyed[share.argmax()], (len(lag), 1))
     prompt[:, 0] = dead_time[share >= min(FAINT, share.max())].min()
-    cost, times = _refine(samples, i, moving, surveyed)
+    starts = surveyed, surveyed * EARLIER
+    cost, times = min((_refine(samples, i, moving, start) for start in starts), key=lambda found: found[0])
     if len(moving) == 1:
         return times
     prompt_cost, prompt = _refine(samples, i, moving, prompt)
@@ -152,7 +159,8 @@ def _through_lags(values: Array, time_constants: Array, start: Mask) -> Array:
 def _weights(s: Array, x: Array, weight: Array) -> Posterior:
     """Bayesian least squares on block means, whose errors are white noise on a random walk.
 
-    A drifting load looks like part of the response, so the drift decides how well the gain is known.
+    A drifting load looks like part of the response, so the drift decides how well the gain is known. The mean is that
+    under the least drift: a misfit of the curve's shape passes for drift too, and must not move its final level.
     """
     means, counts = block_means(np.column_stack([s, x]), weight, block_size(len(x), BLOCKS))
     table = means[counts > 0]
@@ -162,7 +170,8 @@ def _weights(s: Array, x: Array, weight: Array) -> Posterior:
     prior[2::3] = TAIL_SIZE * np.abs(first[:-1:2] + first[1::2]) + 1e-6
     fits = [_regress(_whitened(table, gain), prior) for gain in OBSERVER_GAINS]
     likeliest = max(fit.log_evidence for fit in fits)
-    return next(fit for fit in reversed(fits) if fit.log_evidence >= likeliest - PLAUSIBLE)
+    drifting = next(fit for fit in reversed(fits) if fit.log_evidence >= likeliest - PLAUSIBLE)
+    return drifting._replace(mean=fits[0].mean)
 
 
 def _whitened(table: Array, gain: float) -> Array:
