@@ -1,5 +1,6 @@
 """Bring the state of a stored file up to the present format version, one version at a time."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +24,38 @@ def _add_lasting_and_independence(state: dict[str, Any], kind: str) -> dict[str,
     return state
 
 
-STEPS: dict[int, Step] = {1: _add_lasting_and_independence}
+def _controller_from_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 adds the plan's grid, and checks on the signals and on the loop, which start afresh."""
+    p, m, d = len(state["gate"]["last"]), len(state["u"]), len(state["measured"])
+    inf, nan = math.inf, math.nan
+    sensor = dict.fromkeys(("repeats", "age", "period", "pushed"), 0) | {"inputs": None, "frozen": False}
+    sensor |= {"last": nan, "change": 0.0, "quantum": inf, "restless": 0.0, "usual_hold": 0.0}
+    screen = {
+        "measured": {"scale": [inf] * d, "last": list(state["measured"]), "usual": [0.0] * d, "refused": [0] * d},
+        "repeats": [sensor] * p,
+        "readbacks": [{"last": nan, "astray": False, "refused": 0}] * m,
+        "expected": [nan] * p,
+    }
+    oscillation = dict.fromkeys(("side", "age", "half", "period", "swings", "judged_period", "rest"), 0)
+    oscillation |= {"peak": 0.0, "judged_peak": inf, "detuning": 1.0, "driven": False}
+    offset = dict.fromkeys(("ticks", "readings", "windows"), 0)
+    offset |= {"total": 0.0, "disturbed": False, "last": inf, "least": inf, "grown": False}
+    plan = state["planner"]["inputs"]
+    planner = state["planner"] | {
+        "grid": None if plan is None else list(range(len(plan))),
+        "performance": {"oscillations": [oscillation] * p, "offsets": [offset] * p, "setpoints": [nan] * p},
+        "caution": 0,
+        "measured_scale": [inf] * d,
+    }
+    return state | {"screen": screen, "planner": planner}
+
+
+def _from_1(state: dict[str, Any], kind: str) -> dict[str, Any]:
+    state = _add_lasting_and_independence(state, kind)
+    return _controller_from_1(state) if kind == "controller" else state
+
+
+STEPS: dict[int, Step] = {1: _from_1}
 """By the version that each starts from. A step names stored keys only, so that no later renaming can break it."""
 
 FORMAT_VERSION = 1 + len(STEPS)

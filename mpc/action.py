@@ -11,7 +11,8 @@ class Action:
     """The input for the coming tick, who chose it and why.
 
     source: "mpc", "pid", or "hold" when there is no PID to fall back on.
-    status: "ok", or why MPC did not act: "late", "failed", "nonfinite", "learning", "unexcited" or "mistrusted".
+    status: "ok", or why MPC did not act: "late", "failed", "nonfinite", "learning", "unexcited" or "mistrusted";
+        or what is wrong although it did: "frozen", "oscillating" or "off_setpoint".
     """
 
     u: Array  # (m,) finite, and within the input and rate limits

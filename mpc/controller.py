@@ -1,7 +1,6 @@
 """The model-predictive controller: `step`, and the hand-overs between MPC and its fallback."""
 
 import copy
-import math
 import warnings
 from functools import partial
 from typing import Any, Self
@@ -15,6 +14,7 @@ from mpc import signals
 from mpc.action import Action
 from mpc.optimizers import make_optimizer
 from mpc.pid import PID
+from mpc.planning.horizon import SHORTEST
 from mpc.planning.learning import Learner
 from mpc.planning.planner import Planner, Proposal, Request
 from mpc.problem import Problem, amount
@@ -23,7 +23,7 @@ from mpc.realtime.deadline import RealTime
 from mpc.realtime.rehearsal import rehearse, stand_in
 from mpc.supervision.fallback import Fallback
 from mpc.supervision.probe import Probe
-from mpc.supervision.sensors import LeapGate
+from mpc.supervision.screen import Screen
 
 MAX_HORIZON = 2000  # the linearisation grows as its square
 MAX_PROBE = 0.5  # of the range; the test signal then swings from one limit to the other
@@ -72,6 +72,8 @@ class MPC:
         self._assemble(model, problem, settings | options, cost, extend, fallback, u0)
         if self._planner.learner.fitted:
             self._planner.survey(np.array(self._u + self._measured))
+        if self._planner.objection:
+            warnings.warn(self._planner.objection, stacklevel=2)
         if (unexcited := np.flatnonzero(self._planner.unexcited)).size:
             warnings.warn(
                 f"the model's data do not show what input {', '.join(map(str, unexcited))} does, so even the sign of"
@@ -91,14 +93,13 @@ class MPC:
         u0: Any,
     ) -> None:
         layout = _check(model, problem, fallback)
-        p, m = problem.outputs, problem.inputs
+        m = problem.inputs
         probe = numbers("probe", settings["probe"])
         if probe.shape not in ((), (m,)) or not ((probe >= 0) & (probe <= MAX_PROBE)).all():
             raise ValueError(
                 f"probe is {probe.tolist()}; pass a share of the range from 0 to {MAX_PROBE}, or one per input"
             )
         self.model = model
-        self.problem = problem
         self._settings: storage.State = settings | {"probe": probe}  # by their names in the constructor
         self._hooks = {"cost": cost, "extend": extend}
 
@@ -107,22 +108,44 @@ class MPC:
         given = {name: value for name, value in options.items() if value is not None}
         optimizer = make_optimizer(settings["optimizer"], seed, given)
         moves = None if settings["moves"] is None else whole("moves", settings["moves"])
-        self._planner = Planner(Learner(model), problem, optimizer, moves, amount("centring", settings["centring"]))
+        centring = amount("centring", settings["centring"])
+        hooked = cost is not None or extend is not None
+        self._planner = Planner(Learner(model), problem, optimizer, moves, centring, hooked)
 
         pid = copy.deepcopy(fallback) if isinstance(fallback, PID) else None
         if u0 is None:
             u0 = layout.last_u[:m] if layout else pid and pid.u
         self._u = signals.starting_input(problem, u0)  # the last action
-        self._fallback = Fallback(problem, pid, Probe(problem, probe * problem.u_range, seed), self._u)
+        self._fallback = Fallback(problem, pid, Probe(problem, probe, seed), self._u)
         self._derives_fallback = fallback is None
-        self._limit = signals.Limiter(problem)
-        self._range = list(zip(problem.u_min, problem.u_max, strict=True))
-        last_x = layout.last_x.tolist() if layout else [math.nan] * p
-        self._gate = LeapGate(problem.x_scale.tolist(), last_x, [0.0] * p, [0] * p)
+        self._screen = Screen(problem, layout)
+        self._take_limits(problem)
         self._measured = layout.last_u[m:].tolist() if layout else [0.0] * problem.disturbances
         self._sig: Any = None  # the signal of the tick that is running
         self._started = False
         self._live: RealTime | None = None
+        self._closed: RealTime | None = None  # the last one, whose solve may have hung
+
+    def _take_limits(self, problem: Problem) -> None:
+        self._problem = problem
+        self._limit = signals.Limiter(problem)
+        self._range = list(zip(problem.u_min.tolist(), problem.u_max.tolist(), strict=True))
+        self._projection: Any = None
+
+    @property
+    def problem(self) -> Problem:
+        """The limits and weights. A new problem, with the same channels and dt, holds from the next step."""
+        return self._problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        _check(self.model, problem, None)
+        for name in ("inputs", "outputs", "disturbances", "dt"):
+            if (new := getattr(problem, name)) != (old := getattr(self._problem, name)):
+                raise ValueError(f"the new problem has {name} = {new:g} and the old one {old:g}; build a new MPC")
+        self._take_limits(problem)
+        self._screen.set_problem(problem)
+        self._fallback.set_problem(problem)
 
     @property
     def deadline(self) -> float | None:
@@ -142,40 +165,44 @@ class MPC:
     def horizon(self) -> int | None:
         """The ticks that MPC looks ahead; None until a cold start has a model."""
         task = self._planner.task
-        return None if task is None else task.horizon
+        return None if task is None else task.grid.horizon
 
     @property
     def plan(self) -> Array | None:
         """(H, m) the plan behind the last action; None if MPC did not act."""
         task = self._planner.task
-        busy = self._live is not None and self._live.busy
-        return task.plan[:, : self.problem.inputs].copy() if task and self._planner.planned and not busy else None
+        if task is None or not self._planner.planned or self._busy():
+            return None
+        return task.grid.fill(task.plan)[:, : self._problem.inputs].copy()
+
+    def _busy(self) -> bool:
+        """Whether a solve is running on another thread."""
+        return (self._live is not None and self._live.busy) or (self._closed is not None and self._closed.busy)
 
     def step(self, x: Any, setpoint: Any, sig: Any = None, *, applied: Any = None, measured: Any = None) -> Action:
         """As `Controller.step`. It raises only for a wrong shape or kind of argument, and then changes nothing."""
         began = clock.now()
-        planner = self._planner
-        x = signals.reading("x", x, self.problem.outputs)
-        setpoint = signals.setpoints(setpoint, self.problem.outputs)
+        planner, problem = self._planner, self._problem
+        x = signals.reading("x", x, problem.outputs)
+        setpoint = signals.setpoints(setpoint, problem.outputs)
         signal = signals.Signal(sig, self._sig, self.model if planner.learner.fitted else None)
         measured = signals.disturbances(measured, self._measured)
-        at = within = commanded = self._u
+        at = commanded = self._u
         if applied is not None:
-            at = signals.filled(signals.reading("applied", applied, len(at)), at)
-        if applied is not None or not self._started:
-            within = [float(min(max(u, low), high)) for u, (low, high) in zip(at, self._range, strict=True)]
+            at = self._screen.positions(signals.readback(applied, problem), commanded)
+        within = list(map(_clipped, at, self._range))
+        x = self._screen.readings(x)
+        measured = self._screen.disturbances(measured, self._measured, planner.measured_scale)
 
-        x = self._gate(x)
-        if self._started or _awaits_a_row(self.model, x):
-            planner.rows.append(((np.array(x), np.array(at + self._measured), self._sig), commanded))
-        self._started = True
+        self._end_tick(x, at, began)
         self._sig = signal.now
         self._measured = measured[0].tolist()
-        request = Request(within, setpoint, signal, measured)
-        if self._live is None:
-            proposal = planner.think(request)
-        else:
-            proposal = self._live.run(partial(planner.think, request), began) or _LATE
+        proposal = self._think(Request(problem, x, within, setpoint, signal, measured), began)
+        self._screen.expect(proposal.expected)
+        frozen = self._screen.frozen(setpoint, within, self.horizon or SHORTEST)
+        if frozen is not None and proposal.u is not None:
+            detail = f"the reading of output {frozen} has stopped changing, so MPC goes by its model"
+            proposal = proposal._replace(status="frozen", detail=detail)
 
         if planner.gains is not None:
             gains, planner.gains = planner.gains, None
@@ -188,6 +215,8 @@ class MPC:
             slip = [now - asked for now, asked in zip(within, commanded, strict=True)]
             wanted = self._fallback.step(x, setpoint, signal.now, slip, proposal.status in _PROBING)
             source = "hold" if self._fallback.pid is None else "pid"
+        if self._hooks["extend"] is not None and wanted != proposal.u:
+            wanted = self._constrained(wanted, within)
         self._u = self._limit(wanted, commanded, at)
         return Action(
             np.array(self._u),
@@ -199,11 +228,42 @@ class MPC:
             proposal.spread,
         )
 
+    def _end_tick(self, x: list[float], at: list[float], began: float) -> None:
+        """Queue the row that has ended for the planner, after one with no reading for each tick that was lost."""
+        lost = 0 if self._live is None else self._live.lost_ticks(began, self._problem.dt)
+        if self._started or _awaits_a_row(self.model, x):
+            u = np.array(at + self._measured)
+            for _ in range(lost):
+                self._planner.rows.append(((np.full(len(x), np.nan), u, self._sig), at))
+            self._planner.rows.append(((np.array(x), u, self._sig), self._u))
+        self._started = True
+
+    def _think(self, request: Request, began: float) -> Proposal:
+        if self._closed is not None and self._closed.busy:
+            return _LATE
+        if self._live is None:
+            return self._planner.think(request)
+        return self._live.run(partial(self._planner.think, request), began) or _LATE
+
+    def _constrained(self, wanted: list[float], at: list[float]) -> list[float]:
+        """An action that the optimizer did not choose, brought within the constraints from `extend`."""
+        from mpc.supervision.constraints import Projection
+
+        horizon = self.horizon or self._problem.horizon or SHORTEST
+        try:
+            if self._projection is None or self._projection.horizon != horizon:
+                self._projection = Projection(self._hooks["extend"], self._problem, horizon)
+            return self._projection(wanted, at)
+        except Exception:  # `step` never raises for the user's function, whose failure the planner reports
+            return wanted
+
     def close(self) -> None:
         """Leave real-time mode and stop its thread and process. Later steps run without a deadline."""
         if self._live is not None:
             self._live.close()
             self._planner.learner.dismiss()
+            if self._live.busy:
+                self._closed = self._live
             self._live = None
 
     def __enter__(self) -> Self:
@@ -246,8 +306,11 @@ class MPC:
         """
         if self._live is not None:
             self._live.finish()
+        if self._busy():
+            raise TimeoutError("a solve has hung and may yet change the model, so the controller cannot be saved now")
         self._planner.catch_up()
-        return {
+        self._planner.set_problem(self._problem)
+        return self._screen.state() | {
             "model": self.model,
             "problem": self.problem.state(),
             "settings": self._settings,
@@ -255,7 +318,6 @@ class MPC:
             "hooks": self._hooks,
             "planner": self._planner.state(),
             "fallback": self._fallback.state(),
-            "gate": self._gate.state(),
             "u": self._u,
             "measured": self._measured,
             "sig": self._sig,
@@ -269,13 +331,18 @@ class MPC:
         self._assemble(state["model"], problem, state["settings"], hooks["cost"], hooks["extend"], None, None)
         self._planner.restore(state["planner"])
         self._fallback.restore(state["fallback"])
-        self._gate = LeapGate.from_state(state["gate"])
+        self._screen.restore(state)
         self._u = state["u"]
         self._measured = state["measured"]
         self._sig = state["sig"]
         self._started = state["started"]
         self._derives_fallback = state["derives"]
         self.deadline = state["deadline"]
+
+
+def _clipped(u: float, limits: tuple[float, float]) -> float:
+    low, high = limits
+    return low if u < low else high if u > high else u
 
 
 def _awaits_a_row(model: Any, x: list[float]) -> bool:

@@ -133,7 +133,7 @@ class PID:
         x, setpoint = self._read(x, setpoint)
         at = self._u
         if applied is not None:
-            at = signals.filled(signals.reading("applied", applied, self.problem.inputs), at)
+            at = signals.filled(signals.readback(applied, self.problem), at)
         if self.schedule:
             self._select(sig)
         loops = zip(self._loops, self._tunings[self._label], at, self._spans, strict=True)

@@ -12,8 +12,10 @@ from mpc import signals
 from mpc.problem import Problem
 
 LENGTH = 200  # ticks of step response examined
-RUNAWAY = 1e4  # in x_scale per input range; an unstable response is cut off here
-FEWEST_TICKS = 5  # are kept of it all the same
+LONG = 8000  # ticks, where that does not show all of it
+STILL = 0.02  # of its peak: a response that moves less in its last quarter has ended
+RUNAWAY = 1e4  # times its early size; an unstable response is cut off here
+EARLY = 5  # ticks after a response has reached one x_scale per input range
 STEP = 0.1  # of the range, toward its middle, for a model that gives no Jacobian
 REACTED = 0.1  # of all that the inputs can do to an output
 EARLY_EMPHASIS = 1.5  # the power of the tick by which a difference between responses is divided
@@ -34,14 +36,59 @@ def step_responses(model: Forecaster, problem: Problem, sig: Any = None, *, u0: 
         if isinstance(model, Plannable):
             steps = model.linearise(held, ahead)[1].reshape(LENGTH, p, LENGTH, -1).sum(axis=2)[:, :, :m]
         else:
-            sizes = STEP * problem.u_range * np.where(held[0, :m] > problem.u_min + problem.u_range / 2, -1, 1)
-            base = model.forecast(held, ahead).mean
-            moved = [
-                model.forecast(held + move, ahead).mean - base for move in np.eye(m, held.shape[1]) * sizes[:, None]
-            ]
-            steps = np.stack(moved, axis=2) / sizes
-        tame = (np.abs(normalised(steps, problem)) < RUNAWAY).all(axis=(1, 2))
-    return np.nan_to_num(steps if tame.all() else steps[: max(int(np.argmin(tame)), FEWEST_TICKS)], posinf=0, neginf=0)
+            steps = _stepped(model, problem, held, ahead)
+        return _until_runaway(steps, problem)
+
+
+def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) -> Array:
+    """As `step_responses`, but for LONG ticks if one of them has not begun, or not ended, within LENGTH."""
+    steps = step_responses(model, problem, sig, u0=u0)
+    ended = np.ptp(steps[-LENGTH // 4 :], axis=0) < STILL * np.abs(steps).max(axis=0)
+    if len(steps) < LENGTH or ended.all():
+        return steps
+    with np.errstate(all="ignore"):
+        long = _stepped(model, problem, np.tile(u0, (LONG, 1)), None if sig is None else [sig] * LONG)
+        long[:LENGTH] = steps
+        return _until_runaway(long, problem)
+
+
+def _stepped(model: Forecaster, problem: Problem, held: Array, sig: Any) -> Array:
+    """Step responses as differences between rollouts."""
+    sizes = nudges(problem, held[0], STEP)
+    moves = np.eye(1 + problem.inputs, held.shape[1], k=-1) * np.r_[0, sizes][:, None]
+    plans = held[:, :, None] + moves.T
+    if isinstance(model, Plannable):
+        x = model.simulate(np.ascontiguousarray(plans, np.float32), sig).x.astype(float)
+    else:
+        x = np.stack([model.forecast(plan.copy(), sig).mean for plan in plans.transpose(2, 0, 1)], axis=2)
+    return (x[:, :, 1:] - x[:, :, :1]) / sizes
+
+
+def nudges(problem: Problem, u: Array, share: float) -> Array:
+    """(m,) a step in each input by a share of its range, from u toward the middle."""
+    return share * problem.u_range * np.where(u[: problem.inputs] > problem.u_min + problem.u_range / 2, -1, 1)
+
+
+def _until_runaway(steps: Array, problem: Problem) -> Array:
+    size = np.abs(normalised(steps, problem)).max(axis=(1, 2))
+    begun = int(np.argmax(size >= 1))
+    tame = size < RUNAWAY * np.nanmax(size[: begun + EARLY], initial=1)
+    return np.nan_to_num(steps if tame.all() else steps[: max(int(np.argmin(tame)), EARLY)], posinf=0, neginf=0)
+
+
+def disturbance_scales(model: Forecaster, problem: Problem, u0: Array, ticks: int) -> list[float]:
+    """The change in each measured disturbance that moves some output by its x_scale within so many ticks."""
+    if not problem.disturbances:
+        return []
+    held = np.tile(u0, (ticks, 1))
+    base = model.forecast(held, None).mean
+    sizes = STEP * np.maximum(np.abs(u0), 1)
+    scales = []
+    for j in range(problem.inputs, len(u0)):
+        moved = model.forecast(held + sizes[j] * np.eye(len(u0))[j], None).mean
+        effect = float(np.abs((moved - base) / problem.x_scale).max())
+        scales.append(float(sizes[j]) / effect if 0 < effect < math.inf else math.inf)
+    return scales
 
 
 def normalised(steps: Array, problem: Problem) -> Array:

@@ -8,21 +8,35 @@ import numpy as np
 from ccast.rows import MAX_MAGNITUDE, Array, carry_forward, numbers
 from mpc.problem import Problem
 
+OVERTRAVEL = 1.0  # of the range; the limits may be narrower than the actuator's own, but hardly by more
+
 
 def reading(name: str, value: Any, size: int) -> list[float]:
     """One value per channel, with NaN for each that is absent, infinite or not a number."""
     if value is None:
         return [math.nan] * size
-    try:
-        vector = numbers(name, value)
-    except ValueError:
-        cells = np.array(value, dtype=object)
-        vector = np.reshape([_number(cell) for cell in cells.flat], cells.shape)
+    vector = _lenient(name, value)
     if vector.shape != (size,):
         if vector.shape != () or size != 1:
             raise ValueError(f"{name} has shape {vector.shape}; this problem takes ({size},)")
         vector = vector.reshape(1)
     return [v if abs(v) <= MAX_MAGNITUDE else math.nan for v in vector.tolist()]
+
+
+def readback(value: Any, problem: Problem) -> list[float]:
+    """`applied` as a reading, with NaN also for a value at which no actuator can stand."""
+    values = reading("applied", value, problem.inputs)
+    limits = zip(values, problem.u_min.tolist(), problem.u_max.tolist(), strict=True)
+    return [u if max(low - u, u - high) <= OVERTRAVEL * (high - low) else math.nan for u, low, high in limits]
+
+
+def _lenient(name: str, value: Any) -> Array:
+    """As numbers, with NaN for a cell that is none."""
+    try:
+        return numbers(name, value)
+    except ValueError:
+        cells = np.array(value, dtype=object)
+        return np.reshape([_number(cell) for cell in cells.flat], cells.shape)
 
 
 def _number(cell: Any) -> float:
@@ -123,7 +137,9 @@ def disturbances(value: Any, last: list[float]) -> Array:
         if value is not None and np.size(value):
             raise ValueError("measured was given and the problem has no disturbances; set Problem(disturbances=)")
         return _UNDISTURBED
-    return np.array([last]) if value is None else _bridged(schedule("measured", value, len(last)), last)
+    if value is None:
+        return np.array([last])
+    return _bridged(schedule("measured", _lenient("measured", value), len(last)), last)
 
 
 def starting_input(problem: Problem, u0: Any) -> list[float]:

@@ -96,7 +96,7 @@ class Score:
             tracking=_rms((x - joined("setpoint")) / problem.x_scale),
             movement=_rms(joined("du") / problem.u_range),
             violations=float(((x < problem.x_min) | (x > problem.x_max)).any(axis=1).mean()),
-            fallbacks=float((joined("status") != "ok").mean()),
+            fallbacks=float(((joined("status") != "ok") & (joined("source") != "mpc")).mean()),
             forecast_error=_rms(miss / problem.x_scale),
             forecast_coverage=float((abs(miss) <= 1.645 * joined("spread"))[known].mean()) if known.any() else math.nan,
             tick_ms=float(np.median(milliseconds)),

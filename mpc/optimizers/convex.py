@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.sparse import csr_array
 
 from ccast.rows import Array
 from mpc.planning.records import Mask
@@ -44,9 +45,10 @@ class Convex:
             moves = matrix @ z
             constraints += [moves <= move_limit, moves >= -move_limit]
         for side, limit, field in ((-1, problem.x_min, "floor"), (1, problem.x_max, "ceiling")):
-            if (rows := np.tile(np.isfinite(limit), task.horizon)).any():
+            if (rows := np.tile(np.isfinite(limit), task.rows)).any():
                 beyond = side * self._beyond(task, task.predictions[field], rows)
-                cost += problem.limit_weight * cp.sum_squares(cp.pos(beyond))
+                roots = np.sqrt(task.predictions["weight"][rows])
+                cost += problem.limit_weight * cp.sum_squares(cp.multiply(roots, cp.pos(beyond)))
         if self._extend is not None:
             term, more = self._extension(self._extend, task)
             cost += term
@@ -69,12 +71,15 @@ class Convex:
         return gain @ self._z + self._parameter(lambda: (task.predictions["free"] - limit)[rows])
 
     def _extension(self, extend: Extension, task: Task) -> tuple[Any, list[Any]]:
-        problem, ticks = task.problem, task.horizon
+        problem, ticks = task.problem, task.rows
         scale, span = np.tile(problem.x_scale, ticks), np.tile(problem.u_range, ticks)
         x = self._parameter(lambda: scale[:, None] * task.gain) @ self._z
         x += self._parameter(lambda: np.tile(task.outputs["origin"], ticks) + scale * task.predictions["free"])
         u = (span[:, None] * task.basis()) @ self._z + self._parameter(lambda: np.tile(task.anchor, ticks))
-        result = extend(*(cp.reshape(flat, (ticks, flat.size // ticks), order="C") for flat in (x, u)))
+        tables = [cp.reshape(flat, (ticks, flat.size // ticks), order="C") for flat in (x, u)]
+        if task.grid.coarse:
+            tables = [csr_array(task.grid.fill(np.eye(ticks))) @ table for table in tables]
+        result = extend(*tables)
         if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[1], list | tuple):
             raise ValueError("extend must return (cost, constraints), such as (0, [u[:, 0] <= u[:, 1]])")
         return result[0], list(result[1])

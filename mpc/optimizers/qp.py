@@ -10,6 +10,8 @@ from mpc.planning.task import Task
 TOLERANCE = 1e-9  # in shares of an input's range, and in x_scale
 RETRY_RIDGE = 1e-9  # of the hessian's largest entry; it makes an ill-conditioned problem solvable
 RETRY_ITERATIONS = 10_000  # such a problem can change its active set many times
+NEWTON_STEPS = 200  # at most; each takes in or lets go of some crossings
+BISECTIONS = 50  # of a step's length, which take it to rounding
 
 
 class QP:
@@ -26,6 +28,7 @@ class QP:
         self._low, self._high = task.variables["low"], task.variables["high"]
         self._free = task.predictions["free"]
         self._floor, self._ceiling = task.predictions["floor"], task.predictions["ceiling"]
+        self._weights = task.problem.limit_weight * task.predictions["weight"]
         self._lower = np.concatenate([self._low, -limit])  # DAQP takes the variables' bounds, then the rows'
         self._upper = np.concatenate([self._high, limit])
         self._has_soft_limits = bool(np.isfinite([task.problem.x_min, task.problem.x_max]).any())
@@ -35,6 +38,12 @@ class QP:
         self._lower[: len(z)], self._upper[: len(z)] = self._low, self._high
         if not self._has_soft_limits:
             return self._without_slacks(task, z)
+        try:
+            return self._by_slacks(task, z)
+        except RuntimeError:  # slacks make every problem feasible, so this is rounding under a very stiff limit
+            return self._by_newton(task, z)
+
+    def _by_slacks(self, task: Task, z: Array) -> Array:
         rows = self._crossed(task, z)
         while True:
             z = self._with_slacks(task, np.flatnonzero(rows), z)
@@ -42,6 +51,37 @@ class QP:
             if not further.any():
                 return z
             rows |= further
+
+    def _by_newton(self, task: Task, z: Array) -> Array:
+        """Newton's method on the piecewise quadratic cost. Its steps have no constraints but those on the inputs."""
+        for _ in range(NEWTON_STEPS):
+            rows = self._crossed(task, z)
+            hessian = task.hessian + task.gain[rows].T @ (self._weights[rows, None] * task.gain[rows])
+            gradient = self._slope(task, z) - hessian @ z
+            unit = 1 / hessian.diagonal().max()
+            step = _daqp(unit * hessian, unit * gradient, self._moves, self._lower, self._upper, z) - z
+            step *= self._best_length(task, z, step)
+            z = z + step
+            if np.abs(step).max() < TOLERANCE and (self._crossed(task, z) == rows).all():
+                break
+        return z
+
+    def _slope(self, task: Task, z: Array) -> Array:
+        """Half the gradient of the whole cost."""
+        x = self._free + task.gain @ z
+        excess = x - np.clip(x, self._floor, self._ceiling)
+        return task.hessian @ z + task.gradient + (self._weights * excess) @ task.gain
+
+    def _best_length(self, task: Task, z: Array, step: Array) -> float:
+        """The share of the step at which the cost stops falling."""
+        short, long = 0.0, 1.0
+        for _ in range(BISECTIONS):
+            middle = (short + long) / 2
+            if self._slope(task, z + middle * step) @ step < 0:
+                short = middle
+            else:
+                long = middle
+        return long
 
     def _crossed(self, task: Task, z: Array) -> Mask:
         x = self._free + task.gain @ z
@@ -56,7 +96,7 @@ class QP:
             return self._without_slacks(task, start)
         n, slacks, moves = len(start), len(rows), len(self._moves)
         gain, free = task.gain[rows], self._free[rows]
-        hessian = np.eye(n + slacks) * task.problem.limit_weight
+        hessian = np.diag(np.concatenate([np.zeros(n), self._weights[rows]]))
         hessian[:n, :n] = task.hessian
         gradient = np.concatenate([task.gradient, np.zeros(slacks)])
         matrix = np.zeros((moves + slacks, n + slacks))

@@ -127,7 +127,7 @@ def set_soft_limits(margin: Array, outputs: Records, predictions: Records) -> No
 
 @lean
 def add_tracking(predictions: Records, gain: Array, hessian: Array, gradient: Array) -> None:
-    """`cost.Tracking`: |free + gain·z − target|²."""
+    """`cost.Tracking`: Σ weight · (free + gain·z − target)²."""
     n = len(gradient)
     for row in range(len(gain)):
         if math.isnan(predictions[row].target):
@@ -135,7 +135,7 @@ def add_tracking(predictions: Records, gain: Array, hessian: Array, gradient: Ar
         slopes = gain[row]
         error = predictions[row].free - predictions[row].target
         for a in range(n):
-            slope = slopes[a]
+            slope = predictions[row].weight * slopes[a]
             if slope != 0:
                 gradient[a] += slope * error
                 for b in range(n):

@@ -1,53 +1,163 @@
 """How far to look ahead, from the model's step responses."""
 
-from statistics import median_high
+from typing import NamedTuple
 
 import numpy as np
 
 from ccast.forecaster import Forecaster
-from ccast.rows import Array
+from ccast.planning import is_curved
+from ccast.rows import Array, Codes
+from mpc.planning.grid import Grid
+from mpc.planning.records import Mask
 from mpc.problem import Problem
-from mpc.responses import normalised, step_responses, ticks_to_reach
+from mpc.responses import LENGTH, LONG, normalised, ticks_to_reach, whole_responses
 
-SHORTEST, LONGEST = 20, 100  # ticks of horizon; the dead time comes on top of the longest
+SHORTEST = 20  # ticks of horizon
+AMPLE = 100  # ticks after the dead time; only a plant that is slow in open loop gets more
+FINE = 200  # ticks; a longer automatic horizon has coarse steps far ahead
+WINDOWS = (LENGTH, 600, 2000, LONG)  # ticks of response; the first that shows the plant's time scale is used
 RISE = 30  # ticks; a slower open-loop rise does not lengthen the horizon by itself
 MODES = 8  # labels examined
 MATTERS = 0.2  # of an output's strongest response; a weaker one does not set the horizon
 STARTED, RISEN = 0.05, 0.8  # the shares of its peak at which a response's dead time and its rise end
+STIRRED = 0.01  # the share of its peak below which a response has surely not started
+SHOWN = 0.3  # of an integrator's share of the peak: a response below this at a window's end has not got going
+GOING = 5  # in x_scale: one above this has, however far it goes on
+UP_TO_SPEED = 0.7  # of a response's greatest mean slope
+FAR = 20  # in x_scale: the largest error from which a plan should be able to brake in time
 SETTLED = 0.1  # of a setpoint step
 SETTLING_ROOM = 1.5  # a plan that only just settles within its horizon is bent by the end
+TRIAL_SHARE = 0.4  # of a window; a plan that takes longer to settle calls for a longer window
 TRIAL_MOVES = 16  # of each input, in the plan whose settling is timed
+TRIAL_ROWS = 200  # the most ticks on which that plan is priced
 LEAST_MOVE_WEIGHT = 1e-3  # keeps that plan well conditioned
 
 
-def horizon_for(model: Forecaster, problem: Problem, u0: Array) -> int:
-    """Ticks to look ahead: the median over the modes that the model has met."""
+class Outlook(NamedTuple):
+    """How MPC looks ahead on one model."""
+
+    grid: Grid
+    steps: Array  # (ticks, p, m) the step responses, for as long as it takes to show the plant's time scale
+    objection: str  # what is wrong with the horizon that the user chose, if anything
+
+
+class _Scale(NamedTuple):
+    """One mode's time scale, in ticks."""
+
+    horizon: int
+    window: int
+    least: int  # a shorter horizon sees some output move only the wrong way, or not at all
+    dead_times: list[int]
+
+
+def outlook_for(model: Forecaster, problem: Problem, u0: Array, adjustable: bool) -> Outlook:
+    """The automatic horizon is the median over the modes that the model has met.
+
+    adjustable: whether it may replace a horizon of the user's that cannot work.
+    """
     labels = list(model.layout.codes)[:MODES] if hasattr(model, "layout") else []
-    return median_high(_horizon(step_responses(model, problem, label, u0=u0), problem) for label in labels or [None])
+    present = whole_responses(model, problem, None, u0)
+    modes = [whole_responses(model, problem, label, u0) for label in labels] or [present]
+    scales = sorted(_time_scale(normalised(steps, problem), problem) for steps in modes)
+    scale = scales[len(scales) // 2]
+    grid = Grid.full(scale.horizon) if scale.horizon <= FINE else Grid.widening(scale.horizon, scale.dead_times)
+    steps = present[: scale.window]
+    chosen = problem.horizon
+    if chosen is None:
+        return Outlook(grid, steps, "")
+    if chosen < scale.least:
+        fault = f"ends before the dead time or inverse response does, at about {scale.least} ticks"
+    elif chosen > len(present) and _runs_away(present) and not is_curved(model):  # type: ignore[arg-type]
+        fault = f"is too long for this unstable plant, whose forecast blows up within {len(present)} ticks"
+    else:
+        return Outlook(Grid.full(chosen), steps, "")
+    if adjustable:
+        return Outlook(grid, steps, f"horizon={chosen} {fault}; MPC looks {scale.horizon} ticks ahead instead")
+    return Outlook(Grid.full(chosen), steps, f"horizon={chosen} {fault}; set it to about {scale.horizon}")
 
 
-def _horizon(steps: Array, problem: Problem) -> int:
-    """Cover the dead time and the open-loop rise, and the time that the best plan takes to settle a setpoint step."""
-    scaled = normalised(steps, problem)
-    peak = np.abs(scaled).max(axis=0)
-    matters = peak > MATTERS * peak.max(axis=1, keepdims=True)
+def _runs_away(steps: Array) -> bool:
+    return len(steps) not in (LENGTH, LONG)
+
+
+def _time_scale(whole: Array, problem: Problem) -> _Scale:
+    """Cover the dead time, any inverse response, the time to brake, and the time that the best plan takes to settle."""
+    matters = _matters(whole)
     if not matters.any():
-        return SHORTEST
+        return _Scale(SHORTEST, LENGTH, 1, [])
+    turned = _turning(whole)
+    for window in WINDOWS:
+        scaled = whole[:window]
+        last = len(scaled) == len(whole)
+        if last or (_has_got_going(scaled, whole) & (turned <= TRIAL_SHARE * window))[matters].all():
+            settling = _settling(scaled, problem.move_weight)
+            if last or settling <= TRIAL_SHARE * window:
+                break
+    matters = _matters(scaled)
     delay = ticks_to_reach(scaled, STARTED)[matters].max()
+    dead_times = _dead_times(scaled)
     rise = min(ticks_to_reach(scaled, RISEN)[matters].max(), delay + RISE)
-    settling = _settling(scaled, problem.move_weight)
     slewing = (problem.u_range / problem.du_max).max() / 2  # to cross half the range
-    needed = max(rise, SETTLING_ROOM * settling, settling + slewing)
-    return int(min(max(SHORTEST, min(needed, delay + LONGEST)), len(steps)))
+    braking = _braking(whole, dead_times)[matters].max()
+    needed = max(rise, SETTLING_ROOM * settling, settling + slewing, braking)
+    enough = max(delay + AMPLE, SETTLING_ROOM * ticks_to_reach(whole, RISEN)[matters].max())
+    horizon = max(SHORTEST, min(needed, enough), SETTLING_ROOM * turned[matters].max())
+    useful = np.maximum(turned, 1 if _runs_away(whole) else dead_times + 1)
+    least = np.where(matters, useful, len(whole)).min(axis=1)[matters.any(axis=1)].max()
+    horizon = int(min(horizon, len(whole)))
+    return _Scale(horizon, window, int(least), [int(ticks) for ticks in dead_times[matters] if ticks < horizon])
+
+
+def _matters(scaled: Array) -> Mask:
+    """(p, m) the responses that set the horizon."""
+    peak = np.abs(scaled).max(axis=0)
+    return peak > MATTERS * peak.max(axis=1, keepdims=True)
+
+
+def _dead_times(scaled: Array) -> Codes:
+    """(p, m) the ticks before each response sets out for good. A learned one may ripple before that."""
+    size = np.abs(scaled)
+    ticks = np.arange(1, len(scaled) + 1)[:, None, None]
+    still = (size < STIRRED * size.max(axis=0)) & (ticks < ticks_to_reach(scaled, MATTERS))
+    return (ticks * still).max(axis=0)
+
+
+def _has_got_going(early: Array, whole: Array) -> Mask:
+    """(p, m) whether each response is well past its dead time by the end of its early part."""
+    bar = SHOWN * len(early) / len(whole) * np.abs(whole).max(axis=0)
+    return np.abs(early).max(axis=0) >= np.minimum(bar, GOING)
+
+
+def _turning(scaled: Array) -> Codes:
+    """(p, m) the ticks until an inverse response has gone as far the right way as it went the wrong way; else 0."""
+    onward = scaled * np.sign(scaled[-1])
+    risen = np.arange(len(scaled))[:, None, None] >= onward.argmax(axis=0)
+    dip = np.where(risen, 0, -onward).max(axis=0)
+    recovered = (onward >= np.minimum(dip, RISEN * onward[-1])) & (np.minimum.accumulate(onward) <= -dip)
+    lasting = onward[-1] > MATTERS * np.abs(scaled).max(axis=0)
+    inverse = lasting & (dip > STIRRED * np.minimum(onward[-1], FAR))
+    return np.where(inverse, 1 + recovered.argmax(axis=0), 0)
+
+
+def _braking(scaled: Array, dead_times: Codes) -> Codes:
+    """(p, m) the ticks that each output takes to get up to speed, and so to stop when its input is on a limit."""
+    ages = np.arange(1, len(scaled) + 1)[:, None, None] - dead_times
+    size = np.abs(scaled)
+    near = np.maximum.accumulate(size) <= FAR
+    slope = np.where(near & (ages > 0), size, 0) / np.maximum(ages, 1)
+    return 1 + (slope >= UP_TO_SPEED * slope.max(axis=0)).argmax(axis=0)
 
 
 def _settling(scaled: Array, move_weight: float) -> int:
     """The ticks that the best plan with no limits takes to settle a step in each setpoint."""
-    ticks, p, m = scaled.shape
-    starts = np.unique(np.geomspace(1, ticks / 2, TRIAL_MOVES).astype(int)) - 1
-    lag = np.arange(ticks)[:, None] - starts
-    gain = (scaled[np.maximum(lag, 0)] * (lag >= 0)[:, :, None, None]).transpose(0, 2, 1, 3).reshape(ticks * p, -1)
-    weights = np.repeat(max(move_weight, LEAST_MOVE_WEIGHT) / np.diff(starts, prepend=-1), m)
-    moves = np.linalg.solve(gain.T @ gain + np.diag(weights), gain.T @ np.tile(np.eye(p), (ticks, 1)))
-    paths = (gain @ moves).reshape(ticks, p * p)[: max(ticks // 2, 1)]
-    return 1 + int(np.flatnonzero(np.r_[True, (np.abs(paths - paths[-1]) > SETTLED).any(axis=1)])[-1])
+    stride = -(-len(scaled) // TRIAL_ROWS)
+    scaled = scaled[stride - 1 :: stride]
+    rows, p, m = scaled.shape
+    starts = np.unique(np.geomspace(1, rows / 2, TRIAL_MOVES).astype(int)) - 1
+    lag = np.arange(rows)[:, None] - starts
+    gain = (scaled[np.maximum(lag, 0)] * (lag >= 0)[:, :, None, None]).transpose(0, 2, 1, 3).reshape(rows * p, -1)
+    weights = np.repeat(max(move_weight / stride**2, LEAST_MOVE_WEIGHT) / np.diff(starts, prepend=-1), m)
+    moves = np.linalg.solve(gain.T @ gain + np.diag(weights), gain.T @ np.tile(np.eye(p), (rows, 1)))
+    dead = int(ticks_to_reach(np.abs(scaled).sum(axis=(1, 2)), STIRRED)) - 1
+    paths = (gain @ moves).reshape(rows, p * p)[: max((rows + dead) // 2, 1)]
+    return stride * (1 + int(np.flatnonzero(np.r_[True, (np.abs(paths - paths[-1]) > SETTLED).any(axis=1)])[-1]))

@@ -60,7 +60,8 @@ class Learner:
             if self._fitting:
                 self._install(job.result())
                 return True
-            self.model.adopt(job.result())
+            if self.model.adopt(job.result()) is False:
+                logger.warning("retraining took too long to catch up with the plant, and was dropped")
         except Exception as error:  # the model stays as it was
             logger.warning("training failed: %s: %s", type(error).__name__, error)
             if self.rows is not None and self._fitting >= LAST_FIT:

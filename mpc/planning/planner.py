@@ -17,7 +17,8 @@ from mpc.pid import Gains
 from mpc.pid_rules import gains_from_steps
 from mpc.planning import trust_region
 from mpc.planning.adapter import Adapter
-from mpc.planning.horizon import horizon_for
+from mpc.planning.grid import Coarse, Grid
+from mpc.planning.horizon import outlook_for
 from mpc.planning.learning import Learner, Row, logger
 from mpc.planning.records import Mask
 from mpc.planning.task import Task
@@ -25,6 +26,8 @@ from mpc.problem import Problem
 from mpc.signals import Signal
 from mpc.supervision.actuators import Actuators, Deadlock
 from mpc.supervision.margins import Margins
+from mpc.supervision.novelty import Novelty
+from mpc.supervision.performance import Performance
 from mpc.supervision.trust import Trust
 
 EXCITED = 3.0  # standard errors by which an input's effect must stand out before MPC moves that input
@@ -48,6 +51,8 @@ _REASONS = {
 class Request(NamedTuple):
     """The coming tick."""
 
+    problem: Problem
+    x: list[float]  # (p,) the reading now
     at: list[float]  # (m,) the input in force
     setpoint: Array  # (ticks, p)
     sig: Signal
@@ -55,7 +60,7 @@ class Request(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The planner's answer. `u` is None unless `status` is "ok"."""
+    """The planner's answer. `u` is None if the fallback has to act."""
 
     status: str
     detail: str = ""
@@ -74,19 +79,20 @@ class Expectation(NamedTuple):
 
 
 class Planner:
-    """In real time only `rows` and `gains` are shared with the tick's thread."""
+    """In real time only `rows`, `gains` and `measured_scale` are shared with the tick's thread."""
 
     def __init__(
-        self, learner: Learner, problem: Problem, optimizer: Optimizer, moves: int | None, centring: float
+        self, learner: Learner, problem: Problem, optimizer: Optimizer, moves: int | None, centring: float, hooked: bool
     ) -> None:
+        """hooked: whether a function of the user's gets the plans, and so may count on the horizon that they chose."""
         p, m = problem.outputs, problem.inputs
         self.learner = learner
-        self._problem = problem
         self._optimizer = optimizer
         self._moves = moves
         self._centring = centring
-        self._limits = list(zip(problem.u_min.tolist(), problem.u_max.tolist(), strict=True))
-        self._spans = problem.u_range.tolist()
+        self._hooked = hooked
+        self._margins: Margins | None = None
+        self._take_limits(problem)
 
         self.rows: deque[tuple[Row, list[float]]] = deque(maxlen=BACKLOG)  # each with the input that was commanded
         self.gains: Gains | None = None  # PI gains from the model, for the fallback to take
@@ -104,6 +110,8 @@ class Planner:
         self._spare_directions = np.zeros((0, m))
         self._tracked = [True] * p  # which outputs have a setpoint
         self._judged_scale = problem.x_scale.tolist()  # NaN for an output that does not matter
+        self.measured_scale = [math.inf] * problem.disturbances  # see `responses.disturbance_scales`
+        self.objection = ""  # to the horizon that the user chose
         self._survey_due: int | None = None  # the tick from which these are out of date
         self._fits_agree = False  # the last two of a cold start
 
@@ -111,12 +119,36 @@ class Planner:
         self.unexcited = np.zeros(m, bool)
         self._actuators = Actuators([0] * m)
         self._deadlock = Deadlock()
+        self._performance = Performance(p)
+        self._novelty = Novelty()
+
+    def _take_limits(self, problem: Problem) -> None:
+        self._problem = problem
+        self._limits = list(zip(problem.u_min.tolist(), problem.u_max.tolist(), strict=True))
+        self._spans = problem.u_range.tolist()
+        self._scales = problem.x_scale.tolist()
+        before = self._margins
         self._margins = None if problem.confidence is None else Margins(problem, problem.confidence)
+        if before is not None and self._margins is not None:
+            self._margins.extra = before.extra
+
+    def set_problem(self, problem: Problem) -> None:
+        """Plan for this problem from now on, with all that has been learned."""
+        before, task = self._problem, self.task
+        if problem is before:
+            return
+        self._take_limits(problem)
+        if task is not None:
+            self._new_task(task.grid).plan[:] = task.plan
+            if problem.horizon != before.horizon:
+                self.survey(task.plan[0])
+        self._watch(self._tracked)
 
     def think(self, request: Request) -> Proposal:
         """Never raises."""
         try:
             self.catch_up()
+            self.set_problem(request.problem)
             return self._propose(request)
         except Exception as error:
             self._drop_plan()
@@ -140,7 +172,7 @@ class Planner:
         self._last_applied = applied
         expectation, self._expectation = self._expectation, None
         if self.task is not None:
-            self.task.plan[:-1] = self.task.plan[1:]
+            self.task.grid.advance(self.task.plan)
             model: Any = self._adapter or self.learner.model
             try:
                 if expectation is not None and expectation.u == applied:
@@ -167,38 +199,51 @@ class Planner:
             self._survey_due = None  # even if the survey fails
             self.survey(np.concatenate([request.at, request.measured[0]]))
             return self._propose(request)
-        tracked = [not math.isnan(value) for value in request.setpoint[0].tolist()]
+        setpoint = request.setpoint[0].tolist()
+        tracked = [not math.isnan(value) for value in setpoint]
         if tracked != self._tracked:
             self._watch(tracked)
         if status != "ok":
             self.planned = False
             return Proposal(status, _REASONS[status])
         self._begin_tick(task, request)
-        return self._plan(task, request.setpoint)
+        proposal = self._plan(task, request.setpoint)
+        self._performance.observe(request.x, setpoint, self._scales, task.grid.horizon, task.final_error)
+        if (verdict := self._performance.verdict) is None:
+            return proposal
+        status, detail = verdict
+        return proposal._replace(status=status, detail=f"{detail}; {proposal.detail}" if proposal.detail else detail)
 
     def _begin_tick(self, task: Task, request: Request) -> None:
         m = len(request.at)
         task.tick = self._tick
-        task.sig = request.sig.ahead(task.horizon)
+        task.sig = request.sig.ahead(task.grid.horizon)
+        if (detuning := self._detuning(task.sig)) != task.detuning:
+            task.detune(detuning)
         task.anchor[:] = request.at
         if not self.planned:
             task.plan[:, :m] = request.at
         if request.measured.size:
-            known = request.measured[: task.horizon]
-            task.plan[: len(known), m:] = known
-            task.plan[len(known) :, m:] = known[-1]
+            task.plan[:, m:] = task.grid.pick(request.measured)
+
+    def _detuning(self, sig: Any) -> float:
+        """The factor on the move weight that the checks ask for."""
+        layout = getattr(self.learner.model, "layout", None)
+        caution = self._novelty.detuning(sig, layout.codes) if layout and layout.labelled else 1.0
+        return max(caution, self._performance.detuning)
 
     def _plan(self, task: Task, setpoint: Array) -> Proposal:
         """Plan with the inputs that can be relied on, and say which are left to the test signal."""
         m = len(self._spans)
         regime, expected, spread = self._optimise(task, setpoint, self.unexcited, centred=True)
-        u = task.plan[0].tolist()[:m]
+        planned = u = task.plan[0].tolist()[:m]
         detail = ""
         urgency = None
         if m > 1 and any(stuck := self._actuators.stuck):
             # Plan around a stuck actuator, but go on asking it for what would help, so as to see it come free.
             regime, expected, spread = self._optimise(task, setpoint, self.unexcited | stuck, centred=False)
-            u = np.where(stuck, u, task.plan[0, :m]).tolist()
+            planned = task.plan[0].tolist()[:m]
+            u = np.where(stuck, u, planned).tolist()
             detail = f"input {stuck.index(True)} does not follow its command"
         if True in (unexcited := self.unexcited.tolist()):
             detail = f"input {unexcited.index(True)} is held: the data do not show what it does"
@@ -206,8 +251,11 @@ class Planner:
         elif pinned := self._deadlocked(task, u):
             detail = f"input {pinned.index(True)} is probed: it sits on a limit to no avail"
             urgency = [URGENCY * mark for mark in pinned]
+        elif self._performance.probing:
+            detail = "the inputs are probed"
+            urgency = [URGENCY] * m
         self.planned = True
-        self._expectation = Expectation(task.plan[0].tolist()[:m], expected.tolist())
+        self._expectation = Expectation(planned, expected.tolist())
         return Proposal("ok", detail, u, urgency, regime, expected, spread)
 
     def _optimise(self, task: Task, setpoint: Array, held: Mask, centred: bool) -> tuple[int, Array, Array]:
@@ -215,10 +263,9 @@ class Planner:
 
         Returns the coming tick's regime, and the next reading's expected value and spread.
         """
-        pose = partial(self._pose, task, setpoint, held, centred)
-        forecast = pose()
+        forecast = self._pose(task, setpoint, held, centred)
         if self._optimizer.local and is_curved(task.model):
-            expected = trust_region.descend(task, self._optimizer, pose)
+            expected = trust_region.descend(task, self._optimizer, partial(self._pose, task, setpoint, held, centred))
         else:
             expected = task.adopt(self._optimizer.solve(task))
         return int(forecast.regime[0]), expected, forecast.std[0]
@@ -265,28 +312,37 @@ class Planner:
         error = 0.0
         if True in pinned:
             error = float(np.nan_to_num(np.abs(task.predictions["target"][: len(task.outputs)])).max())
-        return pinned if self._deadlock.observe(error, self.trust.calm, task.horizon) else None
+        return pinned if self._deadlock.observe(error, self.trust.calm, task.grid.horizon) else None
 
     def survey(self, u: Array) -> None:
         """Take the horizon and all else that follows from a newly fitted model, about the inputs u."""
         model, problem = self.learner.model, self._problem
-        self._steps = responses.step_responses(model, problem, u0=u)
-        horizon = problem.horizon or horizon_for(model, problem, u)
+        grid, self._steps, objection = outlook_for(model, problem, u, adjustable=not self._hooked)
+        if objection and self._tick and not self.objection:
+            logger.warning("%s", objection)
+        self.objection = objection
+        self.measured_scale = responses.disturbance_scales(model, problem, u, grid.horizon)
         if not self._tick:  # until errors have been seen, the model's own spread says what is usual
             self.trust.usual_error = np.nan_to_num(model.forecast(u[None], None).std[0]).tolist()
-        self._reaction = np.minimum(responses.reaction(self._steps[:horizon], problem), horizon - 1)
-        self._new_task(horizon).plan[:] = u
+        self._reaction = np.searchsorted(grid.ticks, responses.reaction(self._steps[: grid.horizon], problem))
+        self._new_task(grid).plan[:] = u
         if self.trust.status == "learning" or not self._tick:
             self.unexcited[:] = True
         self._check_excitation()
         self._survey_due = None
         self._watch(self._tracked)
 
-    def _new_task(self, horizon: int) -> Task:
+    def _new_task(self, grid: Grid) -> Task:
         model: Any = self.learner.model
         if not isinstance(model, Plannable):
-            model = self._adapter = Adapter(model, self._problem, horizon)
-        task = Task(model, self._problem, horizon, self._moves or min(max(horizon // 2, FEWEST_MOVES), MOST_MOVES))
+            before = self._adapter
+            model = self._adapter = Adapter(model, self._problem, grid.horizon)
+            if before is not None and self.task is not None and grid is self.task.grid:
+                model.revisions = before.revisions
+        if grid.coarse:
+            model = Coarse(model, self._problem, grid)
+        moves = self._moves or min(max(grid.horizon // 2, FEWEST_MOVES), MOST_MOVES)
+        task = Task(model, self._problem, grid, moves)
         self._optimizer.prepare(task)
         self.task = task
         self._drop_plan()
@@ -299,7 +355,8 @@ class Planner:
         self._tracked = tracked
         self._judged_scale = np.where(matters, problem.x_scale, np.nan).tolist()
         if self.task is not None:
-            spare = responses.spare_directions(self._steps[: self.task.horizon], problem, tracked, ~self.unexcited)
+            steps = self._steps[: self.task.grid.horizon]
+            spare = responses.spare_directions(steps, problem, tracked, ~self.unexcited)
             self._spare_directions = math.sqrt(self._centring) * spare if self._centring else spare[:0]
             self.task.centre_along(self._spare_directions)
         if self.trust.status == "ok":
@@ -312,6 +369,7 @@ class Planner:
         expectation = self._expectation
         return {
             "inputs": None if self.task is None else self.task.plan,
+            "grid": None if self.task is None else self.task.grid.ticks.tolist(),
             "planned": self.planned,
             "revisions": None if self._adapter is None else self._adapter.revisions,
             "tick": self._tick,
@@ -328,6 +386,9 @@ class Planner:
             "unexcited": self.unexcited,
             "refusals": self._actuators.refusals,
             "deadlock": self._deadlock.state(),
+            "performance": self._performance.state(),
+            "caution": self._novelty.remaining,
+            "measured_scale": self.measured_scale,
             "extra_margin": None if self._margins is None else self._margins.extra,
             "cold_rows": self.learner.rows,
             "next_fit": self.learner.next_fit,
@@ -335,7 +396,7 @@ class Planner:
 
     def restore(self, state: State) -> None:
         if state["inputs"] is not None:
-            task = self._new_task(len(state["inputs"]))
+            task = self._new_task(Grid(np.array(state["grid"])))
             task.plan[:] = state["inputs"]
             task.centre_along(state["spare"])
         self.planned = state["planned"]
@@ -356,6 +417,9 @@ class Planner:
         self.unexcited = state["unexcited"]
         self._actuators = Actuators(state["refusals"])
         self._deadlock = Deadlock.from_state(state["deadlock"])
+        self._performance.restore(state["performance"])
+        self._novelty = Novelty(state["caution"])
+        self.measured_scale = state["measured_scale"]
         if self._margins is not None:
             self._margins.extra = state["extra_margin"]
         self.learner.rows = state["cold_rows"]

@@ -44,6 +44,7 @@ PREDICTION = np.dtype(
         ("target", "f8"),  # NaN where there is no setpoint
         ("floor", "f8"),  # the soft limits, less the margin
         ("ceiling", "f8"),
+        ("weight", "f8"),  # the ticks that the row stands for
     ]
 )
-"""One for each tick and output, in x_scale from the origin."""
+"""One for each row and output, in x_scale from the origin."""

@@ -1,6 +1,7 @@
 """One tick's optimisation problem, in the form that every optimizer takes.
 
-Sizes: H ticks, p outputs, m inputs, K knots, n = K·m variables. A plan is linear between its knots and holds after
+Sizes: H rows, p outputs, m inputs, K knots, n = K·m variables. The rows are the horizon's ticks, unless its `Grid` is
+coarse; each is then weighted by the ticks that it stands for. A plan is linear between its knots and holds after
 the last, so limits that hold at the knots hold on every tick. Variable k·m + j is input j at knot k, as its distance
 from the input in force and in shares of its range: z = 0 holds every input. Outputs are in x_scale, from an origin.
 """
@@ -13,6 +14,7 @@ from ccast.forecaster import Forecast
 from ccast.planning import Plannable
 from ccast.rows import Array, Codes
 from mpc.planning import condensing
+from mpc.planning.grid import Grid
 from mpc.planning.records import INPUT, OUTPUT, PREDICTION, VARIABLE, Mask
 from mpc.problem import Problem
 
@@ -36,12 +38,13 @@ class Task:
     to `plan`: one pass through the two is a Gauss-Newton step, and may be repeated.
     """
 
-    def __init__(self, model: Plannable, problem: Problem, horizon: int, moves: int) -> None:
+    def __init__(self, model: Plannable, problem: Problem, grid: Grid, moves: int) -> None:
         self.model = model
         self.problem = problem
-        self.horizon = horizon
-        self.knots = knot_ticks(horizon, moves)
-        self.place = np.interp(np.arange(horizon), self.knots, np.arange(len(self.knots)))  # (H,) in knots
+        self.grid = grid
+        self.rows = rows = len(grid.ticks)
+        self.knots = knot_ticks(rows, moves)  # in rows
+        self.place = np.interp(grid.ticks, grid.ticks[self.knots], np.arange(len(self.knots)))  # (H,) in knots
         p, m = problem.outputs, problem.inputs
         n = len(self.knots) * m
 
@@ -52,34 +55,48 @@ class Task:
         self.outputs = np.zeros(p, OUTPUT)
         self.outputs["x_min"], self.outputs["x_max"] = problem.x_min, problem.x_max
         self.outputs["scale"] = problem.x_scale
-        gaps = np.diff(self.knots, prepend=-1)
+        self._gaps = np.diff(grid.ticks[self.knots], prepend=-1)
         self.variables = np.zeros(n, VARIABLE)
-        self.variables["move_limit"] = np.outer(gaps, problem.du_max / problem.u_range).ravel()
-        self.variables["move_weight"] = np.repeat(max(problem.move_weight, LEAST_MOVE_WEIGHT) / gaps, m)
+        self.variables["move_limit"] = np.outer(self._gaps, problem.du_max / problem.u_range).ravel()
+        self.detune(1.0)
 
         self.tick = 0
         self.sig: Any = None
-        self.plan = np.zeros((horizon, m + problem.disturbances))  # in plant units, with the disturbances ahead
-        self.margin = np.zeros((horizon, p))  # by how much to stay inside the output limits, in plant units
+        self.plan = np.zeros((rows, m + problem.disturbances))  # in plant units, with the disturbances ahead
+        self.margin = np.zeros((rows, p))  # by how much to stay inside the output limits, in plant units
 
-        self.predictions = np.zeros(horizon * p, PREDICTION)
-        self.gain = np.zeros((horizon * p, n))
+        self.predictions = np.zeros(rows * p, PREDICTION)
+        self.predictions["weight"] = np.repeat(grid.widths, p)
+        self.gain = np.zeros((rows * p, n))
         self.hessian = np.zeros((n, n))
         self.gradient = np.zeros(n)
         self.guess = np.zeros(n)  # `plan` as variables, within their limits
         self.centring = self._centring = np.zeros((0, n))  # see `centre_along`
+
+    def detune(self, factor: float) -> None:
+        """Price moves at `factor` times the problem's weight. Above 1, that weight counts as at least the default."""
+        weight = max(self.problem.move_weight, LEAST_MOVE_WEIGHT if factor == 1 else 1.0)
+        self.detuning = factor
+        self.variables["move_weight"] = np.repeat(factor * weight / self._gaps, self.problem.inputs)
+
+    def final_error(self, i: int) -> float:
+        """Output i's error at the end of the last plan that was posed, in x_scale."""
+        row = i - self.problem.outputs
+        return float(self.predictions["free"][row] + self.gain[row] @ self.guess - self.predictions["target"][row])
 
     def centre_along(self, directions: Array) -> None:
         """Add |directions (d, m) · (the inputs' distance from mid-range)|² to each tick's cost, counted at the knots.
 
         That is |centring·(z − middle)|², where middle = (low + high) / 2. `pose` puts it in the hessian and gradient.
         """
-        ticks = self.basis().sum(axis=0)[:: self.problem.inputs]
+        ticks = self.grid.widths @ self.basis()[:: self.problem.inputs, :: self.problem.inputs]
         self._centring = np.ascontiguousarray(np.kron(np.diag(np.sqrt(ticks)), directions))
 
     def pose(self, forecast: Forecast, jacobian: Array, setpoint: Array, held: Mask, centred: bool) -> None:
         """Condense the model's linearisation about `plan`. Inputs marked in `held` (m,) stay at the anchor."""
         self.centring = self._centring if centred else self._centring[:0]
+        if self.grid.coarse:
+            setpoint = self.grid.pick(setpoint)
         finite = condensing.pose(
             forecast.mean,
             jacobian,
@@ -113,7 +130,7 @@ class Task:
         return expected
 
     def basis(self) -> Array:
-        """(H·m, n) the inputs of every tick per unit of z, in shares of their range."""
+        """(H·m, n) the inputs of every row per unit of z, in shares of their range."""
         hats = np.maximum(1 - np.abs(self.place[:, None] - np.arange(len(self.knots))), 0)
         return np.kron(hats, np.eye(self.problem.inputs))
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from ccast.storage import State
+from mpc.supervision.readback import MOVED
 
-MOVED = 1e-3  # of the range: an actuator that changes by more is not stuck
 ASTRAY = 2e-3  # of the range: one that stands further from its command has ignored it
 REFUSALS = 3  # ticks on which an actuator ignores its command before it counts as stuck
 GROWTH = 1.0  # in x_scale: an error that rises by this has grown by more than noise

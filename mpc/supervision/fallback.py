@@ -22,6 +22,11 @@ class Fallback:
         self._acting = False  # whether the last action was this one's
         self._answered: tuple[list[float], Array] | None = None  # the reading and setpoint behind the last action
 
+    def set_problem(self, problem: Problem) -> None:
+        self._problem = self._probe.problem = problem
+        if self.pid is not None:
+            self.pid = PID.from_state(problem, self.pid.state())
+
     def retune(self, gains: Gains) -> None:
         self.pid = PID(self._problem, gains)
         self._acting = False

@@ -15,11 +15,11 @@ STREAM = 1  # keeps these random numbers apart from the sampler's, which have th
 
 
 class Probe:
-    """A random binary signal. size (m,): its amplitude in plant units."""
+    """A random binary signal. share: its amplitude over each input's range."""
 
-    def __init__(self, problem: Problem, size: Array, seed: int) -> None:
-        self._problem = problem
-        self._size = size
+    def __init__(self, problem: Problem, share: Array, seed: int) -> None:
+        self.problem = problem
+        self._share = share
         self._rng = np.random.default_rng([seed, STREAM])
         self._sign = self._rng.choice([-1.0, 1.0], problem.inputs)
         self._due = np.zeros(problem.inputs, np.int64)  # ticks until each input's next step
@@ -27,14 +27,14 @@ class Probe:
 
     def about(self, centre: list[float], urgency: float = 1.0) -> Array:
         """The next inputs, moved inward where a limit would cut off a level. Urgency makes it larger and quicker."""
-        problem = self._problem
+        problem = self.problem
         self._due -= round(urgency)
         self._ticks += 1
         log_holds = np.log(HOLDS) + math.log(min(max(self._ticks / PATIENCE, 1), STRETCH))
         for j in np.flatnonzero(self._due <= 0):
             self._sign[j] = -self._sign[j]
             self._due[j] = round(math.exp(self._rng.uniform(*log_holds)))
-        size = np.minimum(urgency * self._size, np.maximum(self._size, MOST_URGENT * problem.u_range))
+        size = np.minimum(urgency * self._share, np.maximum(self._share, MOST_URGENT)) * problem.u_range
         return np.clip(centre, problem.u_min + size, problem.u_max - size) + self._sign * size
 
     def stop(self) -> None:

@@ -78,7 +78,7 @@ def _changes(comparison: Comparison) -> dict[str, Any]:
 
 
 def _fallbacks(runs: list[Run]) -> list[tuple[str, int, str]]:
-    """Each reason that MPC did not act, on how many ticks, and one example in words."""
+    """Each status other than ok, on how many ticks, and one example in words."""
     events = [pair for run in runs for pair in zip(run.status, run.detail, strict=True) if pair[0] != "ok"]
     examples = dict(events)
     return [(status, ticks, examples[status]) for status, ticks in Counter(s for s, _ in events).most_common()]

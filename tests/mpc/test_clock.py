@@ -1,6 +1,8 @@
 """Pacing and deadlines, on a simulated clock that is as coarse as Windows'."""
 
+import copy
 import math
+import threading
 from concurrent.futures import Future
 from types import SimpleNamespace
 
@@ -64,3 +66,32 @@ def test_a_step_waits_three_quarters_of_its_deadline_whatever_the_timers_phase(w
             windows.now = began
             assert controller.step(0, 1).status == "late"
             assert windows.now - began == pytest.approx(0.75 * seconds)
+
+
+def test_ticks_that_were_lost_reach_the_model_as_rows_with_no_reading(monkeypatch):
+    monkeypatch.setattr(deadline, "Worker", lambda: SimpleNamespace(close=lambda: None))
+    plant, rows = PLANTS["lags"](), []
+    model = Exact(plant)
+    with MPC(model, problem_for(plant), "qp", deadline=60) as controller:
+        model.update = lambda x, u, sig: rows.append(x[0])
+        for began in (0, 1.3, 2, 5.1, 6):
+            monkeypatch.setattr(clock, "now", lambda began=began: began)
+            controller.step(began / 10, 1)
+    assert rows == pytest.approx([0.13, 0.2, np.nan, np.nan, 0.51, 0.6], nan_ok=True)
+
+
+def test_a_hung_solve_holds_back_neither_a_new_limit_nor_save_nor_close(monkeypatch):
+    monkeypatch.setattr(deadline, "Worker", lambda: SimpleNamespace(close=lambda: None))
+    monkeypatch.setattr(deadline, "GRACE", 0.01)
+    plant, free = PLANTS["lags"](), threading.Event()
+    problem = problem_for(plant)
+    with MPC(Exact(plant), problem, "qp", u0=[0.8], deadline=0.01) as controller:
+        controller._live._running = hung = controller._live._submit(free.wait)
+        controller.problem = problem.replace(u_max=[0.4])
+        assert controller.step(0, 1).u <= 0.4
+        with pytest.raises(TimeoutError, match="a solve has hung"):
+            copy.deepcopy(controller)
+    assert controller.step(0, 1).status == "late"
+    free.set()
+    hung.result()
+    assert controller.step(0, 1).status == "ok" and controller.plan.max() == 0.4

@@ -11,6 +11,7 @@ from mpc import Problem
 from mpc.cost import Quadratic, Trajectory, terms_of
 from mpc.optimizers.sampling import expansion, pricing, resampling
 from mpc.optimizers.sampling.particles import Parents, Particles
+from mpc.planning.grid import Grid
 from mpc.planning.task import Task
 
 each_seed = pytest.mark.parametrize("seed", range(8))
@@ -36,7 +37,7 @@ def posed(seed, spare=0):
     jacobian = rng.normal(0, 0.3, (horizon * p, horizon * m)) * np.kron(np.tri(horizon), np.ones((p, m)))
     directions = rng.normal(size=(spare, m))
 
-    task = Task(None, problem, horizon, rng.integers(2, 9))
+    task = Task(None, problem, Grid.full(horizon), rng.integers(2, 9))
     task.plan[:] = rng.uniform(problem.u_min, problem.u_max, (horizon, m))
     task.anchor[:] = rng.uniform(problem.u_min, problem.u_max)
     task.centre_along(directions)
@@ -122,7 +123,7 @@ def test_the_samplers_kernels_are_the_one_cost_term_by_term(seed):
 
 def test_parameter_variance_is_charged_as_squared_error_on_the_outputs_that_matter():
     rng = np.random.default_rng(0)
-    task = Task(None, Problem(1, [0], [1], [2, 0.5, 1], x_max=[None, 1, None]), 6, 3)
+    task = Task(None, Problem(1, [0], [1], [2, 0.5, 1], x_max=[None, 1, None]), Grid.full(6), 3)
     flat = np.zeros((6, 3))
     task.pose(Forecast(flat, flat, None), np.zeros((18, 6)), np.array([[0, np.nan, np.nan]]), np.zeros(1, bool), True)
     regime, variance = rng.integers(4, size=(6, LANES), dtype=np.int32), rng.random((4, 3))

@@ -87,8 +87,8 @@ class Scratch(NamedTuple):
             survivors=np.zeros(lanes, np.int64),
             weights=_zeros(lanes),
             u=_zeros(*task.plan.shape, width),
-            x=_zeros(task.horizon, len(task.outputs), width),
-            regime=_zeros(task.horizon, width).view(np.int32),
+            x=_zeros(task.rows, len(task.outputs), width),
+            regime=_zeros(task.rows, width).view(np.int32),
         )
 
 

@@ -69,7 +69,7 @@ def add_tracking(x: Single, predictions: Records, outputs: Records, costs: Singl
             for row in range(i, horizon * p, p):
                 if not math.isnan(predictions[row].target):
                     error = (load(x, row * count + s) - origin) * inverse - predictions[row].target
-                    cost = cost + error * error
+                    cost = cost + predictions[row].weight * error * error
         store(costs, s, cost)
 
 
@@ -86,7 +86,7 @@ def add_soft_limits(x: Single, predictions: Records, outputs: Records, weight: f
             for row in range(i, horizon * p, p):
                 value = (load(x, row * count + s) - origin) * inverse
                 excess = value - clip(value, predictions[row].floor, predictions[row].ceiling)
-                cost = cost + weight * excess * excess
+                cost = cost + weight * predictions[row].weight * excess * excess
             store(costs, s, cost)
 
 
@@ -104,7 +104,8 @@ def add_parameter_variance(
         for s in range(0, count, LANES):
             cost = load(costs, s)
             for h in range(horizon):
-                cost = where(equal(load(regime, h * count + s), r), cost + penalty, cost)
+                charge = penalty * predictions[h * len(outputs)].weight
+                cost = where(equal(load(regime, h * count + s), r), cost + charge, cost)
             store(costs, s, cost)
 
 

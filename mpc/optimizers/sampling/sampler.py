@@ -84,7 +84,7 @@ class Sampling:
     def _compiled_rollout(self, task: Task) -> CompiledRollout | None:
         """None if Python must run between the rounds, for the model or for the user's cost."""
         if self._cost is None and isinstance(task.model, Compiled):
-            return task.model.compiled_rollout(task.horizon)
+            return task.model.compiled_rollout(task.rows)
         return None
 
     def solve(self, task: Task) -> Array:
@@ -145,8 +145,8 @@ class _PythonJob:
             x = _simulate(task, size, u, x, _narrowed(scratch.regime, lanes), scratch.costs)
         price_outputs(x, task.predictions, task.outputs, task.problem.limit_weight, scratch.costs)
         if self._cost is not None:
-            plans = u.transpose(2, 0, 1)[:size, :, : len(task.inputs)]
-            scratch.costs[:size] += np.asarray(self._cost(x.transpose(2, 0, 1)[:size], plans))
+            plans = task.grid.fill(u).transpose(2, 0, 1)[:size, :, : len(task.inputs)]
+            scratch.costs[:size] += np.asarray(self._cost(task.grid.fill(x).transpose(2, 0, 1)[:size], plans))
 
 
 def _simulate(task: Task, size: int, u: Single, x: Single, regime: Whole, costs: Single) -> Single:
@@ -168,8 +168,8 @@ def _narrowed(array: Any, lanes: int) -> Any:
 
 
 def _check_cost(cost: Cost, task: Task) -> None:
-    plans = np.tile(task.plan[:, : task.problem.inputs], (2, 1, 1))
+    plans = np.tile(task.grid.fill(task.plan)[:, : task.problem.inputs], (2, 1, 1))
     with np.errstate(all="ignore"):
-        shape = np.shape(cost(np.zeros((2, task.horizon, task.problem.outputs)), plans))
+        shape = np.shape(cost(np.zeros((2, task.grid.horizon, task.problem.outputs)), plans))
     if shape != (2,):
         raise ValueError(f"cost returned shape {shape} for 2 rollouts; return one number for each rollout")

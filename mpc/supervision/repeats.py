@@ -1,0 +1,90 @@
+"""The check on a reading that repeats exactly: is the sensor quantised, slow or frozen?"""
+
+import math
+from dataclasses import dataclass
+
+from ccast.schema import pack, same, unpack
+from ccast.storage import State
+
+FINEST = 1e-5  # in x_scale: smaller changes are a noise-free simulation coming to rest
+SEVERAL = 2.5  # quanta; a change of more has skipped levels
+RATE = 0.15  # per new value, of the running means
+RESTLESS = 0.25  # the share of telling changes above which a repeat is no measurement; two in a row reach it
+FEWEST_REPEATS, USUAL_HOLDS = 10, 4  # a sensor is silent after so many ticks, and so many of its usual holds
+DUE = 0.005  # in x_scale: until a sensor has shown its kind, a repeat is stale if the forecast moved by this
+LONGEST_FIRST_HOLD = 100  # ticks for which that goes on
+PUSHED = 0.1  # of an input's range: a move that should show in a quantised reading within the horizon
+
+_KEYS = same(
+    "last", "change", "quantum", "restless", "repeats", "usual_hold", "age", "period", "inputs", "pushed", "frozen"
+)
+
+
+@dataclass(slots=True)
+class Repeats:
+    """Turns one sensor's stale readings into missing ones.
+
+    A quantised sensor repeats because its output is still, and leaves a level for the next one. A noisy sensor turns
+    back by many quanta, and a slow one leaves its held value by many: neither repeats unless it has not measured.
+    A slow sensor also gives itself away by changing only on a clock.
+    """
+
+    last: float = math.nan
+    change: float = 0.0  # the last that was not zero
+    quantum: float = math.inf  # the smallest
+    restless: float = 0.0  # the running share of changes by several quanta that turned back or ended a hold
+    repeats: int = 0  # in a row
+    usual_hold: float = 0.0  # the running mean of those runs
+    age: int = 0  # ticks since the last change
+    period: int = 0  # the greatest common divisor of the ticks between changes; 0 before the second
+    inputs: list[float] | None = None  # those in force as the repeats began
+    pushed: int = 0  # repeats, off the setpoint, since the inputs have moved well away from those
+    frozen: bool = False
+
+    def screen(self, now: float, expected: float, scale: float) -> float:
+        """The reading, or NaN if it is stale. `expected` is its forecast, or NaN."""
+        self.age += 1
+        if now == self.last:
+            self.repeats += 1
+            return math.nan if self._stale(abs(expected - now) > DUE * scale) else now
+        if not math.isnan(change := now - self.last):
+            self._note(change, scale)
+        elif math.isnan(now):
+            return now
+        self.last = now
+        return now
+
+    def _stale(self, due: bool) -> bool:
+        if self.restless > RESTLESS or self.frozen:
+            return True
+        return self.age % self.period > 0 if self.period else due and self.repeats < LONGEST_FIRST_HOLD
+
+    def _note(self, change: float, scale: float) -> None:
+        size = abs(change)
+        if size < self.quantum:
+            self.quantum = max(size, FINEST * scale)
+        telling = size > SEVERAL * self.quantum and (self.repeats > 0 or change * self.change < 0)
+        self.restless += RATE * (telling - self.restless)
+        self.usual_hold += RATE * (self.repeats - self.usual_hold)
+        if self.change:
+            self.period = math.gcd(self.period, self.age)
+        self.change = change
+        self.repeats = self.age = self.pushed = 0
+        self.inputs = None
+        self.frozen = False
+
+    def judge(self, setpoint: float, scale: float, inputs: list[float], spans: list[float], horizon: int) -> None:
+        """During repeats: it has frozen if it is silent for too long, and noise or the inputs should have moved it."""
+        self.inputs = self.inputs or inputs
+        moved = any(abs(new - old) > PUSHED * span for new, old, span in zip(inputs, self.inputs, spans, strict=True))
+        quantised = self.quantum > FINEST * scale
+        self.pushed += quantised and moved and abs(setpoint - self.last) > SEVERAL * self.quantum
+        if self.repeats >= FEWEST_REPEATS + USUAL_HOLDS * max(self.usual_hold, self.period - 1):
+            self.frozen = self.frozen or self.restless > RESTLESS or self.pushed > horizon
+
+    def state(self) -> State:
+        return pack(self, _KEYS)
+
+    @classmethod
+    def from_state(cls, state: State) -> "Repeats":
+        return cls(**unpack(state, _KEYS))

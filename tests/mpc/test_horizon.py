@@ -1,0 +1,105 @@
+"""The automatic horizon on plants of every time scale, its coarse steps, and a user's horizon that cannot work."""
+
+import numpy as np
+import pytest
+from control_rig import Exact, Linear, learned, problem_for, run
+from scipy.signal import lfilter
+
+from ccast import Forecast
+from mpc import MPC, OPTIMIZERS
+from mpc.planning.grid import Coarse, Grid
+
+
+class Lags:
+    """Σ gain / (1 + lag·s) behind a dead time. It is the plant, and its own exact model at any length of forecast."""
+
+    outputs, b, offset_free = 1, np.ones((1, 1)), True
+
+    def __init__(self, gains, lags, dead_time=0):
+        self.gains, self.poles = np.array(gains), np.exp(-1 / np.array(lags))
+        self.levels, self.pipe, self.state = np.zeros(len(lags)), np.zeros(dead_time), np.zeros(1)
+
+    def _paths(self, u):
+        felt = np.r_[self.pipe, u[:, 0]][: len(u)]
+        pairs = zip(self.poles, self.levels, strict=True)
+        return np.transpose([lfilter([1 - pole], [1, -pole], felt, zi=[pole * level])[0] for pole, level in pairs])
+
+    def step(self, u):
+        self.levels = self._paths(u[None])[0]
+        self.pipe = np.r_[self.pipe, u][1:]
+        self.state = np.array([self.levels @ self.gains])
+        return self.state
+
+    def fit(self, *_):
+        pass
+
+    def update(self, *_):
+        pass
+
+    def forecast(self, u, sig=None):
+        mean = (self._paths(u) @ self.gains)[:, None]
+        return Forecast(mean, np.zeros_like(mean), np.zeros(len(u), int))
+
+
+@pytest.mark.parametrize(
+    ("gains", "lags", "dead_time", "ticks"),
+    [([2], [5], 700, 760), ([4, -2], [300, 60], 0, 700)],
+    ids=["dead time", "inverse response"],
+)
+def test_a_slow_plant_settles_on_few_rows(gains, lags, dead_time, ticks):
+    plant = Lags(gains, lags, dead_time)
+    controller = MPC(plant, problem_for(plant, x_scale=[0.1]), "qp")
+    result = run(controller, plant, 0.5, ticks)
+    assert result.x[-30:] == pytest.approx(0.5, abs=0.05) and set(result.status) == {"ok"}
+    assert controller.plan.shape == (controller.horizon, 1) and controller._planner.task.rows < 100
+
+
+def test_a_learned_integrator_keeps_a_short_horizon():
+    plant, model = learned("integrator")
+    assert MPC(model, problem_for(plant), "qp").horizon < 80
+
+
+def test_the_coarse_jacobian_is_the_models_own_for_plans_that_are_linear_between_rows():
+    plant, model = learned("coupled")
+    grid = Grid.widening(90, [20])
+    u = np.random.default_rng(0).uniform(-1, 1, (len(grid.ticks), 2))
+    hats = np.transpose([np.interp(np.arange(90), grid.ticks, unit) for unit in np.eye(len(u))])
+    dense = model.linearise(hats @ u)[1].reshape(90, 2, -1)[grid.ticks].reshape(u.size, -1)
+    coarse = Coarse(model, problem_for(plant), grid).linearise(u)[1]
+    assert coarse == pytest.approx(dense @ np.kron(hats, np.eye(2)), abs=1e-8)
+
+
+def test_the_optimizers_agree_on_coarse_rows_and_hooks_get_every_tick():
+    plant, shapes = Lags([2], [40], 250), []
+
+    def cost(x, u):
+        shapes.append(x.shape[1:] + u.shape[1:])
+        return np.zeros(len(x))
+
+    def extend(x, u):
+        shapes.append(x.shape + u.shape)
+        return 0, []
+
+    problem = problem_for(plant, x_max=0.2, limit_weight=3, move_weight=30)
+    options = [{"optimizer": "qp"}, {"optimizer": "convex", "extend": extend}, {"cost": cost, "samples": 64}]
+    controllers = [MPC(plant, problem, **each) for each in options]
+    actions = [controller.step(0, 0.6).u[0] for controller in controllers]
+    assert actions == pytest.approx([actions[0]] * 3, abs=0.005)
+    assert set(shapes) == {(controllers[0].horizon, 1) * 2}
+    assert plant.forecast(controllers[0].plan).mean[-20, 0] == pytest.approx((0.6 + 3 * 0.2) / 4, abs=0.02)
+
+
+@pytest.mark.parametrize("plant", [([2], [5], 20), ([4, -2], [30, 5])], ids=["dead time", "inverse response"])
+def test_a_horizon_that_is_too_short_is_named_and_lengthened(plant):
+    plant = Lags(*plant)
+    with pytest.warns(UserWarning, match="horizon=12 ends before"):
+        controller = MPC(plant, problem_for(plant, horizon=12), "qp")
+    assert run(controller, plant, 1, 120).x[-1] == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+def test_a_horizon_that_is_too_long_for_an_unstable_plant_is_named_and_shortened(optimizer):
+    plant = Linear([[1.2]], [[0.5]])
+    with pytest.warns(UserWarning, match="horizon=300 is too long"):
+        controller = MPC(Exact(plant), problem_for(plant, horizon=300), optimizer)
+    assert run(controller, plant, 0.3, 15).x[-1] == pytest.approx(0.3, abs=0.01)
