@@ -50,15 +50,16 @@ class _Scale(NamedTuple):
     dead_times: list[int]
 
 
-def outlook_for(model: Forecaster, problem: Problem, u0: Array, adjustable: bool) -> Outlook:
+def outlook_for(model: Forecaster, problem: Problem, u0: Array, outputs: Mask, adjustable: bool) -> Outlook:
     """The automatic horizon is the median over the modes that the model has met.
 
+    outputs (p,): those whose responses count.
     adjustable: whether it may replace a horizon of the user's that cannot work.
     """
     labels = list(model.layout.codes)[:MODES] if hasattr(model, "layout") else []
     present = whole_responses(model, problem, None, u0)
     modes = [whole_responses(model, problem, label, u0) for label in labels] or [present]
-    scales = sorted(_time_scale(normalised(steps, problem), problem) for steps in modes)
+    scales = sorted(_time_scale(normalised(steps, problem)[:, outputs], problem) for steps in modes)
     scale = scales[len(scales) // 2]
     grid = Grid.full(scale.horizon) if scale.horizon <= FINE else Grid.widening(scale.horizon, scale.dead_times)
     steps = present[: scale.window]

@@ -202,7 +202,11 @@ class Planner:
         setpoint = request.setpoint[0].tolist()
         tracked = [not math.isnan(value) for value in setpoint]
         if tracked != self._tracked:
+            before = self._planned_outputs()
             self._watch(tracked)
+            if self._survey_due is None and (self._planned_outputs() != before).any():
+                self._survey_due = self._tick
+                return self._propose(request)
         if status != "ok":
             self.planned = False
             return Proposal(status, _REASONS[status])
@@ -317,7 +321,8 @@ class Planner:
     def survey(self, u: Array) -> None:
         """Take the horizon and all else that follows from a newly fitted model, about the inputs u."""
         model, problem = self.learner.model, self._problem
-        grid, self._steps, objection = outlook_for(model, problem, u, adjustable=not self._hooked)
+        outputs = self._planned_outputs()
+        grid, self._steps, objection = outlook_for(model, problem, u, outputs, adjustable=not self._hooked)
         if objection and self._tick and not self.objection:
             logger.warning("%s", objection)
         self.objection = objection
@@ -331,6 +336,11 @@ class Planner:
         self._check_excitation()
         self._survey_due = None
         self._watch(self._tracked)
+
+    def _planned_outputs(self) -> Mask:
+        """Those with a setpoint or limits. All of them if there are none, or if the user's function may price any."""
+        judged = ~np.isnan(self._judged_scale)
+        return judged | (self._hooked or not judged.any())
 
     def _new_task(self, grid: Grid) -> Task:
         model: Any = self.learner.model
