@@ -12,6 +12,7 @@ from ccast.files import PathLike
 from ccast.rows import whole
 from mpc import Gains, Problem
 from sim.comparison.controllers import GAINS, choose
+from sim.live.settings import read_live
 from sim.scenarios.builtin import SCENARIOS
 from sim.scenarios.mistakes import at_key, refuse_unknown
 from sim.scenarios.plant_table import python_object, read_plant
@@ -34,7 +35,7 @@ TABLES = {
     "sensors": ("noise", "gap_min", "gap_max"),
     "commissioning": ("ticks", "hold", "size", "settle", "loop", "phases"),
 }
-TOP = ("version", *TYPES, "rest", "plant", "phases", *TABLES)
+TOP = ("version", *TYPES, "rest", "plant", "phases", "live", *TABLES)
 AS_WRITTEN = ("note", "outputs", "inputs", "rest", "preview", "controllers")
 PHASE = ("ticks", "setpoint", "signal", "load", "measured")
 
@@ -111,6 +112,8 @@ def _scenario(file: dict[str, Any], path: Path, opened: tuple[Path, ...]) -> Sce
         fields["plant"] = read_plant(file["plant"], problem.dt, path.parent)
     if "phases" in file:
         fields["phases"] = _phases("phases", file["phases"])
+    if "live" in file:
+        fields["live"] = read_live(file["live"], path.parent)
     scenario = base.replace(**fields) if base else Scenario(**fields)
     if "model" in file:
         with at_key("model"):

@@ -11,6 +11,7 @@ from ccast.rows import Array, numbers, whole
 from mpc.controller import MAX_HORIZON
 from mpc.pid import PID, Gains
 from mpc.problem import Problem
+from sim.live.settings import Live
 from sim.plants.base import Plant
 from sim.scenarios.mistakes import at_key
 
@@ -99,6 +100,7 @@ class Scenario:
     model: str | Model = "ccast"  # a name to fit on each seed's log, or a fitted model to start every run from
     controllers: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # name -> settings; see sim.controllers
     note: str = ""  # a caveat to show beside the results
+    live: Live = field(default_factory=Live)  # the tags and settings of `ccast run` and `ccast serve`
 
     def __post_init__(self) -> None:
         problem, test = self.problem, self.commissioning

@@ -1,0 +1,1 @@
+"""Run against a machine over OPC UA or Modbus, and serve a simulated one to rehearse on."""
