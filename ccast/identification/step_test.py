@@ -23,6 +23,9 @@ VERY_SLOW = 350  # beyond this, one-step regression sees so little that any numb
 RESPONSES_PER_INPUT = 2  # that the log must then hold, to tell several inputs apart
 FEWEST = 20  # readings of each output
 UNEXPLAINED = 0.1  # of an output's variance, at most, beyond its noise
+ROUGHLY = 0.3  # the same for the survey's coarser curves, noise included
+SETTLES = 1.5  # lengths of the log; a longer time constant may be an integrator's, which needs feedback
+BUSIEST = 0.25  # share of the blocks in which an input that is held may move
 FAINT = 0.05  # of an output's variance; an input with less has no dead time to be found
 FIRST_RATIO = 0.15  # of the shorter time constant to the longer, to start from
 EARLIER = (0.4, 1.0, 2.0)  # factors for a second start, as an inverse response passes for dead time
@@ -54,7 +57,7 @@ def count_steps(z: Array) -> float:
     moves = np.diff(means, prepend=z[0])
     large = np.abs(moves) > STEP * np.ptp(z)
     held = np.std(np.cumsum(moves * ~large)) <= STEP / 2 * np.ptp(z)
-    return np.count_nonzero(large & ~np.r_[False, large[:-1]]) if held and large.mean() < 0.25 else np.inf
+    return np.count_nonzero(large & ~np.r_[False, large[:-1]]) if held and large.mean() < BUSIEST else np.inf
 
 
 def fit(samples: Samples, curves: Curves) -> StepFit | None:
@@ -88,8 +91,8 @@ def _is_step_test(samples: Samples, curves: Curves, moving: Codes) -> bool:
         return False
     strongest = np.arange(len(curves.share)), curves.share.argmax(axis=1)
     response = (curves.dead_time + curves.time_constant)[strongest]
-    explained = curves.unexplained < 3 * UNEXPLAINED
-    settles = curves.time_constant[strongest] < 1.5 * len(samples.x)
+    explained = curves.unexplained < ROUGHLY
+    settles = curves.time_constant[strongest] < SETTLES * len(samples.x)
     if not explained.any() or (explained & ~settles).any():
         return False
     slowest = response[explained].max()

@@ -18,6 +18,7 @@ MOST_OUTPUTS, MOST_INPUTS = 8, 8
 MOST_POINTS = 20_000
 SETTLED, ROOM = 0.95, 1.5  # the responses are drawn for so many times as long as they take to go so far
 FEWEST_TICKS = 20
+HOPELESS = 10  # times the gain; the ends of an interval so wide say nothing
 ROW_HEIGHT = 1.9  # inches
 BLUE = COLOURS[0]
 
@@ -82,7 +83,8 @@ def _band(axis: Axes, time: Array, curve: Array, gain: float, error: float, size
     opening = reached / reached[-1] if reached[-1] else time / time[-1]
     width = INTERVAL * error * size * opening
     axis.fill_between(time, curve - width, curve + width, color=BLUE, alpha=0.2, lw=0)
-    axis.set_title(f"gain {gain:.3g}, from {gain - INTERVAL * error:.3g} to {gain + INTERVAL * error:.3g}", fontsize=9)
+    interval = f"gain {gain:.3g}, from {gain - INTERVAL * error:.3g} to {gain + INTERVAL * error:.3g}"
+    axis.set_title("no clear effect" if error > HOPELESS * abs(gain) else interval, fontsize=9)
 
 
 def _simulation(panel: SubFigure, fit: Fit, log: Log, rows: int) -> None:
