@@ -7,7 +7,7 @@ import numpy as np
 from ccast.identification.samples import Samples
 from ccast.identification.step_test import count_steps
 from ccast.identification.time_scale import Curves, survey
-from ccast.rows import Array
+from ccast.rows import Array, Codes, Mask
 
 INDEPENDENT = 0.1  # the share of an input's movement that must be its own, for a log to show its effect
 AMPLE = 0.3  # from this share on, feedback is no reason for doubt
@@ -58,7 +58,7 @@ def lead_times(samples: Samples, curves: Curves) -> Array:
     """(p, m + q) the ticks by which each output moves before a stepped input does; zero where it does not."""
     leads = np.zeros(curves.share.shape)
     doubtful = curves.unexplained > EXPLAINED
-    for j in np.flatnonzero(samples.z.any(axis=0) & doubtful.any()):
+    for j in np.flatnonzero(samples.z.any(axis=0) & doubtful.any()).tolist():
         if np.isfinite(count_steps(samples.z[:, j])):
             alone = replace(samples, z=samples.z[:, [j]])  # another input of the same period can stand in for it
             early = survey(alone, leading=0)
@@ -70,7 +70,7 @@ def lead_times(samples: Samples, curves: Curves) -> Array:
     return leads
 
 
-def _unsaturated(z: Array, rows: Array, order: int) -> Array:
+def _unsaturated(z: Array, rows: Codes, order: int) -> Mask:
     """Which rows come from a stretch with no input at a limit. An input that mostly is at one is switched, not cut."""
     limited = (z == z.min(axis=0)) | (z == z.max(axis=0))
     limited &= (limited.mean(axis=0) < 0.5) & (np.mean(np.diff(z, axis=0, prepend=0) != 0, axis=0) > 0.4)
@@ -79,7 +79,8 @@ def _unsaturated(z: Array, rows: Array, order: int) -> Array:
 
 def _autoregress(past: Array, now: Array) -> tuple[Array, Array]:
     """The weights, and the covariance of the shocks that they leave."""
-    weights = np.linalg.solve(past.T @ past + RIDGE * len(past) * np.eye(past.shape[1]), past.T @ now)
+    gram = past.T @ past + RIDGE * len(past) * np.eye(past.shape[1])
+    weights = np.asarray(np.linalg.solve(gram, past.T @ now), np.float64)
     shocks = now - past @ weights
     return weights, shocks.T @ shocks / len(now) + RIDGE * np.eye(now.shape[1])
 

@@ -57,7 +57,7 @@ def count_steps(z: Array) -> float:
     moves = np.diff(means, prepend=z[0])
     large = np.abs(moves) > STEP * np.ptp(z)
     held = np.std(np.cumsum(moves * ~large)) <= STEP / 2 * np.ptp(z)
-    return np.count_nonzero(large & ~np.r_[False, large[:-1]]) if held and large.mean() < BUSIEST else np.inf
+    return int(np.sum(large & ~np.r_[False, large[:-1]])) if held and large.mean() < BUSIEST else np.inf
 
 
 def fit(samples: Samples, curves: Curves) -> StepFit | None:

@@ -7,9 +7,12 @@ So this search works on means over blocks of rows, and on the error of a simulat
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ccast.identification.samples import Samples, scan
 from ccast.rows import Array, Codes
+
+Spectra = NDArray[np.complex128]
 
 BLOCKS = 512  # at most
 LONGEST_DEAD_TIME = 0.6  # of the log
@@ -59,8 +62,8 @@ class Bank(NamedTuple):
 
     delays: Codes  # (D,) falling
     lagged: Array  # (LAGS, D + blocks − 1) the curve after the dead time `delays[k]` begins at column k
-    spectra: Array  # of those rows
-    square_spectra: Array  # of their squares
+    spectra: Spectra  # of those rows
+    square_spectra: Spectra  # of their squares
 
     @classmethod
     def of(cls, z: Array, delays: Codes) -> "Bank":
@@ -84,12 +87,12 @@ class Bank(NamedTuple):
         errors *= 1 + SHIFT_PRICE * np.abs(self.delays) / len(x)
         return divmod(int(errors.argmin()), len(self.delays))
 
-    def _products(self, spectra: Array, rows: Array) -> Array:
+    def _products(self, spectra: Spectra, rows: Array) -> Array:
         """(K, LAGS, D) the product of each of K rows with each curve, by the correlation theorem."""
         return np.fft.irfft(spectra * _spectra(rows, rows.shape[1]).conj()[:, None])[..., : len(self.delays)]
 
 
-def _spectra(rows: Array, blocks: int) -> Array:
+def _spectra(rows: Array, blocks: int) -> Spectra:
     return np.fft.rfft(rows, 2 << (blocks - 1).bit_length())
 
 

@@ -21,6 +21,7 @@ EXAMINED = 50_000  # the latest rows, at most
 def doubts(log: Log, model: Model, steps: Array, excitation: Array | None, check: Replay) -> list[str]:
     """`steps` (ticks, p, m) are the model's responses to the manipulated inputs, in standard deviations."""
     m = steps.shape[2]
+    found: list[str | None]
     if not m:
         found = ["No input was chosen, so the model has nothing to control with."]
     else:

@@ -1,5 +1,6 @@
 """The picture of a fit: each input's step response on each output, and a simulation beside the held-back rows."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -47,10 +48,11 @@ def _responses(panel: SubFigure, fit: Fit, log: Log, rows: int) -> None:
     ticks = max(int(ROOM * responses.ticks_to_reach(responses.in_deviations(steps, log), SETTLED)), FEWEST_TICKS)
     sizes = responses.step_sizes(log)
     steps = np.concatenate([0 * steps[:1], steps[:ticks] * np.sign(sizes)])
-    time = np.arange(len(steps)) * (log.dt or 1)
+    time: Array = np.arange(len(steps), dtype=np.float64) * (log.dt or 1)
     gain, error = _gains(fit, log)
     axes = panel.subplots(rows, min(len(sizes), MOST_INPUTS), sharex=True, sharey="row", squeeze=False)
-    for (i, j), axis in np.ndenumerate(axes):
+    for i, j in product(range(rows), range(axes.shape[1])):
+        axis = axes[i, j]
         axis.axhline(0, c="0.6", lw=0.6)
         axis.plot(time, steps[:, i, j], c=BLUE)
         if gain is not None and error is not None and sizes[j]:
@@ -91,7 +93,7 @@ def _simulation(panel: SubFigure, fit: Fit, log: Log, rows: int) -> None:
     heights = [ROW_HEIGHT] * rows + [1.0] * bool(log.inputs)
     axes = panel.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     ticks = np.arange(0, len(log), len(log) // MOST_POINTS + 1)
-    time = ticks * (log.dt or 1)
+    time: Array = ticks.astype(np.float64) * (log.dt or 1)
     for i, axis in enumerate(axes[:rows]):
         x = log.x[ticks, i]
         axis.plot(time, x, ".-" if np.isnan(x).any() else "-", c="0.45", lw=0.8, ms=2, label="reading")
