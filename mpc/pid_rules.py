@@ -41,7 +41,7 @@ def gains_from_steps(steps: Array, problem: Problem, *, tracked: Any = None, pai
     for j, i in enumerate(pairing):
         if i < 0 or not scaled[:, i, j].any():
             continue
-        gain, lag, delay = _first_order(scaled[:, i, j])
+        gain, lag, delay = first_order(scaled[:, i, j])
         # No faster than the dead time allows, nor than moves are worth under the cost.
         closed = max(
             DELAY_MARGIN * delay, FASTEST, min(lag, math.sqrt(lag * math.sqrt(problem.move_weight) / abs(gain)))
@@ -68,7 +68,7 @@ def _pair(scaled: Array, tracked: NDArray[np.bool_]) -> Codes:
     return pairing
 
 
-def _first_order(step: Array) -> tuple[float, float, float]:
+def first_order(step: Array) -> tuple[float, float, float]:
     """Gain, lag and dead time (ticks) of the nearest first-order response. An integrator gets a very long lag."""
     ticks = np.arange(1.0, len(step) + 1)
     lags = np.geomspace(SHORTEST_LAG, LONGEST_LAG * len(step), LAGS)

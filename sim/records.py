@@ -61,12 +61,39 @@ class Interval:
 
     @classmethod
     def of(cls, values: Sequence[float]) -> "Interval":
-        from scipy.special import stdtrit
-
         with np.errstate(over="ignore", invalid="ignore"):
             n, mean = len(values), float(np.mean(values)) if len(values) else math.nan
-            half = float(stdtrit(n - 1, 0.975) * np.std(values, ddof=1) / math.sqrt(n)) if n > 1 else math.nan
+            half = float(_student(n) * np.std(values, ddof=1) / math.sqrt(n)) if n > 1 else math.nan
         return cls(mean, mean - half, mean + half)
+
+    @classmethod
+    def relative(cls, values: Sequence[float], bases: Sequence[float]) -> "Interval":
+        """mean(values) / mean(bases) − 1 for paired amounts that cannot be negative, with Fieller's interval.
+
+        It holds each ratio r for which Student's interval of values − r · bases holds zero, so it counts the bases'
+        own scatter. Its ends are NaN if that scatter leaves the ratio unbounded, and all is NaN if there is no ratio.
+        """
+        pairs = np.array([values, bases], float)
+        if not (np.all((pairs >= 0) & (pairs <= MAX_MAGNITUDE)) and pairs[1].any()):
+            return cls(math.nan, math.nan, math.nan)
+        pairs /= pairs[1].mean()
+        n, ratio = len(values), float(pairs[0].mean())
+        if n < 2:
+            return cls(ratio - 1, math.nan, math.nan)
+        (scatter, shared), (_, base_scatter) = _student(n) ** 2 / n * np.cov(pairs[0] - ratio * pairs[1], pairs[1])
+        if base_scatter >= 1:
+            return cls(ratio - 1, math.nan, math.nan)
+        # The ends lie at the distances d from the ratio where d² = scatter − 2·shared·d + base_scatter·d².
+        root = math.sqrt(shared**2 + (1 - base_scatter) * scatter)
+        low, high = (ratio + float((side - shared) / (1 - base_scatter)) for side in (-root, root))
+        return cls(ratio - 1, max(low, 0.0) - 1, high - 1)
+
+
+def _student(n: int) -> float:
+    """The half-width of a 95% interval from n values, in standard errors."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(n - 1, 0.975))
 
 
 @dataclass(frozen=True)
@@ -132,32 +159,67 @@ class Comparison:
 
     def difference(self, name: str, other: str | None = None) -> Interval:
         """The cost of `name` minus that of `other` (the baseline), paired by seed. Below zero is better."""
-        theirs = {run.seed: float(run.cost.mean()) for run in self.runs.get(other or self.baseline, [])}
-        return Interval.of([float(run.cost.mean()) - theirs[run.seed] for run in self.runs[name] if run.seed in theirs])
+        return Interval.of([ours - theirs for ours, theirs in zip(*self._paired(name, other), strict=True)])
+
+    def change(self, name: str, other: str | None = None) -> Interval:
+        """That difference as a share of the other's cost, so never below −1. NaN where a cost is negative."""
+        return Interval.relative(*self._paired(name, other))
+
+    def _paired(self, name: str, other: str | None) -> tuple[list[float], list[float]]:
+        """The costs of the two on the seeds that both finished."""
+        ours, theirs = (
+            {run.seed: float(run.cost.mean()) for run in runs}
+            for runs in (self.runs[name], self.runs.get(other or self.baseline, []))
+        )
+        seeds = [seed for seed in ours if seed in theirs]
+        return [ours[seed] for seed in seeds], [theirs[seed] for seed in seeds]
 
     def rivals(self) -> list[str]:
         """The controllers other than the baseline and the references, the cheapest first."""
-        names = [name for name in self.runs if name != self.baseline and name not in self.reference]
-        return sorted(names, key=lambda name: np.mean([run.cost.mean() for run in self.runs[name]]))
+        return [name for name in self._ranking() if name != self.baseline]
+
+    def mpcs(self) -> list[str]:
+        """Those that planned, or said why they did not, without the references. The cheapest is first."""
+
+        def plans(run: Run) -> bool:
+            return "mpc" in run.source or any(status != "ok" for status in run.status)
+
+        return [name for name in self._ranking() if any(map(plans, self.runs[name]))]
+
+    def best_rival(self) -> str:
+        """The cheapest controller that is no MPC, or the baseline if there is none."""
+        mpcs = self.mpcs()
+        return next((name for name in self._ranking() if name not in mpcs), self.baseline)
+
+    def _ranking(self) -> list[str]:
+        """Without the references, the cheapest first. The baseline wins a tie."""
+        costs = {name: np.mean([run.cost.mean() for run in runs]) for name, runs in self.runs.items()}
+        names = [name for name in costs if name not in self.reference]
+        return sorted(names, key=lambda name: (costs[name], name != self.baseline))
 
     def verdict(self) -> list[str]:
-        """One sentence for each rival against the baseline."""
+        """One sentence for each MPC against the best rival, then one for each other pair with the baseline."""
+        best = self.best_rival()
+        leading = [name for name in self.mpcs() if name != self.baseline] if best in self.runs else []
+        sentences = [self._sentence(name, best, ", the best rival" * (best != self.baseline)) for name in leading]
         if self.baseline not in self.runs:
-            return [f"No run of {self.baseline} finished, so there is nothing to measure against."]
-        return [self._sentence(name) for name in self.rivals()]
+            return [*sentences, f"No run of {self.baseline} finished, so nothing is measured against it."]
+        others = [name for name in self.rivals() if best != self.baseline or name not in leading]
+        return sentences + [self._sentence(name, self.baseline) for name in others]
 
-    def _sentence(self, name: str) -> str:
-        change, base = self.difference(name), self.score(self.baseline).cost.mean
-        lost = [each for each in (name, self.baseline) if not math.isfinite(self.score(each).cost.mean)]
-        if lost:
-            return f"{name} against {self.baseline}: the plant's outputs ran away under {' and '.join(lost)}."
-        if not base > 0:
-            return f"{name} against {self.baseline}: cost {change.mean:+.3g}, where {self.baseline} costs nothing."
-        if math.isnan(change.low):
-            return f"{name} against {self.baseline}: cost {change.mean / base:+.0%}; an interval needs two seeds."
-        outcome = "beats" if change.high < 0 else "loses to" if change.low > 0 else "is not clearly different from"
-        interval = f"95% interval {change.low / base:+.0%} to {change.high / base:+.0%}"
-        return f"{name} {outcome} {self.baseline}: cost {change.mean / base:+.0%} ({interval})."
+    def _sentence(self, name: str, other: str, remark: str = "") -> str:
+        difference, change = self.difference(name, other), self.change(name, other)
+        if lost := [each for each in (name, other) if not math.isfinite(self.score(each).cost.mean)]:
+            return f"{name} against {other}{remark}: the plant's outputs ran away under {' and '.join(lost)}."
+        shown, form = (difference, "+.3g") if math.isnan(change.mean) else (change, "+.0%")
+        if math.isnan(difference.low):
+            return f"{name} against {other}{remark}: cost {shown.mean:{form}}; an interval needs two seeds."
+        outcome = (
+            "beats" if difference.high < 0 else "loses to" if difference.low > 0 else "is not clearly different from"
+        )
+        interval = f"95% interval {shown.low:{form}} to {shown.high:{form}}"
+        interval = "too few seeds to bound that share" if math.isnan(shown.low) else interval
+        return f"{name} {outcome} {other}{remark}: cost {shown.mean:{form}} ({interval})."
 
     def save(self, path: storage.PathLike) -> None:
         """Write every run, in the versioned format of `ccast.storage`."""

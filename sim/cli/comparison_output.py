@@ -27,7 +27,7 @@ Names = Annotated[
         "--controller",
         "-c",
         metavar="NAME",
-        help="pid, scheduled, sampling, convex, qp, reference, or a name from the file. Repeat for several.",
+        help="A kind, such as pid, feedforward, sampling or qp, or a name from the file. Repeat for several.",
     ),
 ]
 Where = Annotated[
@@ -111,17 +111,22 @@ def print_comparison(comparison: "Comparison") -> None:
 
 
 def comparison_fields(comparison: "Comparison") -> dict[str, Any]:
+    rival = comparison.best_rival()
+
     def fields(name: str) -> dict[str, Any]:
-        score, change = comparison.score(name), comparison.difference(name)
+        score, difference = comparison.score(name), comparison.difference(name)
+        change = comparison.change(name, rival)
         return asdict(score) | {
             "cost": score.cost.mean,
             "cost_interval": [score.cost.low, score.cost.high],
-            "difference": change.mean,
-            "difference_interval": [change.low, change.high],
+            "difference": difference.mean,
+            "difference_interval": [difference.low, difference.high],
+            "change": change.mean,
+            "change_interval": [change.low, change.high],
             "costs": {run.seed: float(run.cost.mean()) for run in comparison.runs[name]},
             "label": comparison.labels[name],
         }
 
     shared = ("scenario", "baseline", "failures", "note", "settings", "versions")
     controllers = {"controllers": {name: fields(name) for name in comparison.runs}, "verdict": comparison.verdict()}
-    return controllers | {key: getattr(comparison, key) for key in shared}
+    return controllers | {"best_rival": rival} | {key: getattr(comparison, key) for key in shared}

@@ -1,32 +1,30 @@
 """From a controller's settings, which are plain data, to the controller on a rig."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from ccast.catalogue import make_model, model_class
 from ccast.rows import whole
-from mpc import MPC, OPTIMIZERS, PID, Controller, Gains
+from mpc import MPC, OPTIMIZERS, Controller
+from sim.comparison import rivals
+from sim.comparison.rivals import Settings
 from sim.loop import Rig
 from sim.plants.base import Physics
 from sim.scenarios.mistakes import at_key, refuse_unknown
 from sim.scenarios.scenario import Scenario
-from sim.tuning.pid import TUNING_SEED, scheduled_labels, tune_pid, tune_schedule
+from sim.tuning.pid import scheduled_labels
+from sim.tuning.trial import TUNING_SEED
 
-Settings = dict[str, Any]
-"""A `kind` and that kind's options. The kind "custom" has `make`, a function from a `Rig` to a controller."""
-
-GAINS = ("kp", "ti", "td", "tf", "weight", "pairing")
 PLANNING = ("horizon", "move_weight", "limit_weight", "confidence")  # MPC plans with these; the score keeps its own
 PASSED_ON = ("moves", "centring", "probe", "samples", "rounds", "update", "cost", "extend")  # to MPC
 MPC_OPTIONS = (*PLANNING, *PASSED_ON, "model", "fallback", "cold")
 OPTIONS = {
-    "pid": GAINS,
-    "scheduled": (*GAINS, "schedule"),
+    **rivals.OPTIONS,
     **dict.fromkeys(OPTIMIZERS, MPC_OPTIONS),
     "reference": ("horizon",),
 }
-PIDS = ("pid", "scheduled")
+PIDS = ("pid", "scheduled")  # the rivals that MPC can fall back on
 
 
 def choose(scenario: Scenario, wanted: Any = None) -> dict[str, Settings]:
@@ -48,6 +46,7 @@ def _usual(scenario: Scenario) -> list[str]:
     names = {
         "pid": True,
         "scheduled": bool(scheduled_labels(scenario)),
+        "feedforward": True,
         "sampling": True,
         "convex": hasattr(model, "linearise"),
         "reference": isinstance(plant, type) and issubclass(plant, Physics),
@@ -68,8 +67,8 @@ def _checked(scenario: Scenario, name: str, given: Any, others: Mapping[str, Any
         )
     refuse_unknown(key, settings, ("kind", *OPTIONS[kind]))
     with at_key(key):
-        if kind in PIDS and len(settings) > 1:
-            _pid(scenario, settings)
+        if kind in rivals.OPTIONS and len(settings) > 1:
+            rivals.build(scenario, settings)
         problem = scenario.problem.replace(**_picked(settings, PLANNING))
         if kind in OPTIMIZERS and (options := _picked(settings, PASSED_ON)):
             MPC(make_model("arx"), problem, kind, **options)
@@ -100,32 +99,17 @@ def _check_start(scenario: Scenario, settings: Settings) -> None:
 
 
 def untuned(settings: Settings) -> bool:
-    """Whether this is a PID, or falls back on one, that still lacks gains."""
-    pid = settings.get("fallback", settings)
-    return pid["kind"] in PIDS and ("schedule" if pid["kind"] == "scheduled" else "kp") not in pid
+    """Whether this is a rival, or falls back on one, that still lacks its tuning."""
+    return rivals.untuned(settings.get("fallback", settings))
 
 
 def tuned(scenario: Scenario, controllers: dict[str, Settings]) -> dict[str, Settings]:
-    """The same controllers, with the gains that their PIDs lack found on the tuning seeds."""
-    found: dict[str, Any] = {}
-
-    def once(key: str, search: Callable[[], Any]) -> Any:
-        if key not in found:
-            found[key] = search()
-        return found[key]
-
-    def fill(settings: Settings) -> Settings:
-        if not untuned(settings):
-            return settings
-        if "fallback" in settings:
-            return settings | {"fallback": fill(settings["fallback"])}
-        gains = Gains(**_picked(settings, GAINS)) if "kp" in settings else once("", lambda: tune_pid(scenario))
-        if settings["kind"] == "pid":
-            return settings | gains.state()
-        schedule = once(repr(gains.state()), lambda: tune_schedule(scenario, gains))
-        return settings | gains.state() | {"schedule": {str(label): own.state() for label, own in schedule.items()}}
-
-    return {name: fill(settings) for name, settings in controllers.items()}
+    """The same untuned controllers, with the settings that they lack found on the tuning seeds."""
+    fill = rivals.tuner(scenario)
+    return {
+        name: settings | {"fallback": fill(settings["fallback"])} if "fallback" in settings else fill(settings)
+        for name, settings in controllers.items()
+    }
 
 
 def model_source(scenario: Scenario, settings: Settings) -> Any:
@@ -155,8 +139,8 @@ def build(rig: Rig, settings: Settings, model: Any = None) -> Controller:
     problem = scenario.problem.replace(**_picked(settings, PLANNING))
     if kind == "custom":
         return settings["make"](rig)
-    if kind in PIDS:
-        return _pid(scenario, settings, rig.u)
+    if kind in rivals.OPTIONS:
+        return rivals.build(scenario, settings, rig.u)
     if kind == "reference":
         from sim.comparison.reference import Reference
 
@@ -166,23 +150,20 @@ def build(rig: Rig, settings: Settings, model: Any = None) -> Controller:
 
     options = _picked(settings, PASSED_ON) | {"u0": rig.u}
     if "fallback" in settings:
-        options["fallback"] = _pid(scenario, settings["fallback"], rig.u)
+        options["fallback"] = rivals.build_pid(scenario, settings["fallback"], rig.u)
     model = _fresh(settings.get("model", scenario.model) if settings.get("cold") else model)
     return MPC(model, problem, optimizer=kind, seed=rig.seed, **options)
 
 
-def describe(scenario: Scenario, settings: Settings) -> str:
-    """What a controller is, in words."""
-    kind, origin = settings["kind"], "tuned on other seeds" if untuned(settings) else "with the given gains"
+def describe(scenario: Scenario, settings: Settings, tuned: Settings) -> str:
+    """What a controller is, in words, from its settings as given and as tuned."""
+    kind = settings["kind"]
     if kind in OPTIMIZERS:
         start = ", from a cold start" * settings.get("cold", False) + ", sees the program ahead" * scenario.preview
         return f"MPC, {kind} optimizer, {model_name(settings.get('model', scenario.model))} model{start}"
-    return {
-        "pid": f"PID, {origin}",
-        "scheduled": f"PID scheduled on the signal, {origin}",
-        "reference": "MPC with the true model and state",
-        "custom": "your own controller",
-    }[kind]
+    if kind in rivals.OPTIONS:
+        return f"{rivals.describe(tuned)}, {'tuned on other seeds' if untuned(settings) else 'with the given gains'}"
+    return {"reference": "MPC with the true model and state", "custom": "your own controller"}[kind]
 
 
 def model_name(source: Any) -> str:
@@ -205,17 +186,3 @@ def _fresh(source: Any) -> Any:
 
 def _picked(settings: Mapping[str, Any], keys: tuple[str, ...]) -> Settings:
     return {key: settings[key] for key in keys if key in settings}
-
-
-def _pid(scenario: Scenario, settings: Settings, u0: Any = None) -> PID:
-    if "kp" not in settings:
-        raise ValueError("kp is missing; give it too, or give no gains at all to have them tuned")
-    common, schedule, given = _picked(settings, GAINS), {}, settings.get("schedule", {})
-    labels = {
-        str(phase.signal): phase.signal for phase in scenario.phases if isinstance(phase.signal, str | int | float)
-    }
-    refuse_unknown("schedule", given, tuple(labels))
-    for label, own in given.items():
-        refuse_unknown(f"schedule.{label}", own, GAINS)
-        schedule[labels[str(label)]] = Gains(**common | dict(own))
-    return PID(scenario.problem, Gains(**common), schedule=schedule, u0=u0)

@@ -9,7 +9,8 @@ from typing import Any
 
 from ccast.files import PathLike
 from sim.comparison import controllers as control
-from sim.comparison.controllers import Settings
+from sim.comparison import rivals
+from sim.comparison.rivals import Settings
 from sim.loop import Rig, closed_loop
 from sim.parallel import Failure, Workers
 from sim.records import Comparison, Run
@@ -85,6 +86,10 @@ class Lineup:
         gains = self.prepared["gains"]
         return Failure(f"tuning PID: {gains.message}") if isinstance(gains, Failure) else gains[name]
 
+    def label(self, name: str) -> str:
+        given, tuned = self.controllers[name], self.settings(name)
+        return control.describe(self.scenario, given, given if isinstance(tuned, Failure) else tuned)
+
     def job(self, settings: Settings | Failure, seed: int) -> Callable[[], Run] | Failure:
         if isinstance(settings, Failure):
             return settings
@@ -147,8 +152,8 @@ def _comparison(lineup: Lineup, results: dict[str, dict[int, Any]], seeds: Seque
         outputs=list(scenario.outputs),
         inputs=list(scenario.inputs),
         runs={name: each for name, each in runs.items() if each},
-        labels={name: control.describe(scenario, settings) for name, settings in lineup.controllers.items()},
-        baseline=min(kinds, key=lambda name: (kinds[name] not in control.PIDS, kinds[name] != "pid")),
+        labels={name: lineup.label(name) for name in lineup.controllers},
+        baseline=min(kinds, key=lambda name: (kinds[name] not in rivals.OPTIONS, kinds[name] != "pid")),
         reference=[name for name, kind in kinds.items() if kind == "reference"],
         failures=[
             f"{name}, seed {seed}: {result.message}"

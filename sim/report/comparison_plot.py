@@ -15,7 +15,7 @@ UNITS = (("days", 86400), ("h", 3600), ("min", 60))
 
 
 def plot_comparison(comparison: Comparison, path: PathLike) -> None:
-    """Traces are drawn for the baseline and the cheapest MPC, and the cost so far for every controller."""
+    """Traces are drawn for the best rival and the cheapest MPC, and the cost so far for every controller."""
     save_figure(lambda: _figure(comparison), path)
 
 
@@ -26,8 +26,8 @@ def _figure(comparison: Comparison) -> Figure:
         next(iter(comparison.runs.values()))[0].seed,
     )
     runs = {name: run for name, each in comparison.runs.items() for run in each if run.seed == seed}
-    rivals = sorted(comparison.rivals(), key=lambda name: "mpc" not in comparison.runs[name][0].source)
-    shown = [name for name in (comparison.baseline, *rivals) if name in runs][:2] or list(runs)
+    ranked = (comparison.best_rival(), *comparison.mpcs(), comparison.baseline, *comparison.rivals())
+    shown = [name for name in dict.fromkeys(ranked) if name in runs][:2] or list(runs)
     last = runs[shown[-1]]
     unit, seconds = next((each for each in UNITS if len(last.x) * problem.dt >= 4 * each[1]), ("s", 1))
     time = np.arange(len(last.x) + 1) * problem.dt / seconds

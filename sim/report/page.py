@@ -60,13 +60,10 @@ def _seeds(comparison: Comparison) -> list[int]:
 
 
 def _changes(comparison: Comparison) -> dict[str, Any]:
-    """Each paired difference as a share of the baseline's cost, and where it falls on an axis from 0 to 100."""
-    base = comparison.score(comparison.baseline).cost.mean if comparison.baseline in comparison.runs else math.nan
-    shares = {
-        name: np.array([(change := comparison.difference(name)).low, change.mean, change.high]) / base
-        for name in comparison.runs
-        if name != comparison.baseline and 0 < base < math.inf
-    }
+    """Each cost's change from the best rival's, and where it falls on an axis from 0 to 100."""
+    rival = comparison.best_rival()
+    changes = {name: comparison.change(name, rival) for name in comparison.runs if name != rival}
+    shares = {name: np.array([change.low, change.mean, change.high]) for name, change in changes.items()}
     ends = np.nan_to_num([0.05, -0.05, *np.ravel(list(shares.values()))], posinf=0, neginf=0).clip(-1, 1)
     low, high = ends.min() - 0.04, ends.max() + 0.04
 

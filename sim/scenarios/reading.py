@@ -11,7 +11,8 @@ from ccast.catalogue import model_class
 from ccast.files import PathLike
 from ccast.rows import whole
 from mpc import Gains, Problem
-from sim.comparison.controllers import GAINS, choose
+from sim.comparison.controllers import choose
+from sim.comparison.rivals import GAINS
 from sim.live.settings import read_live
 from sim.scenarios.builtin import SCENARIOS
 from sim.scenarios.mistakes import at_key, refuse_unknown

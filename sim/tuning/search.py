@@ -13,7 +13,8 @@ import numpy as np
 from ccast.files import PathLike, atomic
 from ccast.rows import whole
 from sim.comparison import controllers as control
-from sim.comparison.controllers import Settings
+from sim.comparison import rivals
+from sim.comparison.rivals import Settings
 from sim.comparison.running import SEEDS, Lineup, Progress, plain, prepare, run_lineups
 from sim.loop import Rig
 from sim.parallel import Failure, Workers
@@ -22,9 +23,9 @@ from sim.scenarios.mistakes import refuse_unknown
 from sim.scenarios.reading import load_scenario
 from sim.scenarios.scenario import Scenario
 from sim.scenarios.writing import with_controllers
-from sim.tuning.pid import TUNING_SEED
 from sim.tuning.search_space import Knob, given_knobs, spelled_out, starting_values, turned, usual_knobs
 from sim.tuning.study import Search, open_storage
+from sim.tuning.trial import TUNING_SEED
 
 MARK = "Tuned in"  # in the first line of a result
 START = "-start"  # ends the name of a controller as it was before the search
@@ -67,7 +68,7 @@ def tune(
 ) -> Tuning:
     """Give each controller `trials` tries on the same `seeds` tuning seeds. The first try is as `compare` runs it.
 
-    controllers: as in `compare`; by default the scenario's first PID and first MPC.
+    controllers: as in `compare`; by default the scenario's first PID, feed-forward PID and MPC.
     study: an SQLite file. Calling again resumes it, or extends it to more trials.
     space: by controller, {setting: (low, high) or [choices]} to vary in place of the usual settings.
     batch: the trials of each controller that are proposed together and can run side by side.
@@ -126,10 +127,10 @@ def _tunable(scenario: Scenario, controllers: Any) -> dict[str, Settings]:
     chosen = control.choose(scenario, controllers)
     families = [
         [name for name, settings in chosen.items() if settings["kind"] in kinds]
-        for kinds in (control.PIDS, control.OPTIMIZERS)
+        for kinds in (control.PIDS, ("feedforward",), control.OPTIMIZERS)
     ]
     names = [family[0] for family in families if family] if controllers is None else list(chosen)
-    if not names or (others := set(names) - {*families[0], *families[1]}):
+    if not names or (others := set(names).difference(*families)):
         raise ValueError(f"only PID and MPC can be tuned, and not {', '.join(sorted(others) if names else chosen)}")
     if clash := [name for name in names if name + START in names]:
         raise ValueError(f"{clash[0]}{START} is kept for {clash[0]} before tuning; rename that controller")
@@ -162,7 +163,7 @@ def _starts(
         start = lineup.settings(name)
         assert not isinstance(start, Failure)
         lineup.controllers[name] = start = spelled_out(start)
-        gains = {key: start[key] for key in (*control.GAINS, "schedule", "fallback") if key in start}
+        gains = {key: start[key] for key in (*rivals.OPTIONS["feedforward"], "fallback") if key in start}
         search.study.set_user_attr("start", plain(gains))
     return lineup.controllers
 
@@ -207,5 +208,5 @@ def _relabelled(comparison: Comparison, lineup: Lineup, trials: int) -> Comparis
     for name in lineup.controllers:
         what = labels[name].removesuffix(", with the given gains")
         labels |= {name: f"{what}, best of {trials} trials", name + START: f"{what}, before the search"}
-    has_pid = lineup.controllers[comparison.baseline]["kind"] in control.PIDS
+    has_pid = lineup.controllers[comparison.baseline]["kind"] in rivals.OPTIONS
     return replace(comparison, labels=labels, baseline=comparison.baseline + ("" if has_pid else START))

@@ -11,9 +11,13 @@ import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
 from mpc import Gains
-from sim.comparison.controllers import GAINS, OPTIONS, PIDS, Settings
+from mpc.rivals.feedforward_pid import SOURCES
+from sim.comparison.controllers import OPTIONS, PIDS
+from sim.comparison.rivals import GAINS, Settings
 from sim.scenarios.mistakes import refuse_unknown
 from sim.scenarios.scenario import Scenario
+
+LOOPS = (*PIDS, "feedforward")  # the kinds that have gains
 
 
 @dataclass(frozen=True)
@@ -22,33 +26,36 @@ class Knob:
 
     path: tuple[Any, ...]
     distribution: BaseDistribution
-    unit: float | None = None
+    unit: Any = None  # a number or a table of them
 
 
 def spelled_out(settings: Settings) -> Settings:
     """The same controller with a list for every gain, so that each loop's can be varied."""
-    if settings["kind"] not in PIDS:
+    if settings["kind"] not in LOOPS:
         return settings
     common = Gains(**{key: settings[key] for key in GAINS if key in settings}).state()
     schedule = {label: Gains(**common | dict(own)).state() for label, own in settings.get("schedule", {}).items()}
-    return settings | common | ({"schedule": schedule} if "schedule" in settings else {})
+    spelled = settings | common | ({"schedule": schedule} if "schedule" in settings else {})
+    if settings["kind"] == "feedforward":
+        spelled["lead"] = np.full(len(common["kp"]), settings.get("lead", 0.0), float).tolist()
+    return spelled
 
 
 def turned(settings: Settings, knobs: Mapping[str, Knob], values: Mapping[str, Any]) -> Settings:
     """A copy of the settings with some knobs set."""
-    changed = copy.deepcopy(settings) if settings["kind"] in PIDS else dict(settings)
+    changed = copy.deepcopy(settings) if settings["kind"] in LOOPS else dict(settings)
     for name, value in values.items():
         (*way, last), unit, table = knobs[name].path, knobs[name].unit, changed
         for key in way:
             table = table[key]
-        table[last] = value if unit is None else value * unit
+        table[last] = value if unit is None else np.multiply(value, unit).tolist()
     return changed
 
 
 def usual_knobs(scenario: Scenario, settings: Settings) -> dict[str, Knob]:
     """PID: each loop's gains around their start. MPC: horizon, moves, and the weights that it plans with."""
     problem, settle = scenario.problem, scenario.commissioning.settle
-    if settings["kind"] in PIDS:
+    if settings["kind"] in LOOPS:
         knobs: dict[str, Knob] = {}
         for label, gains in (settings.get("schedule") or {None: settings}).items():
             prefix, way = ("", ()) if label is None else (f"{label} ", ("schedule", label))
@@ -67,7 +74,7 @@ def usual_knobs(scenario: Scenario, settings: Settings) -> dict[str, Knob]:
                     for key, each in loop.items()
                     if each[1] != math.inf
                 }
-        return knobs
+        return knobs | _compensation_knobs(settings)
     factor = FloatDistribution(0.1, 10, log=True)
     knobs = {
         "horizon": Knob(("horizon",), IntDistribution(5, min(max(settle, 30), 200), log=True)),
@@ -79,16 +86,28 @@ def usual_knobs(scenario: Scenario, settings: Settings) -> dict[str, Knob]:
     return knobs
 
 
+def _compensation_knobs(settings: Settings) -> dict[str, Knob]:
+    """Each loop's lead, and the size of each feed-forward, where the start has them."""
+    factor = FloatDistribution(1 / 2, 2, log=True)
+    knobs = {f"lead[{j}]": Knob(("lead", j), factor, lead) for j, lead in enumerate(settings.get("lead", ())) if lead}
+    for source in SOURCES:
+        for key in ("gain", "kick"):
+            if np.any(size := settings.get(source, {}).get(key, 0)):
+                knobs[f"{source}.{key}"] = Knob((source, key), factor, size)
+    return knobs
+
+
 def given_knobs(key: str, settings: Settings, ranges: Mapping[str, Any]) -> dict[str, Knob]:
     """From {setting: (low, high) or [choices]}. One loop's gain is written "kp[0]"."""
-    if settings["kind"] in PIDS:
-        refuse_unknown(key, ranges, [f"{gain}[{j}]" for gain in GAINS[:-1] for j in range(len(settings["kp"]))])
+    if settings["kind"] in LOOPS:
+        gains = [gain for gain in (*GAINS[:-1], "lead") if gain in settings]
+        refuse_unknown(key, ranges, [f"{gain}[{j}]" for gain in gains for j in range(len(settings["kp"]))])
     else:
         refuse_unknown(key, ranges, [name for name in OPTIONS[settings["kind"]] if name not in ("model", "fallback")])
     return {
         name: Knob(
             tuple(int(part) if part.isdigit() else part for part in re.findall(r"\w+", name)),
-            _distribution(f"{key}.{name}", values, whole=settings["kind"] not in PIDS and "weight" not in name),
+            _distribution(f"{key}.{name}", values, whole=settings["kind"] not in LOOPS and "weight" not in name),
         )
         for name, values in ranges.items()
     }

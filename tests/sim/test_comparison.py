@@ -14,7 +14,8 @@ from ccast import make_model
 from mpc import PID, Action, Gains, Problem
 from sim import Commissioning, Comparison, Phase, Rig, closed_loop, compare, lag_plant, load_scenario, plot_comparison
 from sim.comparison.reference import Reference
-from sim.tuning.pid import TUNING_SEED, tune_pid, tune_schedule
+from sim.tuning.pid import tune_pid, tune_schedule
+from sim.tuning.trial import TUNING_SEED
 
 
 class Holder:

@@ -173,7 +173,7 @@ def test_compare_prints_only_json_and_writes_its_files(ccast):
     name = written(FILE.replace(LAGS, 'class = "tank.py:Tank"\nargs = {gain = 2.0}'))
     code, out, _ = ccast("compare", name, "--json", "--seeds", "2", "--workers", "1", "--model", "ccast")
     printed = json.loads(out)
-    assert code == 0 and list(printed["controllers"]) == ["pid", "sampling", "convex"]
+    assert code == 0 and list(printed["controllers"]) == ["pid", "feedforward", "sampling", "convex"]
     saved = Comparison.load("ccast-out/runs.ccast")
     assert printed["controllers"]["convex"]["cost"] == pytest.approx(np.mean([r.cost for r in saved.runs["convex"]]))
     assert {Path(path).name for path in printed["files"] if Path(path).stat().st_size} >= {"report.html", "compare.png"}

@@ -11,7 +11,7 @@ import pytest
 from small_scenarios import FILE, GAINS, dryer
 
 from sim import Phase, compare, lag_plant, tune
-from sim.tuning.pid import TUNING_SEED
+from sim.tuning.trial import TUNING_SEED
 
 POOR = {"pid": {"kp": 0.1, "ti": 20.0}, "qp": {"horizon": 5, "move_weight": 500.0}}
 QUICK = {"seeds": 1, "fresh_seeds": 2, "workers": 1}
