@@ -15,6 +15,7 @@ def _add_lasting_and_independence(state: dict[str, Any], kind: str) -> dict[str,
     """C-CAST's whole disturbance was taken to last, and its inputs to have moved independently of its outputs."""
     model = state.get("model") if kind == "controller" else state
     if isinstance(model, dict) and model.get("model") == "ccast" and "tables" in model.get("learned", {}):
+        model["learned"]["settings"]["nonlinear"] = True  # as a new model would have it
         tables = model["learned"]["tables"]
         output = tables["stream"]["output"]
         lasting = output["offset"] + 9 * output["slope"]  # the slope faded by a tenth each tick

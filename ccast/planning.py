@@ -79,5 +79,5 @@ class Trainable(Protocol):
     def take_lesson(self) -> Callable[[], Any] | None:
         """If training is due, a picklable job that shares nothing with the model."""
 
-    def adopt(self, result: Any) -> None:
-        """Install what the job returned, catching up with the rows that arrived meanwhile."""
+    def adopt(self, result: Any) -> bool | None:
+        """Install what the job returned, catching up with the rows that arrived meanwhile. False if it is too late."""

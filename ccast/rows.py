@@ -49,6 +49,16 @@ def whole(name: str, value: Any, least: int = 1, most: int | None = None) -> int
     return int(value)
 
 
+def inputs_at(at: Any, centre: Array, inputs: int) -> Array:
+    """The inputs and numeric signal of the operating point that a user names. By default they are their means."""
+    if at is None:
+        return centre.copy()
+    u = np.atleast_1d(numbers("at", at))
+    if u.shape != (inputs,) or not np.isfinite(u).all():
+        raise ValueError(f"at is {at!r}; give the operating point as {inputs} finite input values")
+    return np.concatenate([u, centre[inputs:]])
+
+
 def refuse_infinite(name: str, values: Array) -> None:
     """Raise if any value is infinite or too large to square; NaN passes."""
     wild = np.abs(values) > MAX_MAGNITUDE

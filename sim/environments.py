@@ -75,5 +75,5 @@ class ScenarioEnv(gymnasium.Env):
         return np.concatenate(parts), {"u": rig.u.copy(), "signal": program.signal and program.signal[t]}
 
 
-for _title, _name in (("EDM", "edm"), ("Furnace", "furnace"), ("FurnaceTaps", "furnace-taps")):
+for _title, _name in (("EDM", "edm"), ("Furnace", "furnace"), ("FurnaceTaps", "furnace-taps"), ("PhTank", "ph")):
     gymnasium.register(f"ccast/{_title}-v0", "sim.environments:ScenarioEnv", kwargs={"scenario": _name})

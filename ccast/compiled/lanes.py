@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
 
@@ -18,6 +19,9 @@ from ccast.compiled.compiling import kernel
 
 LANES = 64  # so that a set of lanes is the bits of one int64
 ALL = -1  # the set of every lane
+
+Single = NDArray[np.float32]
+Whole = NDArray[np.int32]
 
 intrinsic: Any = extending.intrinsic  # its calls drop the first argument, which its type hints do not say
 
@@ -134,6 +138,15 @@ def size_of(_: Any, lanes: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
 
 
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32"), arguments)
+
+    return _LANES(_LANES), build
+
+
 def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
@@ -147,8 +160,10 @@ def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
         return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
 
 
-for _symbol, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
-    _define(_symbol, _instruction)
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 
 @kernel

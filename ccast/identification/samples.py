@@ -23,6 +23,7 @@ class Samples:
     label: Codes  # (T,)
     age: Codes  # (T,)
     start: Mask  # (T,)
+    idle: Mask  # (T,)
     centre: Array  # (c,)
     scale: Array  # (c,)
     observer_gain: Array  # (p,) for an output that is not fed back, that of the level following its errors; else zero
@@ -49,6 +50,7 @@ class Samples:
             label=rows[:, CODE].astype(np.int64),
             age=rows[:, TICKS].astype(np.int64),
             start=start,
+            idle=rows[:, IDLE] > 0,
             centre=centre,
             scale=scale,
             observer_gain=np.zeros(p),

@@ -16,7 +16,10 @@ class Engine(Protocol):
     """Regimes with their transitions and the stream's state. Values are checked arrays in plant units."""
 
     window: Window
-    tables: Any  # what the kernels work on; a new object whenever a size changes
+
+    @property
+    def tables(self) -> Any:
+        """What the kernels work on. It is a new object whenever a size changes."""
 
     def update(self, x: Array, u: Array, label: int, level: Array) -> bool:
         """Take one row into the window and the estimates. Returns whether it was idle."""
@@ -29,7 +32,7 @@ class Engine(Protocol):
         """Whether the next row starts a run."""
 
     def has_new_regime(self) -> bool:
-        """Whether a regime that was created online has enough rows to be identified."""
+        """Whether to identify early: a regime made online has enough rows, or the last fit left an input unclear."""
 
     def forget_new_regime(self) -> None:
         """Let it call for no further identification."""
@@ -54,7 +57,8 @@ class Engine(Protocol):
     def modules(self) -> "list[nn.Module]":
         """Copies of the regimes."""
 
-    def summary(self, names: Names, dt: float) -> Summary: ...
+    def summary(self, names: Names, dt: float, z: Array) -> Summary:
+        """About the operating point z, which is the inputs and then the numeric signal."""
 
     def state(self) -> State:
         """The stored form of everything but the window's rows."""

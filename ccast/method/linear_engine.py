@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ccast.compiled import responses, rollouts
+from ccast.compiled import linear_rollouts, responses
 from ccast.compiled.dispatch import direct
 from ccast.forecaster import Forecast
 from ccast.identification import causality, regression
@@ -25,7 +25,7 @@ _response = direct(responses.response)
 class LinearEngine(Estimator):
     """The estimator, with the calls that read its tables."""
 
-    prepare = staticmethod(direct(rollouts.prepare))
+    prepare = staticmethod(direct(linear_rollouts.prepare))
 
     def __init__(self, tables: Tables, rows: Array, settings: Settings, inputs: int) -> None:
         super().__init__(tables, rows, settings)
@@ -54,8 +54,8 @@ class LinearEngine(Estimator):
         forecast = self.forecast(u, label, level)
         return forecast, _response(self.tables.lags, self.tables.readouts.weights, forecast.regime, self._inputs)
 
-    def workspace(self, horizon: int) -> rollouts.Workspace:
-        return rollouts.Workspace.of(self.tables, horizon)
+    def workspace(self, horizon: int) -> linear_rollouts.LinearWorkspace:
+        return linear_rollouts.LinearWorkspace.of(self.tables, horizon)
 
     def steerable(self) -> bool:
         transitions = self.tables.switcher
@@ -72,7 +72,7 @@ class LinearEngine(Estimator):
         latent = Latent(self.tables.lags)
         return [Regime(latent, weights, self._inputs) for weights in self.tables.readouts.weights]
 
-    def summary(self, names: summary.Names, dt: float) -> summary.Summary:
+    def summary(self, names: summary.Names, dt: float, z: Array) -> summary.Summary:
         return summary.summarise(self.tables, self.window.rows, names, dt)
 
     def state(self) -> State:

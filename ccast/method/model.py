@@ -1,5 +1,6 @@
 """C-CAST: a forecaster that finds a machine's regimes, and the transitions between them, in its data stream."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,8 +17,10 @@ from ccast.method.linear_engine import LinearEngine
 from ccast.method.settings import Settings
 from ccast.method.summary import Names, Summary
 from ccast.method.window import CAPACITY, CODE, NEWEST, START, tabulate
+from ccast.neural.engine import NeuralEngine
+from ccast.neural.tables import Fitted
 from ccast.planning import Batch, CompiledRollout
-from ccast.rows import Array, Codes, Run, whole
+from ccast.rows import Array, Codes, Run, inputs_at, whole
 from ccast.schema import pack, same, unpack
 from ccast.storage import State
 
@@ -26,13 +29,14 @@ if TYPE_CHECKING:
 
 FEWEST_NEW_ROWS = 16  # before the regimes are identified again
 
-_SETTINGS = same("adjoint", "transitions", "max_regimes")
+_SETTINGS = same("adjoint", "transitions", "max_regimes", "nonlinear")
 
 
 class CCast(Model):
     """Learns a machine from its rows and forecasts it. Scaling, order, dead times and thresholds come from the data.
 
     adjoint: if False, learning stops at least squares.
+    nonlinear: if False, the regimes stay linear. Else they are neural ODEs where that clearly forecasts better.
     transitions: if False, it follows changes of regime but never predicts one.
     max_regimes: when they are used up, the one that has gone longest unused is retired.
 
@@ -43,8 +47,11 @@ class CCast(Model):
 
     _engine: Engine
 
-    def __init__(self, *, adjoint: bool = True, transitions: bool = True, max_regimes: int = 32) -> None:
-        self._settings = Settings(bool(adjoint), bool(transitions), whole("max_regimes", max_regimes, 1, 128))
+    def __init__(
+        self, *, adjoint: bool = True, transitions: bool = True, max_regimes: int = 32, nonlinear: bool = True
+    ) -> None:
+        most = whole("max_regimes", max_regimes, 1, 128)
+        self._settings = Settings(bool(adjoint), bool(transitions), most, bool(nonlinear))
         self.trains_inline = True
         self._identified = 0  # rows that the last identification had
         self._new_rows = 0  # rows since then that were not idle
@@ -56,13 +63,22 @@ class CCast(Model):
         return self._engine.modules() if self.fitted else []
 
     def summary(
-        self, *, outputs: Sequence[str] | None = None, inputs: Sequence[str] | None = None, dt: float = 1.0
+        self,
+        *,
+        outputs: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        dt: float = 1.0,
+        at: Any = None,
     ) -> Summary:
-        """What was learned, in plant units and with times in the unit of `dt`. Print it to read it."""
+        """What was learned, in plant units and with times in the unit of `dt`. Print it to read it.
+
+        A curved regime is described in the steady state of the inputs `at` (m,), by default their logged means.
+        """
         names = Names.of(self.layout, outputs, inputs)
         if not 0 < dt < np.inf:
             raise ValueError(f"dt is {dt!r}; give the length of a tick, above zero")
-        return self._engine.summary(names, dt)
+        p, m = self._sizes
+        return self._engine.summary(names, dt, inputs_at(at, self._engine.window.rows[:, p:CODE].mean(axis=0), m))
 
     def simulate(self, u: NDArray[np.float32], sig: Any = None) -> Batch:
         """See `planning.Plannable`."""
@@ -92,6 +108,10 @@ class CCast(Model):
         """See `planning.linear_in_plan`."""
         return not self.steerable()
 
+    def is_curved(self) -> bool:
+        """Whether the regimes are neural ODEs. See `planning.is_curved`."""
+        return isinstance(self._fitted_engine, NeuralEngine)
+
     def excitation(self) -> Array:
         """See `planning.Plannable`."""
         return self._fitted_engine.excitation()
@@ -107,17 +127,21 @@ class CCast(Model):
             return None
         self._postpone_identification()
         self._missed = 0
-        return functools.partial(identify, self._engine.window.rows.copy(), *self._sizes, self._settings)
+        return functools.partial(
+            identify, self._engine.window.rows.copy(), *self._sizes, self._settings, self._neural()
+        )
 
-    def adopt(self, result: Any) -> None:
-        """See `planning.Trainable`. A result that comes too late to catch up is dropped."""
+    def adopt(self, result: Any) -> bool:
+        """See `planning.Trainable`. A result that comes too late to catch up is dropped, and gives False."""
         missed, old = self._missed, self._engine
         self._missed = None
-        if missed is not None and missed <= NEWEST:
-            self._install(result)
-            self._catch_up(old.window.rows[old.window.count - missed :])
-            if old.fresh:
-                self._restart()
+        if missed is None or missed > NEWEST:
+            return False
+        self._install(result)
+        self._catch_up(old.window.rows[old.window.count - missed :])
+        if old.fresh:
+            self._restart()
+        return True
 
     def _update(self, x: Array, u: Array, label: int, level: Array) -> None:
         """One tick of the paper's Algorithm 1. The forecast is made when it is asked for."""
@@ -126,7 +150,7 @@ class CCast(Model):
             self._missed += 1
         if self.trains_inline and self._identification_due():
             try:
-                self._identify(self._engine.window.rows)
+                self._identify()
             except np.linalg.LinAlgError:  # the regimes in hand go on serving until the next time
                 self._postpone_identification()
 
@@ -145,10 +169,10 @@ class CCast(Model):
         """A long log is streamed, and identified at each doubling and at its end."""
         rows = tabulate(runs)
         done = CAPACITY
-        self._identify(rows[:done])
+        self._install(identify(rows[:done], *self._sizes, self._settings))
         while done < len(rows):
             self._catch_up(rows[done : 2 * done])
-            self._identify(self._engine.window.rows)
+            self._identify()
             done *= 2
 
     def _catch_up(self, rows: Array) -> None:
@@ -168,8 +192,12 @@ class CCast(Model):
         self._new_rows = 0
         self._engine.forget_new_regime()
 
-    def _identify(self, rows: Array) -> None:
-        self._install(identify(rows, *self._sizes, self._settings))
+    def _identify(self) -> None:
+        self._install(identify(self._engine.window.rows, *self._sizes, self._settings, self._neural()))
+
+    def _neural(self) -> Fitted | None:
+        """A copy of the neural regimes in use, if there are any."""
+        return copy.deepcopy(self._engine.fitted) if isinstance(self._engine, NeuralEngine) else None
 
     def _install(self, engine: Engine) -> None:
         self._engine = engine
@@ -194,7 +222,8 @@ class CCast(Model):
 
     def _restore(self, state: State) -> None:
         self._settings = Settings(**unpack(state["settings"], _SETTINGS))
-        self._engine = LinearEngine.from_state(state, self.layout, self._settings)
+        kind = NeuralEngine if "neural" in state else LinearEngine
+        self._engine = kind.from_state(state, self.layout, self._settings)
         self._identified = int(state["counts"]["reviewed"])
         self._new_rows = int(state["counts"]["unreviewed"])
 

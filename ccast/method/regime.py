@@ -4,7 +4,7 @@ The channels v are the outputs of the tick before (the paper's s_FB), the inputs
 state is a first-order lag of one channel, after a dead time. All regimes share the states and differ in C and d.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ccast.method import dynamics
 from ccast.method.tables import Lags
-from ccast.rows import Array
+from ccast.rows import Array, inputs_at
 
 if TYPE_CHECKING:
     import control
@@ -84,11 +84,7 @@ class Regime(nn.Module):
         The run starts with every channel at its mean. Gradients reach A and B through the adjoint.
         """
         latent, p = self.latent, len(self.d)
-        z = torch.as_tensor(z, dtype=torch.float64)
-        if z.ndim < 2 or z.shape[-1] != len(latent.scale) - p:
-            raise ValueError(
-                f"z has shape {tuple(z.shape)}; pass (ticks, {len(latent.scale) - p}): u, then numeric sig"
-            )
+        z = checked_inputs(z, len(latent.scale) - p)
         decay, drive = latent.tick()
         past = z.new_zeros(*z.shape[:-2], max(latent.delay.tolist(), default=0) + 1, len(latent.scale))
         s, estimates = past[..., 0, latent.channel], [past[..., 0, :p]]
@@ -98,13 +94,28 @@ class Regime(nn.Module):
             estimates.append(s @ self.C.T + self.d)
         return latent.centre[:p] + latent.scale[:p] * torch.stack(estimates[1:], -2)
 
-    def to_control(self, dt: float = 1.0) -> "control.StateSpace":
-        """The regime as a discrete python-control system from changes in u to changes in x, in plant units."""
-        try:
-            import control
-        except ImportError:
-            raise ImportError("to_control needs python-control; install it with `pip install control`") from None
-        if not 0 < dt < np.inf:
-            raise ValueError(f"dt is {dt!r}; give the length of a tick, above zero")
-        a, b, c = dynamics.jacobian(self.latent.lags(), self.C.detach().numpy(), self.inputs)
-        return control.ss(a, b, c, np.zeros((len(c), self.inputs)), dt)
+    def to_control(self, dt: float = 1.0, *, at: Any = None) -> "control.StateSpace":
+        """The regime as a discrete python-control system from changes in u to changes in x, in plant units.
+
+        It is the same at every operating point `at` (m,).
+        """
+        lags = self.latent.lags()
+        inputs_at(at, lags.centre[len(self.d) :], self.inputs)
+        return control_system(*dynamics.jacobian(lags, self.C.detach().numpy(), self.inputs), dt)
+
+
+def checked_inputs(z: Any, columns: int) -> Tensor:
+    z = torch.as_tensor(z, dtype=torch.float64)
+    if z.ndim < 2 or z.shape[-1] != columns:
+        raise ValueError(f"z has shape {tuple(z.shape)}; pass (ticks, {columns}): u, then numeric sig")
+    return z
+
+
+def control_system(a: Array, b: Array, c: Array, dt: float) -> "control.StateSpace":
+    try:
+        import control
+    except ImportError:
+        raise ImportError("to_control needs python-control; install it with `pip install control`") from None
+    if not 0 < dt < np.inf:
+        raise ValueError(f"dt is {dt!r}; give the length of a tick, above zero")
+    return control.ss(a, b, c, np.zeros((len(c), b.shape[1])), dt)

@@ -8,3 +8,4 @@ class Settings:
     adjoint: bool
     transitions: bool
     max_regimes: int
+    nonlinear: bool

@@ -32,6 +32,8 @@ class RegimeSummary:
     time_constant: Array  # (p, m) NaN where the effect is not clear, or has no end
     dead_time: Array  # (p, m)
     noise: Array  # (p,) standard deviation of the one-step error
+    at: Array | None = None  # (m,) the operating point of a curved regime, at which all this holds
+    gain_range: Array | None = None  # (2, p, m) its least and greatest gains over the logged inputs
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,9 @@ class Summary:
             lines.append(
                 f"Regime {r}: {regime.share:.0%} of the time" + ", when " * bool(regime.when) + " or ".join(regime.when)
             )
+            if regime.at is not None:
+                point = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.inputs, regime.at, strict=True))
+                lines.append(f"  It is curved. In the steady state of {point}:")
             for i, j in np.ndindex(regime.gain.shape):
                 gain, lag, dead = regime.gain[i, j], regime.time_constant[i, j], regime.dead_time[i, j]
                 error = regime.gain_error[i, j]
@@ -66,6 +71,8 @@ class Summary:
                     effect = f"gain {gain:.3g} ± {error:.2g}, too uncertain to time"
                 else:
                     effect = f"gain {gain:.3g} ± {error:.2g}, time constant {lag:.3g}, dead time {dead:.3g}"
+                if regime.gain_range is not None and not np.isinf(gain):
+                    effect += "; over the log the gain runs from {:.3g} to {:.3g}".format(*regime.gain_range[:, i, j])
                 lines.append(f"  {self.inputs[j]} -> {self.outputs[i]}: {effect}")
         shown = sorted(self.transitions, key=lambda move: -move.count)[:20]
         for move in shown:
@@ -137,25 +144,31 @@ def _names(what: str, given: Sequence[str] | None, letter: str, count: int) -> t
 
 
 def _read_steps(lags: Lags, weights: Array, inputs: int, rows: int) -> tuple[Array, Array, Array]:
-    """Gains, time constants and dead times (p, m), in ticks, by Smith's two-point method."""
+    """Gains, time constants and dead times (p, m), in plant units and ticks."""
     p = len(weights)
     ticks = max(FEWEST_TICKS, SETTLING_LOGS * rows)
     gain, lag, dead = np.full((3, p, inputs), np.nan)
     for j in range(inputs):
         step = np.outer(np.arange(ticks + 1) > 0, np.arange(len(lags.scale)) == p + j).astype(np.float64)
         for i, curve in enumerate(free_run(lags, weights, step).T):
-            gain[i, j] = curve[-1] * lags.scale[i] / lags.scale[p + j]
-            peak = np.abs(curve).max()
-            if peak < NEGLIGIBLE:
-                continue
-            if np.ptp(curve[ticks // 2 :]) > 0.1 * peak or peak >= dynamics.LIMIT:
-                gain[i, j] = np.copysign(np.inf, curve[np.argmax(np.abs(curve) >= min(peak, RUNAWAY))])
-            elif curve[-1]:
-                reached = np.maximum.accumulate(curve / curve[-1])
-                early, late = np.interp([0.283, 0.632], reached, np.arange(len(reached)))
-                lag[i, j] = min(1.5 * (late - early), late)
-                dead[i, j] = late - lag[i, j]
+            scaled_gain, lag[i, j], dead[i, j] = read_step(curve)
+            gain[i, j] = scaled_gain * lags.scale[i] / lags.scale[p + j]
     return gain, lag, dead
+
+
+def read_step(curve: Array) -> tuple[float, float, float]:
+    """The gain, time constant and dead time of a step response in scaled units, by Smith's two-point method."""
+    peak = np.abs(curve).max()
+    if peak < NEGLIGIBLE:
+        return curve[-1], np.nan, np.nan
+    if np.ptp(curve[len(curve) // 2 :]) > 0.1 * peak or peak >= dynamics.LIMIT:
+        return np.copysign(np.inf, curve[np.argmax(np.abs(curve) >= min(peak, RUNAWAY))]), np.nan, np.nan
+    if not curve[-1]:
+        return 0.0, np.nan, np.nan
+    reached = np.maximum.accumulate(curve / curve[-1])
+    early, late = np.interp([0.283, 0.632], reached, np.arange(len(reached)))
+    lag = min(1.5 * (late - early), late)
+    return curve[-1], lag, late - lag
 
 
 def _level(lags: Lags, channels: list[str], channel: int, sign: str, level: float) -> str:

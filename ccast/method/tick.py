@@ -9,10 +9,9 @@ from ccast.filtering import change_tests, disturbance, gate, least_squares
 from ccast.method.dynamics import LIMIT, advance, bounded, dot
 from ccast.method.switcher import switch
 from ccast.method.tables import RECENT, Lags, Readouts, Stream, Tables
-from ccast.method.window import CODE, IDLE, REGIME, START, TICKS, write_row
+from ccast.method.window import CODE, IDLE, MOVE, REGIME, START, TICKS, write_row
 from ccast.rows import Array
 
-MOVE = 0.1  # a change of this many scales is an input move
 SET_ASIDE = -1.0  # what `observe` returns for an outlier
 LONGEST_GAP = 100  # ticks over which an error is followed through the feedback
 SAME_ERROR = 0.35  # two errors that agree to this share tell of a shift in level

@@ -14,6 +14,7 @@ START = -3  # whether the row starts a run
 IDLE = -2  # whether it came so late in a hold that it teaches nothing
 REGIME = -1  # the regime that was in force
 
+MOVE = 0.1  # a change of this many scales is an input move, which ends a hold
 CAPACITY = 8192
 BLOCK = 256  # rows that are dropped together
 DROPPED = 4  # blocks at a time, unless there is an idle one

@@ -16,7 +16,9 @@ OPTIMIZERS = tuple(_CLASSES)
 class Optimizer(Protocol):
     """It keeps nothing from one solve to the next, so a failure spoils no later one and there is nothing to save."""
 
-    local: bool  # whether it sees only the linearisation, so that a curved model calls for `trust_region`
+    @property
+    def local(self) -> "Optimizer | None":
+        """What solves the same problem for the linearisation alone, in the steps of `trust_region`."""
 
     def prepare(self, task: "Task") -> None:
         """Allocate or build whatever the task's sizes call for."""

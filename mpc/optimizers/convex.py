@@ -21,12 +21,14 @@ GAP = 1e-11  # Clarabel's default stops early where the cost is near zero, and t
 class Convex:
     """extend(x, u): from cvxpy expressions x (H, p) and u (H, m) in plant units, a cost term and constraints."""
 
-    local = True
-
     def __init__(self, *, extend: Extension | None = None) -> None:
         if extend is not None and not callable(extend):
             raise ValueError(f"extend is {extend!r}; pass a function (x, u) -> (cost, constraints)")
         self._extend = extend
+
+    @property
+    def local(self) -> "Convex":
+        return self
 
     def prepare(self, task: Task) -> None:
         n = len(task.variables)

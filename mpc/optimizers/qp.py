@@ -21,7 +21,9 @@ class QP:
     until the solution crosses it on no other. That solution is also the whole problem's.
     """
 
-    local = True
+    @property
+    def local(self) -> "QP":
+        return self
 
     def prepare(self, task: Task) -> None:
         self._moves, limit = task.move_constraints()

@@ -268,7 +268,7 @@ class Planner:
         Returns the coming tick's regime, and the next reading's expected value and spread.
         """
         forecast = self._pose(task, setpoint, held, centred)
-        if self._optimizer.local and is_curved(task.model):
+        if is_curved(task.model):
             expected = trust_region.descend(task, self._optimizer, partial(self._pose, task, setpoint, held, centred))
         else:
             expected = task.adopt(self._optimizer.solve(task))

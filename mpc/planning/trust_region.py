@@ -1,4 +1,4 @@
-"""Gauss-Newton steps on a curved model, each kept within the region in which its linearisation holds.
+"""Gauss-Newton steps on a curved model, each cut back until its linearisation holds.
 
 A step is judged by its forecast and not by its cost, so the safeguard serves any term and any hard constraint.
 """
@@ -11,60 +11,65 @@ from ccast.rows import Array
 from mpc.optimizers import Optimizer
 from mpc.planning.task import Task
 
-STEPS = 4  # per tick, at most
-SHRINKS = 4  # of the region, in one step
-SHRINK = 0.4
-AGREEMENT = 0.5  # of the predicted change: the most by which the model's own forecast may differ
+STEPS = 12  # per tick, at most. It takes one, except after a change of setpoint or load
+SHARES = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a step, tried in turn
+AGREEMENT = 0.7  # of the predicted change: the most by which the model's own forecast may differ
 NEGLIGIBLE = 0.005  # in x_scale: a root mean square difference below this calls for no further step
+LAST_RADIUS = 0.01  # of each input's range
 
 
 def descend(task: Task, optimizer: Optimizer, relinearise: Callable[[], object]) -> Array:
-    """Improve the plan of a posed task. Returns the outputs (p,) that its first tick should bring."""
-    mean, settled = _step(task, optimizer)
-    for _ in range(STEPS - 1):
-        if settled:
-            break
+    """Improve the plan of a posed task. Returns the outputs (p,) that its first tick should bring.
+
+    An optimizer that searches the model itself starts from where the steps of its local one end.
+    """
+    local = optimizer.local
+    if local is not None:
+        mean = _converge(task, local, relinearise)
+        if local is optimizer:
+            return mean[0]
+    task.adopt(optimizer.solve(task))
+    return _forecast(task)[0]
+
+
+def _converge(task: Task, optimizer: Optimizer, relinearise: Callable[[], object]) -> Array:
+    """Returns the last plan's forecast (H, p)."""
+    for _ in range(STEPS):
+        step = optimizer.solve(task) - task.guess
+        for share in SHARES:
+            task.adopt(task.guess + share * step)
+            mean = _forecast(task)
+            miss = _size(_scaled(task, mean) - task.predictions["free"] - task.gain @ (task.guess + share * step))
+            if share == 1 and miss <= NEGLIGIBLE:
+                return mean
+            if miss <= AGREEMENT * share * _size(task.gain @ step):
+                break
         relinearise()
-        mean, settled = _step(task, optimizer)
-    return mean[0]
+    task.adopt(_last_step(task, optimizer))
+    return _forecast(task)
 
 
-def _step(task: Task, optimizer: Optimizer) -> tuple[Array, bool]:
-    """Adopt one solution. Returns its forecast (H, p), and whether another step would change nothing."""
-    z = optimizer.solve(task)
-    mean, change, miss = _adopt(task, z)
-    if miss <= NEGLIGIBLE:
-        return mean, True
-    for _ in range(SHRINKS):
-        if miss <= AGREEMENT * change + NEGLIGIBLE:
-            break
-        try:
-            z = _solve_within(task, optimizer, SHRINK * np.abs(z - task.guess).max())
-        except RuntimeError:  # a hard constraint needs the longer step
-            break
-        mean, change, miss = _adopt(task, z)
-    return mean, False
-
-
-def _adopt(task: Task, z: Array) -> tuple[Array, float, float]:
-    """The model's forecast under z, the change that the linearisation predicted, and by how much it missed."""
-    task.adopt(z)
-    mean = task.model.forecast(task.plan, task.sig).mean  # type: ignore[attr-defined]  # it is a Forecaster too
-    actual = ((mean - task.outputs["origin"]) / task.outputs["scale"]).ravel()
-    predicted = task.predictions["free"] + task.gain @ z
-    return mean, _size(task.gain @ (z - task.guess)), _size(actual - predicted)
-
-
-def _solve_within(task: Task, optimizer: Optimizer, radius: float) -> Array:
-    """The best plan within `radius`, in shares of each input's range, of the one linearised about."""
+def _last_step(task: Task, optimizer: Optimizer) -> Array:
+    """A whole solution near the plan: part of a step need not keep a hard constraint that its start broke."""
     low, high = task.variables["low"], task.variables["high"]
     whole = low.copy(), high.copy()
-    np.maximum(low, task.guess - radius, out=low)
-    np.minimum(high, task.guess + radius, out=high)
+    np.maximum(low, task.guess - LAST_RADIUS, out=low)
+    np.minimum(high, task.guess + LAST_RADIUS, out=high)
     try:
+        return optimizer.solve(task)
+    except RuntimeError:  # there is none so near
+        low[:], high[:] = whole
         return optimizer.solve(task)
     finally:
         low[:], high[:] = whole
+
+
+def _forecast(task: Task) -> Array:
+    return task.model.forecast(task.plan, task.sig).mean  # type: ignore[attr-defined]  # it is a Forecaster too
+
+
+def _scaled(task: Task, mean: Array) -> Array:
+    return ((mean - task.outputs["origin"]) / task.outputs["scale"]).ravel()
 
 
 def _size(values: Array) -> float:

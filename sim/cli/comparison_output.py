@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 Source = Annotated[
     str,
-    typer.Argument(metavar="SCENARIO", help="edm, furnace, furnace-taps, a TOML file, or a model from `ccast fit`."),
+    typer.Argument(metavar="SCENARIO", help="edm, furnace, furnace-taps, ph, a TOML file or a model from `ccast fit`."),
 ]
 Names = Annotated[
     list[str] | None,

@@ -9,6 +9,7 @@ from mpc import Gains, Problem
 from sim.loop import Rig
 from sim.plants.edm import EDM
 from sim.plants.furnace import Furnace
+from sim.plants.ph_tank import NEUTRAL_FLOW, PhTank
 from sim.records import Rows
 from sim.scenarios.scenario import Commissioning, Phase, Scenario
 
@@ -101,7 +102,29 @@ def furnace_taps() -> Scenario:
     return furnace().replace(name="furnace-taps", gap_min=[HOUR, 1], gap_max=[3 * HOUR, 1])
 
 
-SCENARIOS: dict[str, Callable[[], Scenario]] = {"edm": edm, "furnace": furnace, "furnace-taps": furnace_taps}
+def ph_tank() -> Scenario:
+    """Step tests over the whole titration curve, then setpoints on its steep and flat parts, with a load half way."""
+    program = [(7.0, 0.0), (8.5, 0.0), (9.5, 0.0), (8.0, 0.0), (8.0, 0.4), (6.5, 0.4), (5.0, 0.4), (7.0, 0.4)]
+    return Scenario(
+        name="ph",
+        plant=PhTank,
+        problem=Problem(15.0, [10.0], [21.0], [0.5]),
+        outputs=("pH",),
+        inputs=("base flow (ml/s)",),
+        rest=[NEUTRAL_FLOW],
+        noise=[0.01],
+        preview=False,
+        phases=[Phase(40, [setpoint], load=load) for setpoint, load in program],
+        commissioning=Commissioning(ticks=2000, hold=25, size=0.5, settle=40),
+    )
+
+
+SCENARIOS: dict[str, Callable[[], Scenario]] = {
+    "edm": edm,
+    "furnace": furnace,
+    "furnace-taps": furnace_taps,
+    "ph": ph_tank,
+}
 
 
 def edm_stream(seed: int = 0, *, test_ticks: int = 3800, finish_in_training: bool = False) -> Rows:

@@ -38,8 +38,6 @@ class Sampling:
     threads: the most to use. Large populations evolve as separate islands, so the result does not depend on it.
     """
 
-    local = False
-
     def __init__(
         self,
         *,
@@ -63,6 +61,11 @@ class Sampling:
         self._cost = cost
         self._threads = available_cores() if threads is None else whole("threads", threads)
         self._qp = QP()
+
+    @property
+    def local(self) -> QP | None:
+        """None with a cost of the user's, which the quadratic program does not know."""
+        return self._qp if self._cost is None else None
 
     def prepare(self, task: Task) -> None:
         self._qp.prepare(task)

@@ -1,0 +1,1 @@
+"""Identification of neural regimes: whether a plant is curved, and the ODE that describes it."""

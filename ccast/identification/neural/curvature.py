@@ -1,0 +1,65 @@
+"""A cheap test of whether a plant is curved, so that a linear log is spared the training of neural ODEs."""
+
+import numpy as np
+
+from ccast.identification.neural.record import HELD_EVERY, Record
+from ccast.identification.neural.subspace import AHEAD, LAGS, Subspace, regress
+from ccast.rows import Array, Codes
+
+LEADS = (1, AHEAD // 3, AHEAD)  # ticks
+STATES = 2  # the strongest, beyond one for each output
+RIDGE = 1e-3  # per row
+RESOLUTION = 1e-8  # squared errors below this, in output variances, are not worth explaining
+BUMPS = np.linspace(-1.5, 1.5, 5)  # in output scales
+FEWEST_ROWS = 150
+MODES = 2  # the commonest, that are examined
+
+
+def curvature(record: Record, mode: Codes) -> float:
+    """The largest share of a linear regression's cross-validated squared error that curved terms explain.
+
+    Rows of different `mode` (T,) are examined apart, since a change of task or a fault is no curvature.
+    """
+    ticks = np.arange(len(mode))
+    changes = np.cumsum(np.r_[0, np.diff(mode) != 0])
+    steady = changes[np.maximum(ticks - LAGS, 0)] == changes[np.minimum(ticks + AHEAD - 1, ticks[-1])]
+    counts = np.bincount(mode[steady], minlength=1)
+    groups = [steady & (mode == each) for each in np.argsort(-counts)[:MODES] if counts[each] >= FEWEST_ROWS]
+    return max(_explained(Subspace.of(record, rows)) for rows in groups or [None])
+
+
+def _explained(subspace: Subspace) -> float:
+    p = subspace.error.shape[2]
+    shares = [0.0]
+    for lead in LEADS:
+        for i in range(p):
+            rows = np.flatnonzero(~np.isnan(subspace.error[:, lead - 1, i]))
+            if len(rows) >= FEWEST_ROWS:
+                error = subspace.error[rows, lead - 1, i]
+                estimate = subspace.estimate[rows, lead - 1, i]
+                terms = _terms(estimate, subspace.states[rows, : p + STATES], subspace.coming[rows, :lead])
+                squares = error @ error
+                shares.append((squares - _left_over(terms, error)) / (squares + RESOLUTION * len(rows)))
+    return max(shares)
+
+
+def _left_over(terms: Array, error: Array) -> float:
+    """The squared error that is left in each fold by a regression on the others."""
+    fold = np.arange(len(error)) * HELD_EVERY**2 // len(error) % HELD_EVERY
+    total = 0.0
+    for held in (fold == each for each in range(HELD_EVERY)):
+        left = error[held] - terms[held] @ regress(terms[~held], error[~held], RIDGE)
+        total += left @ left
+    return total
+
+
+def _terms(estimate: Array, states: Array, coming: Array) -> Array:
+    """Powers, products and corners of the regression's own estimate, the states and the coming taps."""
+    linear = np.column_stack([estimate, states, coming.mean(axis=1)]).clip(-3, 3)
+    first, second = np.triu_indices(linear.shape[1])
+    bent = [np.abs(coming).mean(axis=1), (coming**2).mean(axis=1), np.tanh(3 * linear), linear**3]
+    bumps = np.exp(-4 * (linear[:, :1] - BUMPS) ** 2)  # they let each gain vary with the output's level
+    scheduled = (bumps[:, :, None] * linear[:, None, 1:]).reshape(len(linear), -1)
+    return np.column_stack(
+        [np.ones(len(linear)), linear, *bent, bumps, scheduled, linear[:, first] * linear[:, second]]
+    )

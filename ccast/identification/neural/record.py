@@ -1,0 +1,113 @@
+"""The window as neural identification sees it: scaled, with the inputs after their dead times."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ccast.identification.neural.shooting import Pieces
+from ccast.identification.samples import Samples
+from ccast.method import dynamics
+from ccast.method.summary import step_response
+from ccast.method.tables import Tables
+from ccast.rows import MAX_LABELS, Array, Codes, Mask
+
+BLOCKS, HELD_EVERY = 16, 4  # the rows are cut into so many blocks, and every fourth is held back
+MOST_REGIMES = 8  # rarer labels share the commonest one's regime
+FEWEST_ROWS = 16  # of a label with a regime of its own
+STARTED = 0.15  # of its peak: where an impulse response counts as begun
+MATTERS = 0.2  # of an input's strongest response: a weaker one gets no tap of its own
+LIKE_DELAYS = 3  # ticks. Dead times this close share a tap
+APPARENT_DELAY = 8  # ticks; a dead time up to this may be none
+RESPONSE_TICKS = 32  # beyond the longest dead time
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    samples: Samples
+    channel: Codes  # (k,) each tap's column of `samples.z`
+    delay: Codes  # (k,)
+    regime_of: Codes  # (MAX_LABELS,)
+
+    @classmethod
+    def of(cls, samples: Samples, linear: Tables, most_regimes: int) -> "Record":
+        """With the dead times that the linear regimes show, and a regime for each common label."""
+        return cls(samples, *_taps(samples, linear), _regimes_by_label(samples, min(most_regimes, MOST_REGIMES)))
+
+    def delay_choices(self, tap: int) -> list[int]:
+        """A tap's dead time and those just short of it, the least first, since a further lag looks like dead time."""
+        shown = int(self.delay[tap])
+        least = shown - LIKE_DELAYS if shown > APPARENT_DELAY else 0
+        return sorted({least, *range(max(shown - LIKE_DELAYS + 1, 0), shown + 1)})
+
+    def with_delay(self, tap: int, delay: int) -> "Record":
+        return replace(self, delay=np.where(np.arange(len(self.delay)) == tap, delay, self.delay))
+
+    @cached_property
+    def v(self) -> Array:
+        """(T, k) the taps."""
+        return np.ascontiguousarray(self.samples.delayed(self.samples.x.shape[1] + self.channel, self.delay))
+
+    @cached_property
+    def x(self) -> Array:
+        """(T, p) the readings, with NaN where missing."""
+        return np.ascontiguousarray(np.where(self.samples.measured, self.samples.x, np.nan))
+
+    @cached_property
+    def ticks_into_run(self) -> Codes:
+        return np.arange(len(self.samples.x)) - self.samples.run_start
+
+    @cached_property
+    def regime(self) -> Codes:
+        return np.where(self.samples.label >= 0, self.regime_of[self.samples.label], 0)
+
+    @property
+    def regimes(self) -> int:
+        return max(int(self.regime_of.max()) + 1, 1)
+
+    @cached_property
+    def weight(self) -> Array:
+        """(T, p) zero where a reading is missing or idle, or follows inputs from before its run."""
+        samples = self.samples
+        known = self.ticks_into_run >= self.delay.max(initial=0)
+        return (samples.measured & ~samples.idle[:, None] & known[:, None]).astype(float)
+
+    @cached_property
+    def held_back(self) -> Mask:
+        rows = len(self.samples.x)
+        return np.arange(rows) * BLOCKS // rows % HELD_EVERY == HELD_EVERY // 2
+
+    @cached_property
+    def training_weight(self) -> Array:
+        return self.weight * ~self.held_back[:, None]
+
+    def pieces(self, length: int) -> Pieces:
+        begins = self.ticks_into_run % length == 0
+        return Pieces(np.ascontiguousarray(self.samples.x), self.v, self.regime, begins)
+
+
+def _regimes_by_label(samples: Samples, most: int) -> Codes:
+    counts = np.bincount(samples.label[samples.label >= 0], minlength=MAX_LABELS)
+    common = np.argsort(-counts, kind="stable")[:most]
+    own = np.sort(common[counts[common] >= FEWEST_ROWS])
+    regime_of = np.where(counts > 0, np.searchsorted(own, common[0]), -1)
+    regime_of[own] = np.arange(len(own))
+    return regime_of
+
+
+def _taps(samples: Samples, linear: Tables) -> tuple[Codes, Codes]:
+    """A tap for each input that moves, and another for each clearly different dead time that it has."""
+    lags, readouts = linear.lags, linear.readouts
+    p, inputs = samples.x.shape[1], samples.z.shape[1]
+    ticks = int(lags.delay[lags.channel >= p].max(initial=0)) + RESPONSE_TICKS
+    usual = readouts.weights[readouts.rows.argmax(), :, :-1]
+    steps = step_response(*dynamics.jacobian(lags, usual, inputs), ticks) / lags.scale[:p, None]
+    peak = np.abs(steps).max(axis=0)
+    impulse = np.abs(np.diff(steps, axis=0))
+    dead = np.argmax(impulse >= STARTED * impulse.max(axis=0), axis=0)
+    taps = []
+    for j in np.flatnonzero(samples.z.any(axis=0)):
+        delays = np.sort(dead[peak[:, j] >= MATTERS * peak[:, j].max(), j])
+        taps += [(j, delay) for delay in delays[np.diff(delays, prepend=-LIKE_DELAYS - 1) > LIKE_DELAYS]]
+    channel, delay = np.array(taps, np.int64).reshape(-1, 2).T
+    return channel.copy(), delay.copy()

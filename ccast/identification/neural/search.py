@@ -1,0 +1,164 @@
+"""Look for the neural ODE that forecasts held-back rows best: its order, its width, and the pieces to train it on."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ccast.identification.neural import backtest
+from ccast.identification.neural.networks import Solution, fenced
+from ccast.identification.neural.record import Record
+from ccast.identification.neural.subspace import Subspace, linear_parts
+from ccast.identification.neural.training import Simulation, train
+from ccast.neural.tables import NeuralTables, Ode
+from ccast.rows import Array
+
+LONG, SHORT = 512, 16  # ticks in a piece; an unstable plant can only be simulated for a short while
+LENGTH_FACTOR = 4
+MOST_STATES = 10
+TRIAL_STEPS, FURTHER_STEPS = 25, 40
+FIRST_UNITS, MORE_UNITS = (10, 4), (6, 2)  # in N and in G
+REPEATS = 3  # of one move
+PATIENCE = 2  # further orders that are tried beyond the best
+FINALISTS = 2
+STATE_PRICE, MOVE_PRICE = 0.15, 0.05  # by how much the score must fall to pay for a state, or for another change
+PROMISING = 0.1  # the most by which the best trial's score may exceed the linear regimes' for the search to go on
+HOPELESS = 1.0  # the same, for the lowest orders
+VISITED = 128  # points
+
+logger = logging.getLogger("ccast.training")
+
+
+class Candidate(NamedTuple):
+    record: Record
+    solution: Solution
+    length: int  # of its pieces
+    log_errors: Array  # see `backtest.Validation`
+
+    @property
+    def order(self) -> int:
+        return self.solution.states.shape[1]
+
+    @property
+    def score(self) -> float:
+        return score_of(self.log_errors)
+
+
+Move = Callable[[Candidate], Candidate | None]
+"""A change to a candidate, before it is trained again. None if there is no such change."""
+
+
+def score_of(log_errors: Array) -> float:
+    """Lower is better. One tick ahead says more of the noise than of the plant, so it is left out."""
+    return float(np.nanmean(log_errors[1:]))
+
+
+def tables_of(record: Record, solution: Solution, length: int, weight: Array, thorough: bool) -> NeuralTables:
+    """The solution, fenced in and with its filter tuned, standing before the first row."""
+    pieces = record.pieces(length)
+    simulation = Simulation.of(solution.parameters, pieces, solution.states[pieces.begins])
+    known = weight.any(axis=1)
+    points = np.column_stack([simulation.after, record.v])[known]
+    visited = points[np.linspace(0, len(points) - 1, VISITED).astype(np.int64)]
+    samples = record.samples
+    taps = record.channel, record.delay
+    ode = Ode(*fenced(solution.parameters, points), *taps, samples.centre, samples.scale, record.regime_of, visited)
+    variance = (weight * simulation.errors**2).sum(axis=0) / np.maximum(weight.sum(axis=0), 1)
+    return backtest.tuned(ode, solution.speed, variance, record, thorough)
+
+
+class Search:
+    def __init__(self, record: Record, validation: backtest.Validation) -> None:
+        self._record = record
+        self._validation = validation
+        self._rng = np.random.default_rng(0)
+
+    def best(self, rival: float) -> Candidate | None:
+        """None if short trials come nowhere near the `rival`'s score."""
+        trials = self._lowest_orders()
+        if _best(trials).score > rival + HOPELESS:
+            return None
+        first = _best(trials)
+        order = max(trial.order for trial in trials)
+        while order < min(_best(trials).order + PATIENCE, MOST_STATES):
+            order += 1
+            trials.append(self._trial(first.record, order, first.length))
+        if _best(trials).score > rival + PROMISING:
+            return None
+        finalists = sorted(trials, key=_priced)[:FINALISTS]
+        further = [self.trained(each.record, each.solution, each.length, FURTHER_STEPS) for each in finalists]
+        return self._widened(self._with_best_pieces(_best(finalists + further)))
+
+    def _lowest_orders(self) -> list[Candidate]:
+        """Trials of two orders, which also decide the pieces' length and the dead times."""
+        choices = [self._record.delay_choices(tap) for tap in range(len(self._record.delay))]
+        soonest = replace(self._record, delay=np.array([delays[0] for delays in choices]))
+        order = max(soonest.x.shape[1], 2)
+        trials = [self._trial(soonest, order, length) for length in (LONG, SHORT)]
+        length = _best(trials).length
+        trials.append(self._trial(soonest, order + 1, length))
+        for tap, delays in enumerate(choices):
+            best = _best(trials)
+            trials += [self._trial(best.record.with_delay(tap, delay), best.order, length) for delay in delays[1:]]
+        if (best := _best(trials)).record is not soonest:  # the further state may have stood in for dead time
+            trials.append(self._trial(best.record, order + (best.order == order), length))
+        return trials
+
+    def _with_best_pieces(self, best: Candidate) -> Candidate:
+        moves = [partial(_recut, factor=factor) for factor in (LENGTH_FACTOR, 1 / LENGTH_FACTOR)]
+        return self._climbed(best, moves, TRIAL_STEPS, price=0.0)
+
+    def _widened(self, best: Candidate) -> Candidate:
+        def widen(candidate: Candidate) -> Candidate:
+            return candidate._replace(solution=candidate.solution.widened(*MORE_UNITS, self._rng))
+
+        return self._climbed(best, [widen], FURTHER_STEPS)
+
+    def _climbed(self, start: Candidate, moves: list[Move], steps: int, price: float = MOVE_PRICE) -> Candidate:
+        """Repeat the first move that pays its price after further training, for as long as it does."""
+        best = start
+        for move in moves:
+            for _ in range(REPEATS):
+                moved = move(best)
+                trial = moved and self.trained(moved.record, moved.solution, moved.length, steps)
+                if trial is None or trial.score >= best.score - price:
+                    break
+                best = trial
+            if best is not start:
+                break
+        return best
+
+    def _trial(self, record: Record, order: int, length: int) -> Candidate:
+        states = Subspace.of(record).states[:, :order].copy()
+        linear = Solution.linear(*linear_parts(states, record), states, record.regimes)
+        solution = linear.widened(*FIRST_UNITS, self._rng)
+        return self.trained(record, solution, length, TRIAL_STEPS)
+
+    def trained(self, record: Record, solution: Solution, length: int, steps: int) -> Candidate:
+        """Trained further on the rows that are not held back, and scored on those that are."""
+        weight = record.training_weight
+        solution = train(solution, record.pieces(length), weight, steps, adjoint=False)
+        tables = tables_of(record, solution, length, weight, thorough=False)
+        filtered = backtest.run(tables, record, self._validation.reach)
+        log_errors = self._validation.log_errors(filtered.mean)
+        solution = replace(solution, states=np.where(record.held_back[:, None], filtered.states, solution.states))
+        logger.info("Trained a neural ODE with %d states and %d units", solution.states.shape[1], solution.units)
+        return Candidate(record, solution, length, log_errors)
+
+
+def _recut(candidate: Candidate, factor: float) -> Candidate | None:
+    length = int(candidate.length * factor)
+    longest_run = int(candidate.record.ticks_into_run.max()) + 1
+    differs = min(length, candidate.length) < longest_run
+    return candidate._replace(length=length) if length >= SHORT and differs else None
+
+
+def _priced(candidate: Candidate) -> float:
+    return candidate.score + STATE_PRICE * candidate.order
+
+
+def _best(candidates: list[Candidate]) -> Candidate:
+    return min(candidates, key=_priced)

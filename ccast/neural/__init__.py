@@ -1,0 +1,1 @@
+"""Regimes that are neural ODEs: their dynamics, filter, forecasts and torch modules."""
