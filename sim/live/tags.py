@@ -61,7 +61,8 @@ class Tag:
         if self.type == "bool":
             return 0, 1
         if self.is_whole:
-            return np.iinfo(self.type).min, np.iinfo(self.type).max
+            bounds = np.iinfo(np.dtype(self.type).name)
+            return bounds.min, bounds.max
         most = float(np.finfo(self.type or "float64").max)
         return -most, most
 
@@ -143,4 +144,5 @@ def _tag(key: str, given: Any) -> Tag | None:
             raise ValueError(f"valid is {table['valid']!r}; give the lowest and highest good value, as in [0, 100]")
         if "stale_ticks" in table:
             whole("stale_ticks", table["stale_ticks"])
-    return Tag(key, **table | {"scale": float(scale), "offset": float(offset), "valid": tuple(valid.tolist())})
+    checked: dict[str, Any] = {"scale": float(scale), "offset": float(offset), "valid": tuple(valid.tolist())}
+    return Tag(key, **table | checked)
