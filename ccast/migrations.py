@@ -29,6 +29,9 @@ def _controller_from_1(state: dict[str, Any]) -> dict[str, Any]:
     """Version 2 adds the plan's grid, and checks on the signals and on the loop, which start afresh."""
     p, m, d = len(state["gate"]["last"]), len(state["u"]), len(state["measured"])
     inf, nan = math.inf, math.nan
+    sensor: dict[str, Any]
+    oscillation: dict[str, Any]
+    offset: dict[str, Any]
     sensor = dict.fromkeys(("repeats", "age", "period", "pushed"), 0) | {"inputs": None, "frozen": False}
     sensor |= {"last": nan, "change": 0.0, "quantum": inf, "restless": 0.0, "usual_hold": 0.0}
     screen = {

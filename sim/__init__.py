@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sim.plants.edm import EDM
     from sim.plants.edm_alarms import edm_alarms
     from sim.plants.furnace import Furnace
+    from sim.plants.ph_tank import PhTank
     from sim.records import Comparison, Run
     from sim.report import write_report
     from sim.report.comparison_plot import plot_comparison
@@ -36,6 +37,7 @@ _MODULES = {
     "plants.edm": ("EDM",),
     "plants.edm_alarms": ("edm_alarms",),
     "plants.furnace": ("Furnace",),
+    "plants.ph_tank": ("PhTank",),
     "records": ("Comparison", "Run"),
     "logs.replay": ("Replay", "replay_log"),
     "report": ("write_report",),
@@ -50,6 +52,7 @@ __all__ = [
     "Comparison",
     "Fit",
     "Furnace",
+    "PhTank",
     "Phase",
     "Plant",
     "Replay",

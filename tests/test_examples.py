@@ -14,6 +14,7 @@ from sim.cli import main
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+BRIEFLY = {"swing_up": ["1"]}  # arguments
 
 
 def test_the_examples_are_found():
@@ -23,7 +24,7 @@ def test_the_examples_are_found():
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example_runs(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [str(path)])
+    monkeypatch.setattr(sys, "argv", [str(path), *BRIEFLY.get(path.stem, [])])
     runpy.run_path(str(path), run_name="__main__")
     printed = capsys.readouterr().out
     assert printed.strip() and "nan" not in printed.split()

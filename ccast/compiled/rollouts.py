@@ -23,7 +23,7 @@ def roll(work: Workspace, u: Single, x: Single, regime: Whole) -> None:
     _KERNELS[type(work)](work, u, x, regime)
 
 
-@overload(roll, jit_options={"_nrt": False})
+@overload(roll, jit_options={"_nrt": False})  # type: ignore[typeddict-unknown-key]
 def _compiled_roll(work, u, x, regime):  # type: ignore[no-untyped-def]  # numba compares the two signatures
     chosen = _KERNELS[work.instance_class]
     return lambda work, u, x, regime: chosen(work, u, x, regime)

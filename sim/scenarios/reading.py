@@ -42,7 +42,7 @@ PHASE = ("ticks", "setpoint", "signal", "load", "measured")
 
 
 def load_scenario(source: Scenario | PathLike) -> Scenario:
-    """`source` is "edm", "furnace", "furnace-taps", a TOML file, a model from `ccast fit`, or "file.py:name".
+    """`source` is "edm", "furnace", "furnace-taps", "ph", a TOML file, a model from `ccast fit`, or "file.py:name".
 
     A scenario file may name Python code, which is then run: trust it as you would a script.
     """

@@ -98,7 +98,7 @@ class Scenario:
     preview: bool = True  # whether controllers see the coming setpoints and signals
     commissioning: Commissioning = Commissioning()
     model: str | Model = "ccast"  # a name to fit on each seed's log, or a fitted model to start every run from
-    controllers: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # name -> settings; see sim.controllers
+    controllers: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # settings, by controller name
     note: str = ""  # a caveat to show beside the results
     live: Live = field(default_factory=Live)  # the tags and settings of `ccast run` and `ccast serve`
 

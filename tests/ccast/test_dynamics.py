@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 from ccast import CCast
-from ccast.compiled import responses, rollouts
+from ccast.compiled import linear_rollouts, responses, rollouts
 from ccast.filtering.disturbance import DAMPING
 from ccast.identification import gain_errors, regression, training
 from ccast.identification.samples import Samples
@@ -225,8 +225,8 @@ def test_each_plan_of_a_batch_gets_its_own_forecast(seed):
     ahead = case.label[:horizon], case.level[:horizon]
     u = case.rng.normal(size=(horizon, case.m, plans)).astype(np.float32)
     x, regime = np.empty((horizon, case.p, plans), np.float32), np.empty((horizon, plans), np.int32)
-    workspace = rollouts.Workspace.of(case.tables, horizon)
-    rollouts.prepare((case.tables, workspace), *ahead)
+    workspace = linear_rollouts.LinearWorkspace.of(case.tables, horizon)
+    linear_rollouts.prepare((case.tables, workspace), *ahead)
     rollouts.roll(workspace, u, x, regime)
     forecasts = [generator.generate(case.tables, plan.T.astype(float, "C"), *ahead) for plan in u.T]
     means, _, regimes = map(np.array, zip(*forecasts, strict=True))

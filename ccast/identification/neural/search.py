@@ -108,7 +108,7 @@ class Search:
         return trials
 
     def _with_best_pieces(self, best: Candidate) -> Candidate:
-        moves = [partial(_recut, factor=factor) for factor in (LENGTH_FACTOR, 1 / LENGTH_FACTOR)]
+        moves: list[Move] = [partial(_recut, factor=factor) for factor in (LENGTH_FACTOR, 1 / LENGTH_FACTOR)]
         return self._climbed(best, moves, TRIAL_STEPS, price=0.0)
 
     def _widened(self, best: Candidate) -> Candidate:

@@ -77,4 +77,5 @@ def linear_parts(states: Array, record: Record) -> tuple[Array, Array, Array]:
 
 def regress(design: Array, target: Array, ridge: float = RIDGE) -> Array:
     gram = design.T @ design
-    return np.linalg.solve(gram + ridge * max(len(design), 1) * np.eye(len(gram)), design.T @ target)
+    gram += ridge * max(len(design), 1) * np.eye(len(gram))
+    return np.asarray(np.linalg.solve(gram, design.T @ target), np.float64)

@@ -147,8 +147,8 @@ def adjoint_gradient(now: Simulation, pieces: Pieces, found: Sensitivities, pull
             torch.from_numpy(part[rows]) for part in (now.before, now.after, pieces.v, costate, pull)
         )
         torch.autograd.backward([tick(drift, before, v, regime), output(after, v, regime)], [on_state, on_estimate])
-    gradients = [weights.grad for module in (drift, output) for weights in module.parameters()]
-    return np.concatenate([np.ravel(gradient) for gradient in gradients])
+    gradients = [np.asarray(weights.grad) for module in (drift, output) for weights in module.parameters()]
+    return np.concatenate([gradient.ravel() for gradient in gradients])
 
 
 def _correlation_time(errors: Array, weight: Array, begins: Mask) -> Array:
