@@ -1,4 +1,4 @@
-"""MPC against tuned PID on the built-in plants: python benchmarks/control.py [compare] [blind] [cold] [limit]
+"""MPC against tuned PIDs on the built-in plants: python benchmarks/control.py [compare] [blind] [cold] [limit]
 
 compare: every controller on each plant. blind: the same with no preview of the program. cold: MPC with no log.
 limit: an output limit held at 95%.
@@ -11,23 +11,33 @@ from dataclasses import replace
 import numpy as np
 
 from sim import Comparison, Scenario, compare, load_scenario, sweep
+from sim.records import Interval
 
 MPCS = ("sampling", "convex")
 PLANTS = ("edm", "furnace")
+RIVALS = ("pid", "scheduled", "feedforward")
+COLUMNS = ("Plant", "Controller", "Cost", "Against the best rival (95%)", "Against PID", "Past a limit", "On fallback")
 MOST_BROKEN = 0.07  # of the ticks, for a limit held at 95%
 
 
-def against_pid(name: str, result: Comparison, *, clearly: bool = True) -> bool:
-    """Print a row per controller, and say whether every MPC is the cheaper: `clearly`, or else on average."""
-    base, won = result.score("pid").cost.mean, not result.failures
+def against_rivals(name: str, result: Comparison, *, clearly: bool = True) -> bool:
+    """Print a row per controller, and say whether every MPC is cheaper than PID: `clearly`, or else on average.
+
+    No bar is set against the best rival: that figure is reported as it comes.
+    """
+    won, best = not result.failures, result.best_rival()
     for controller in result.runs:
-        score, change = result.score(controller), result.difference(controller)
-        relative = f"{change.mean / base:+.0%} ({change.low / base:+.0%} to {change.high / base:+.0%})"
-        cells = f"{score.cost.mean:.3f}", "" if controller == "pid" else relative, f"{score.violations:.1%}"
-        print(f"| {name} | {controller} | {' | '.join(cells)} | {score.fallbacks:.1%} |", flush=True)
-        won &= controller not in MPCS or (change.high if clearly else change.mean) < 0
-    print(*result.failures, sep="\n", end="\n" * bool(result.failures))
+        score, difference = result.score(controller), result.difference(controller)
+        changes = ["" if controller == other else share(result.change(controller, other)) for other in (best, "pid")]
+        cells = f"{score.cost.mean:.3f}", *changes, f"{score.violations:.1%}", f"{score.fallbacks:.1%}"
+        print(f"| {name} | {controller} | {' | '.join(cells)} |", flush=True)
+        won &= controller not in MPCS or (difference.high if clearly else difference.mean) < 0
+    print(f"The best rival is {best}: {result.labels[best]}", *result.failures, sep="\n")
     return won
+
+
+def share(change: Interval) -> str:
+    return f"{change.mean:+.0%} ({change.low:+.0%} to {change.high:+.0%})"
 
 
 def header(title: str, *columns: str) -> None:
@@ -35,23 +45,23 @@ def header(title: str, *columns: str) -> None:
 
 
 def commissioned(**options: object) -> bool:
-    header("After commissioning", "Plant", "Controller", "Cost", "Against PID (95%)", "Past a limit", "On fallback")
-    won = [against_pid(name, compare(name, **options)) for name in PLANTS]
-    against_pid("furnace-taps", compare("furnace-taps", ["pid", "scheduled", "sampling"], **options))  # it has no bar
+    header("After commissioning", *COLUMNS)
+    won = [against_rivals(name, compare(name, **options)) for name in PLANTS]
+    against_rivals("furnace-taps", compare("furnace-taps", [*RIVALS, "sampling"], **options))  # it has no bar
     return all(won)
 
 
 def blind(**options: object) -> bool:
-    """How much of the gain is left when MPC, like PID, learns of a change only as it comes. It has no bar."""
-    header("No preview", "Plant", "Controller", "Cost", "Against PID (95%)", "Past a limit", "On fallback")
+    """How much of the gain is left when every controller learns of a change only as it comes. It has no bar."""
+    header("No preview", *COLUMNS)
     for scenario in map(load_scenario, PLANTS):
-        against_pid(scenario.name, compare(scenario.replace(preview=False), ["pid", "sampling"], **options))
+        against_rivals(scenario.name, compare(scenario.replace(preview=False), [*RIVALS, "sampling"], **options))
     return True
 
 
 def cold(**options: object) -> bool:
     """The program is run three times over, so that the last third is the whole program."""
-    header("Cold start, last third", "Plant", "Controller", "Cost", "Against PID (95%)", "Past a limit", "On fallback")
+    header("Cold start, last third", *COLUMNS)
     won = True
     for scenario in map(load_scenario, PLANTS):
         gains = compare(scenario, ["pid"], seeds=1, workers=1).settings["controllers"]["pid"]
@@ -63,7 +73,7 @@ def cold(**options: object) -> bool:
             name: [replace(run, **{column: getattr(run, column)[last] for column in columns}) for run in each]
             for name, each in result.runs.items()
         }
-        won &= against_pid(scenario.name, replace(result, runs=runs), clearly=False)
+        won &= against_rivals(scenario.name, replace(result, runs=runs), clearly=False)
     return won
 
 

@@ -1,7 +1,9 @@
 """What an engineer who knows the program would build without MPC."""
 
+from mpc.rivals.economic_pid import EconomicPID
 from mpc.rivals.feedforward import FeedForward
 from mpc.rivals.feedforward_pid import Compensation, FeedForwardPID
 from mpc.rivals.smith import DeadTime
+from mpc.rivals.thermostat import Switching, Thermostat
 
-__all__ = ["Compensation", "DeadTime", "FeedForward", "FeedForwardPID"]
+__all__ = ["Compensation", "DeadTime", "EconomicPID", "FeedForward", "FeedForwardPID", "Switching", "Thermostat"]

@@ -7,13 +7,12 @@ import numpy as np
 
 from ccast.rows import Array
 from mpc import Gains
-from mpc.pid_rules import first_order
 from mpc.rivals import Compensation, DeadTime, FeedForward
 from sim.scenarios.scenario import Scenario
 from sim.tuning import freedoms
 from sim.tuning.descent import descend
 from sim.tuning.freedoms import EFFORT, FAR, Design, Freedom, together
-from sim.tuning.pid import Schedule, active_loops, scheduled_labels, step_test
+from sim.tuning.pid import Schedule, active_loops, loop_models, scheduled_labels
 from sim.tuning.trial import tuning_trials
 
 WORTHWHILE = 0.99  # a new part must leave at most this share of the cost
@@ -45,7 +44,7 @@ class _Search:
         self._problem = scenario.problem
         self._trial, self._further, more = tuning_trials(scenario, SEED_SHARES)
         self._many = replace(more, rigs=[*self._trial.rigs, *more.rigs])
-        self._model = _loop_models(scenario, start.gains)
+        self._model = loop_models(scenario, start.gains)
         longest = LONGEST_LAG * scenario.commissioning.settle * self._problem.dt
         self._times = self._model.delay + np.minimum(self._model.lag, longest) + self._problem.dt
         self._units = _feed_units(scenario)
@@ -79,11 +78,11 @@ class _Search:
             self._offer(self._feedback_path(start, 3, freedoms.feed_sizes("decoupling", units)), WORTHWHILE)
 
     def add_predictor(self) -> None:
-        if self._model.gain.any():
-            predicting = self.best.with_parts(dead_time=self._model)
-            starts = [predicting.scaled(np.where(self._model.gain != 0, factor, 1)) for factor in BOLDNESS]
+        if (delayed := self._model.delay > 0).any():
+            model = DeadTime(self._model.gain * delayed, self._model.lag, self._model.delay)
+            starts = [self.best.with_parts(dead_time=model).scaled(factor**delayed) for factor in BOLDNESS]
             start = min(starts, key=lambda design: np.sum(self._residuals(design) ** 2))
-            self._offer(self._feedback_path(start, 2, freedoms.predictor_model(self._model)), WORTHWHILE)
+            self._offer(self._feedback_path(start, 2, freedoms.predictor_model(model)), WORTHWHILE)
 
     def retune_feedback(self) -> None:
         self._offer(self._feedback_path(self.best, 1, freedoms.label_gains(self.best)))
@@ -127,17 +126,6 @@ def _path(residuals: Callable[[Design], Array], start: Design, freedom: Freedom,
     origin = np.zeros(len(freedom.low))
     path = descend(lambda theta: residuals(freedom.move(start, theta)), origin, freedom.low, FAR, range(rounds))
     return [freedom.move(start, theta) for theta in path]
-
-
-def _loop_models(scenario: Scenario, gains: Gains) -> DeadTime:
-    """Each loop's response in a step test. The gain is 0 where there is no dead time to compensate."""
-    steps, dt = step_test(scenario), scenario.problem.dt
-    fits = np.zeros((len(gains.kp), 3))
-    for j in active_loops(gains):
-        fits[j] = first_order(steps[:, gains.pairing[j], j])
-    gain, lag, delay = fits.T
-    whole = np.floor(delay)  # the fit adds half a tick for sampling, which no predictor can take away
-    return DeadTime(gain * (whole > 0), lag * dt, whole * dt)
 
 
 def _feed_units(scenario: Scenario) -> dict[str, Array]:

@@ -11,6 +11,8 @@ import numpy as np
 
 from ccast.rows import Array, Codes
 from mpc import PID, Gains, gains_from_steps
+from mpc.pid_rules import first_order
+from mpc.rivals import DeadTime
 from sim.loop import Rig
 from sim.scenarios.scenario import Scenario
 from sim.tuning.descent import descend
@@ -100,7 +102,7 @@ def scheduled_labels(scenario: Scenario) -> list[Any]:
 def starting_gains(scenario: Scenario) -> list[Gains]:
     """Rule-based gains for each pairing worth trying, from a step test."""
     problem = scenario.problem
-    steps = step_test(scenario)
+    steps = _step_test(scenario)
     tracked = np.isfinite(scenario.program().setpoint).sum(axis=0) > 0
     wanted = tracked | np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
     steps = steps * wanted[:, None]
@@ -115,7 +117,17 @@ def starting_gains(scenario: Scenario) -> list[Gains]:
     return [first, shared.replace(ti=np.where(spare, SPARE_RESET * shared.ti, shared.ti))]
 
 
-def step_test(scenario: Scenario) -> Array:
+def loop_models(scenario: Scenario, gains: Gains) -> DeadTime:
+    """The gain, lag and dead time from each input to the output that it controls, from a step test."""
+    steps, dt = _step_test(scenario), scenario.problem.dt
+    fits = np.zeros((len(gains.kp), 3))
+    for j in active_loops(gains):
+        fits[j] = first_order(steps[:, gains.pairing[j], j])
+    gain, lag, delay = fits.T
+    return DeadTime(gain, lag * dt, np.floor(delay) * dt)  # without the half tick that the fit adds for sampling
+
+
+def _step_test(scenario: Scenario) -> Array:
     """(ticks, p, m) unit step responses, as the difference between twins that meet the same noise."""
     problem, program = scenario.problem, scenario.program()
 

@@ -14,6 +14,7 @@ from ccast.rows import Array
 from mpc import Controller
 from mpc.cost import Trajectory, terms_of
 from sim.loop import Rig, closed_loop
+from sim.records import Run
 from sim.scenarios.scenario import Program, Scenario
 
 TUNING_SEED = 1_000_000  # scored seeds stay below this
@@ -39,11 +40,13 @@ class Trial:
         return cls(scenario, program, [_rig_source(scenario, program, seed) for seed in seeds])
 
     def cost(self, candidate: Candidate) -> float:
-        return float(np.sum(self.residuals(candidate) ** 2))
+        """The mean cost per tick, as it is scored."""
+        runs = [self._run(source, candidate) for source in self.rigs]
+        return float(np.mean([min(WILD**2, run.cost.mean()) if run else WILD**2 for run in runs]))
 
     def residuals(self, candidate: Candidate) -> Array:
         """Numbers whose squares sum to the mean cost per tick."""
-        return self._residuals([self._run(source, candidate) for source in self.rigs])
+        return self._residuals([self._trajectory(source, candidate) for source in self.rigs])
 
     def superposed(self, anchor: Candidate) -> Callable[[Candidate], Array]:
         """`residuals` at the price of one run, for candidates that have the anchor's feedback.
@@ -51,25 +54,29 @@ class Trial:
         A change of feed-forward has much the same effect on every seed, and on a linear plant exactly the same. So
         its effect on the first seed is added to the anchor's run on each.
         """
-        anchored = [self._run(source, anchor) for source in self.rigs]
+        anchored = [self._trajectory(source, anchor) for source in self.rigs]
         first = anchored[0]
 
         def residuals(candidate: Candidate) -> Array:
-            run = self._run(self.rigs[0], candidate)
+            run = self._trajectory(self.rigs[0], candidate)
             return self._residuals(
                 [Trajectory(each.x - first.x + run.x, each.du - first.du + run.du) for each in anchored]
             )
 
         return residuals
 
-    def _run(self, source: Callable[[], Rig], candidate: Candidate) -> Trajectory:
-        problem, ticks = self.scenario.problem, len(self.program)
+    def _run(self, source: Callable[[], Rig], candidate: Candidate) -> Run | None:
         with source() as rig, np.errstate(all="ignore"):
             try:
-                run = closed_loop(rig, candidate(u0=rig.u), self.program)
+                return closed_loop(rig, candidate(u0=rig.u), self.program)
             except (ArithmeticError, ValueError):  # wild gains may drive a plant to where its equations fail
-                return Trajectory(np.full((ticks, problem.outputs), RUNAWAY), np.full((ticks, problem.inputs), RUNAWAY))
-        return Trajectory(np.clip(np.nan_to_num(run.x, nan=np.inf), -RUNAWAY, RUNAWAY), run.du)
+                return None
+
+    def _trajectory(self, source: Callable[[], Rig], candidate: Candidate) -> Trajectory:
+        problem, ticks = self.scenario.problem, len(self.program)
+        if run := self._run(source, candidate):
+            return Trajectory(np.clip(np.nan_to_num(run.x, nan=np.inf), -RUNAWAY, RUNAWAY), run.du)
+        return Trajectory(np.full((ticks, problem.outputs), RUNAWAY), np.full((ticks, problem.inputs), RUNAWAY))
 
     def _residuals(self, runs: list[Trajectory]) -> Array:
         batch = Trajectory(np.array([run.x for run in runs]), np.array([run.du for run in runs]))
