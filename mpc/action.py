@@ -32,4 +32,10 @@ class Controller(Protocol):
         setpoint (p,), sig, measured (disturbances,): the values for the coming tick, or schedules that start with
             it. A short schedule holds its last row. A NaN setpoint leaves that output with only its limits.
         applied (m,): what the actuator really did in the tick that has just ended, if not the last action.
+
+        `MPC` and `PID` take these as well, each for this step only:
+
+        x_min, x_max (p,), u_price (m,), x_price (p,): values or schedules, in place of the problem's.
+        manual (m,): where an operator holds each input in the coming tick, and None for those left to the controller.
+            The action repeats the operator's values, which the controller's limits do not bind.
         """

@@ -10,7 +10,7 @@ import numpy as np
 from ccast import catalogue, storage
 from ccast.forecaster import Forecaster, Model
 from ccast.rows import Array, numbers, whole
-from mpc import signals
+from mpc import schedules, signals
 from mpc.action import Action
 from mpc.optimizers import make_optimizer
 from mpc.pid import PID
@@ -179,7 +179,20 @@ class MPC:
         """Whether a solve is running on another thread."""
         return (self._live is not None and self._live.busy) or (self._closed is not None and self._closed.busy)
 
-    def step(self, x: Any, setpoint: Any, sig: Any = None, *, applied: Any = None, measured: Any = None) -> Action:
+    def step(
+        self,
+        x: Any,
+        setpoint: Any,
+        sig: Any = None,
+        *,
+        applied: Any = None,
+        measured: Any = None,
+        x_min: Any = None,
+        x_max: Any = None,
+        u_price: Any = None,
+        x_price: Any = None,
+        manual: Any = None,
+    ) -> Action:
         """As `Controller.step`. It raises only for a wrong shape or kind of argument, and then changes nothing."""
         began = clock.now()
         planner, problem = self._planner, self._problem
@@ -187,6 +200,9 @@ class MPC:
         setpoint = signals.setpoints(setpoint, problem.outputs)
         signal = signals.Signal(sig, self._sig, self.model if planner.learner.fitted else None)
         measured = signals.disturbances(measured, self._measured)
+        ahead = schedules.given(problem, x_min, x_max, u_price, x_price)
+        if manual is not None:
+            manual = signals.manual(manual, problem)
         at = commanded = self._u
         if applied is not None:
             at = self._screen.positions(signals.readback(applied, problem), commanded)
@@ -197,7 +213,7 @@ class MPC:
         self._end_tick(x, at, began)
         self._sig = signal.now
         self._measured = measured[0].tolist()
-        proposal = self._think(Request(problem, x, within, setpoint, signal, measured), began)
+        proposal = self._think(Request(problem, x, within, setpoint, signal, measured, ahead, manual), began)
         self._screen.expect(proposal.expected)
         frozen = self._screen.frozen(setpoint, within, self.horizon or SHORTEST)
         if frozen is not None and proposal.u is not None:
@@ -213,11 +229,13 @@ class MPC:
             source = "mpc"
         else:
             slip = [now - asked for now, asked in zip(within, commanded, strict=True)]
-            wanted = self._fallback.step(x, setpoint, signal.now, slip, proposal.status in _PROBING)
+            wanted = self._fallback.step(x, setpoint, signal.now, slip, proposal.status in _PROBING, ahead, manual)
             source = "hold" if self._fallback.pid is None else "pid"
         if self._hooks["extend"] is not None and wanted != proposal.u:
-            wanted = self._constrained(wanted, within)
+            wanted = self._constrained(wanted, within, manual)
         self._u = self._limit(wanted, commanded, at)
+        if manual is not None:
+            self._u = signals.filled(manual, self._u)
         return Action(
             np.array(self._u),
             source,
@@ -245,7 +263,7 @@ class MPC:
             return self._planner.think(request)
         return self._live.run(partial(self._planner.think, request), began) or _LATE
 
-    def _constrained(self, wanted: list[float], at: list[float]) -> list[float]:
+    def _constrained(self, wanted: list[float], at: list[float], manual: list[float] | None) -> list[float]:
         """An action that the optimizer did not choose, brought within the constraints from `extend`."""
         from mpc.supervision.constraints import Projection
 
@@ -253,7 +271,7 @@ class MPC:
         try:
             if self._projection is None or self._projection.horizon != horizon:
                 self._projection = Projection(self._hooks["extend"], self._problem, horizon)
-            return self._projection(wanted, at)
+            return self._projection(wanted, at, manual)
         except Exception:  # `step` never raises for the user's function, whose failure the planner reports
             return wanted
 

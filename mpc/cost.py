@@ -17,6 +17,7 @@ from ccast.rows import Array
 
 if TYPE_CHECKING:
     from mpc.problem import Problem
+    from mpc.schedules import Schedules
 
 
 class Trajectory(NamedTuple):
@@ -24,6 +25,7 @@ class Trajectory(NamedTuple):
 
     x: Array  # (..., p) the outputs
     du: Array  # (..., m) the moves that led to them
+    u: Array  # (..., m) the inputs after those moves
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,10 +35,11 @@ class Terms:
     tracking: Array  # Σ ((x − setpoint) / x_scale)²
     movement: Array  # move_weight · Σ (Δu / (u_max − u_min))²
     limits: Array  # limit_weight · Σ (excess of x over its limits / x_scale)²
+    prices: Array | float = 0.0  # u_price·u + x_price·x
 
     @property
     def total(self) -> Array:
-        return self.tracking + self.movement + self.limits
+        return self.tracking + self.movement + self.limits + self.prices
 
 
 class Quadratic(NamedTuple):
@@ -65,20 +68,25 @@ class CostTerm(ABC):
     name: ClassVar[str]  # its field in `Terms`
 
     @abstractmethod
-    def residuals(self, trajectory: Trajectory) -> Array:
-        """(..., channels) numbers whose squares sum to each tick's value."""
+    def value(self, trajectory: Trajectory) -> Array:
+        """(...) the cost of each tick."""
 
     @abstractmethod
     def quadratic(self, trajectory: Trajectory, slopes: Trajectory) -> Quadratic:
         """The sum over all ticks as a function of z, along trajectory + slopes·z."""
 
+
+class SumOfSquares(CostTerm):
+    @abstractmethod
+    def residuals(self, trajectory: Trajectory) -> Array:
+        """(..., channels) numbers whose squares sum to each tick's value."""
+
     def value(self, trajectory: Trajectory) -> Array:
-        """(...) the cost of each tick."""
         return np.sum(self.residuals(trajectory) ** 2, axis=-1)
 
 
 @dataclass(frozen=True)
-class Tracking(CostTerm):
+class Tracking(SumOfSquares):
     """Σ ((x − setpoint) / scale)². NaN in x or in the setpoint costs nothing."""
 
     name = "tracking"
@@ -94,7 +102,7 @@ class Tracking(CostTerm):
 
 
 @dataclass(frozen=True)
-class Movement(CostTerm):
+class Movement(SumOfSquares):
     """weight · Σ (Δu / scale)²."""
 
     name = "movement"
@@ -110,7 +118,7 @@ class Movement(CostTerm):
 
 
 @dataclass(frozen=True)
-class SoftLimits(CostTerm):
+class SoftLimits(SumOfSquares):
     """weight · Σ (excess of x over [low, high] / scale)². NaN in x costs nothing."""
 
     name = "limits"
@@ -133,12 +141,33 @@ class SoftLimits(CostTerm):
         return Quadratic(np.zeros((n, n)), np.zeros(n), rows, floor[limited], ceiling[limited], weight)
 
 
-def terms_of(problem: "Problem", setpoint: Array) -> list[CostTerm]:
-    """The problem's cost, for a setpoint (p,) or a schedule (..., p)."""
+@dataclass(frozen=True)
+class Prices(CostTerm):
+    """u_price·u + x_price·x, in plant units. NaN in x costs nothing."""
+
+    name = "prices"
+    u_price: Array
+    x_price: Array
+
+    def value(self, trajectory: Trajectory) -> Array:
+        outputs = _zero_if_missing(self.x_price * trajectory.x)
+        return np.sum(self.u_price * trajectory.u, axis=-1) + np.sum(outputs, axis=-1)
+
+    def quadratic(self, trajectory: Trajectory, slopes: Trajectory) -> Quadratic:
+        n = slopes.x.shape[-1]
+        priced = (self.u_price[..., None] * slopes.u, self.x_price[..., None] * slopes.x)
+        slope = sum(each.reshape(-1, n).sum(axis=0) for each in priced)
+        return Quadratic.least_squares(np.zeros(0), np.zeros((0, n)))._replace(gradient=np.asarray(slope) / 2)
+
+
+def terms_of(problem: "Problem", setpoint: Array, schedules: "Schedules | None" = None) -> list[CostTerm]:
+    """The problem's cost, for a setpoint (p,) or a schedule (..., p). `schedules` have one row, or one a tick."""
+    source = problem if schedules is None else schedules
     return [
         Tracking(setpoint, problem.x_scale),
         Movement(problem.move_weight, problem.u_range),
-        SoftLimits(problem.limit_weight, problem.x_min, problem.x_max, problem.x_scale),
+        SoftLimits(problem.limit_weight, source.x_min, source.x_max, problem.x_scale),
+        Prices(source.u_price, source.x_price),
     ]
 
 

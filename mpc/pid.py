@@ -9,7 +9,7 @@ import numpy as np
 
 from ccast.rows import Array, Codes, numbers
 from ccast.storage import State
-from mpc import signals
+from mpc import schedules, signals
 from mpc.action import Action
 from mpc.problem import Problem
 
@@ -118,7 +118,7 @@ class PID:
         self._tunings = {label: _tunings(problem, each) for label, each in [(None, gains), *self.schedule.items()]}
         self._limit = signals.Limiter(problem)
         self._label: Any = None
-        self._bands = list(zip(problem.x_min.tolist(), problem.x_max.tolist(), strict=True))
+        self._bands = self._fixed_bands = _bands(schedules.Schedules.of(problem))
         self._spans = problem.u_range.tolist()
         self._u = signals.starting_input(problem, u0)
         self._loops = [_Loop(u) for u in self._u]
@@ -128,12 +128,29 @@ class PID:
         """The last action, or the starting input."""
         return np.array(self._u)
 
-    def step(self, x: Any, setpoint: Any, sig: Any = None, *, applied: Any = None, measured: Any = None) -> Action:
-        """As `Controller.step`. Of a schedule only the first row counts, and `measured` is not used."""
+    def step(
+        self,
+        x: Any,
+        setpoint: Any,
+        sig: Any = None,
+        *,
+        applied: Any = None,
+        measured: Any = None,
+        x_min: Any = None,
+        x_max: Any = None,
+        u_price: Any = None,
+        x_price: Any = None,
+        manual: Any = None,
+    ) -> Action:
+        """As `Controller.step`. Of a schedule only the first row counts, and `measured` and prices are not used."""
         x, setpoint = self._read(x, setpoint)
+        ahead = schedules.given(self.problem, x_min, x_max, u_price, x_price)
+        if manual is not None:
+            manual = signals.manual(manual, self.problem)
         at = self._u
         if applied is not None:
             at = signals.filled(signals.readback(applied, self.problem), at)
+        self._bands = self._fixed_bands if ahead is None else _bands(ahead)
         if self.schedule:
             self._select(sig)
         loops = zip(self._loops, self._tunings[self._label], at, self._spans, strict=True)
@@ -142,11 +159,21 @@ class PID:
             for loop, tuning, u, span in loops
         ]
         self._u = self._limit(wanted, self._u, at)
+        if manual is not None:
+            self._give_way(manual, wanted)
         return Action(np.array(self._u), "pid")
 
-    def track(self, u: Any, x: Any, setpoint: Any, sig: Any = None) -> None:
+    def _give_way(self, manual: list[float], wanted: list[float]) -> None:
+        """A loop in manual goes on as if it had chosen the operator's value, so that it takes over without a bump."""
+        for j, u in enumerate(manual):
+            if not math.isnan(u):
+                self._loops[j].reset += u - wanted[j]
+                self._u[j] = u
+
+    def track(self, u: Any, x: Any, setpoint: Any, sig: Any = None, *, x_min: Any = None, x_max: Any = None) -> None:
         """Prepare a bumpless take-over: carry on as if this PID had just answered `x` and `setpoint` with `u`."""
         x, setpoint = self._read(x, setpoint)
+        self._bands = _bands(schedules.Schedules.of(self.problem, x_min, x_max))
         self._u = signals.starting_input(self.problem, u)
         self._select(sig)
         self._loops = [_Loop(value) for value in self._u]
@@ -225,6 +252,11 @@ class PID:
         pid._label = state["label"]
         pid._loops = [_Loop.from_state(loop) for loop in state["loops"]]
         return pid
+
+
+def _bands(ahead: schedules.Schedules) -> list[tuple[float, float]]:
+    """Each output's limits on the coming tick."""
+    return list(zip(ahead.x_min[0].tolist(), ahead.x_max[0].tolist(), strict=True))
 
 
 def _tunings(problem: Problem, gains: Gains) -> list[_Tuning]:

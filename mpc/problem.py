@@ -8,6 +8,7 @@ import numpy as np
 
 from ccast.rows import MAX_MAGNITUDE, Array, numbers, whole
 from ccast.storage import State
+from mpc import schedules
 from mpc.cost import Terms, Trajectory, terms_of
 
 
@@ -22,6 +23,7 @@ class Problem:
     confidence: the probability with which MPC should hold those limits; None holds them for the mean forecast.
     horizon: ticks that MPC looks ahead; None takes it from the model's step responses.
     disturbances: how many of the model's inputs, after the m manipulated ones, are measured and not chosen.
+    u_price (m,), x_price (p,): add u_price·u + x_price·x to each tick's cost. A negative price is a reward.
     """
 
     dt: float
@@ -36,6 +38,8 @@ class Problem:
     limit_weight: float
     confidence: float | None
     disturbances: int
+    u_price: Array
+    x_price: Array
 
     def __init__(
         self,
@@ -52,6 +56,8 @@ class Problem:
         limit_weight: float = 100.0,
         confidence: float | None = None,
         disturbances: int = 0,
+        u_price: Any = None,
+        x_price: Any = None,
     ) -> None:
         u_min, x_scale = _finite("u_min", u_min), _finite("x_scale", x_scale)
         m, p = len(u_min), len(x_scale)
@@ -68,6 +74,8 @@ class Problem:
             limit_weight=amount("limit_weight", limit_weight, positive=True),
             confidence=None if confidence is None else amount("confidence", confidence),
             disturbances=whole("disturbances", disturbances, least=0),
+            u_price=_price("u_price", u_price, m),
+            x_price=_price("x_price", x_price, p),
         )
         if len(self.u_max) != m:
             raise ValueError(f"u_min has {m} values and u_max has {len(self.u_max)}; give both one per input")
@@ -93,17 +101,27 @@ class Problem:
     def u_range(self) -> Array:
         return self.u_max - self.u_min
 
-    def terms(self, x: Any, setpoint: Any, du: Any) -> Terms:
-        """Each tick's cost from x (..., p), its setpoint and the moves du (..., m). NaN in x or setpoint costs 0."""
+    def terms(self, x: Any, setpoint: Any, du: Any, u: Any = None, **scheduled: Any) -> Terms:
+        """Each tick's cost from x (..., p), its setpoint and the moves du (..., m). NaN in x or setpoint costs 0.
+
+        u (..., m): the inputs, which are needed if they have a price.
+        scheduled: `x_min`, `x_max`, `u_price` and `x_price`, as `step` takes them, for x (..., ticks, p).
+        """
         x, du = numbers("x", x), numbers("du", du)
         if x.shape[-1:] != (self.outputs,) or du.shape[-1:] != (self.inputs,):
             raise ValueError(f"x and du are {x.shape} and {du.shape}; pass (..., {self.outputs}), (..., {self.inputs})")
-        trajectory = Trajectory(x, du)
-        return Terms(**{term.name: term.value(trajectory) for term in terms_of(self, numbers("setpoint", setpoint))})
+        ahead = schedules.Schedules.of(self, **scheduled).along(x) if scheduled else None
+        if u is None and (ahead or self).u_price.any():
+            raise ValueError("the inputs have a price; pass them too, as u=")
+        u = np.zeros_like(du) if u is None else numbers("u", u)
+        if u.shape != du.shape:
+            raise ValueError(f"u and du are {u.shape} and {du.shape}; pass the same shape")
+        terms = terms_of(self, numbers("setpoint", setpoint), ahead)
+        return Terms(**{term.name: term.value(Trajectory(x, du, u)) for term in terms})
 
-    def cost(self, x: Any, setpoint: Any, du: Any) -> Array:
+    def cost(self, x: Any, setpoint: Any, du: Any, u: Any = None, **scheduled: Any) -> Array:
         """The sum of `terms`, one value per tick."""
-        return self.terms(x, setpoint, du).total
+        return self.terms(x, setpoint, du, u, **scheduled).total
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some settings changed."""
@@ -124,6 +142,8 @@ class Problem:
             "limit_weight": self.limit_weight,
             "confidence": self.confidence,
             "disturbances": self.disturbances,
+            "u_price": self.u_price,
+            "x_price": self.x_price,
         }
 
 
@@ -143,6 +163,15 @@ def _finite(name: str, value: Any) -> Array:
         raise ValueError(f"{name} is {vector.tolist()}; each value must be finite, not NaN or infinite")
     vector.flags.writeable = False
     return vector
+
+
+def _price(name: str, value: Any, size: int) -> Array:
+    vector = numbers(name, 0.0 if value is None else value)
+    if vector.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} has shape {vector.shape}; pass one value, or {size} with 0 for what is free; step takes schedules"
+        )
+    return _finite(name, np.full(size, vector))
 
 
 def _limit(name: str, value: Any, size: int, absent: float) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ccast.rows import MAX_MAGNITUDE, Array, carry_forward, numbers
 from mpc.problem import Problem
+from mpc.schedules import schedule
 
 OVERTRAVEL = 1.0  # of the range; the limits may be narrower than the actuator's own, but hardly by more
 
@@ -51,14 +52,19 @@ def filled(values: list[float], fallback: list[float]) -> list[float]:
     return [old if math.isnan(new) else new for new, old in zip(values, fallback, strict=True)]
 
 
-def schedule(name: str, value: Any, size: int) -> Array:
-    """One row (size,) or several (n, size), as (n, size)."""
-    table = numbers(name, value)
-    if table.ndim < 2 and table.size and (table.size == size or size == 1):
-        return table.reshape(-1, size)
-    if table.ndim != 2 or table.shape[1] != size or not len(table):
-        raise ValueError(f"{name} has shape {table.shape}; pass ({size},), or (ticks, {size}) for a schedule")
-    return table
+def manual(value: Any, problem: Problem) -> list[float] | None:
+    """Where an operator holds each input, with NaN for those left to the controller. None if none is held."""
+    vector = np.atleast_1d(numbers("manual", value))
+    if vector.shape != (problem.inputs,):
+        raise ValueError(f"manual has shape {vector.shape}; pass ({problem.inputs},), with None for a free input")
+    held = readback(vector, problem)
+    for j, (asked, possible) in enumerate(zip(vector.tolist(), held, strict=True)):
+        if math.isnan(possible) and not math.isnan(asked):
+            raise ValueError(
+                f"manual[{j}] is {asked:g}, far outside that input's range of {problem.u_min[j]:g} to"
+                f" {problem.u_max[j]:g}; pass where the operator holds it, in plant units"
+            )
+    return None if all(map(math.isnan, held)) else held
 
 
 def setpoints(value: Any, size: int) -> Array:

@@ -32,7 +32,7 @@ class Convex:
 
     def prepare(self, task: Task) -> None:
         n = len(task.variables)
-        problem = task.problem
+        self._sides = task.sides
         self._parameters: list[tuple[cp.Parameter, Callable[[], Array]]] = []
         self._z = z = cp.Variable(n)
         # With hessian = RᵀR the cost is |R·z + residual|², and only R's triangle needs to be a parameter.
@@ -46,11 +46,10 @@ class Convex:
         if len(move_limit):
             moves = matrix @ z
             constraints += [moves <= move_limit, moves >= -move_limit]
-        for side, limit, field in ((-1, problem.x_min, "floor"), (1, problem.x_max, "ceiling")):
-            if (rows := np.tile(np.isfinite(limit), task.rows)).any():
-                beyond = side * self._beyond(task, task.predictions[field], rows)
-                roots = np.sqrt(task.predictions["weight"][rows])
-                cost += problem.limit_weight * cp.sum_squares(cp.multiply(roots, cp.pos(beyond)))
+        for side, limited, field in zip((-1, 1), task.sides, ("floor", "ceiling"), strict=True):
+            if limited.any():
+                beyond = self._beyond(task, task.predictions[field], np.tile(limited, task.rows))
+                cost += cp.sum_squares(cp.pos(side * beyond))
         if self._extend is not None:
             term, more = self._extension(self._extend, task)
             cost += term
@@ -69,8 +68,16 @@ class Convex:
         return parameter
 
     def _beyond(self, task: Task, limit: Array, rows: Mask) -> Any:
-        gain = self._parameter(lambda: task.gain[rows])
-        return gain @ self._z + self._parameter(lambda: (task.predictions["free"] - limit)[rows])
+        """The root of each row's weight times its distance above the limit; 0 where a schedule leaves that out."""
+
+        def roots() -> Array:
+            return np.sqrt(task.predictions["limit_weight"][rows]) * np.isfinite(limit[rows])
+
+        def distance() -> Array:
+            return np.nan_to_num((task.predictions["free"] - limit)[rows], posinf=0, neginf=0)
+
+        gain = self._parameter(lambda: roots()[:, None] * task.gain[rows])
+        return gain @ self._z + self._parameter(lambda: roots() * distance())
 
     def _extension(self, extend: Extension, task: Task) -> tuple[Any, list[Any]]:
         problem, ticks = task.problem, task.rows
@@ -87,6 +94,8 @@ class Convex:
         return result[0], list(result[1])
 
     def solve(self, task: Task) -> Array:
+        if (task.sides != self._sides).any():
+            self.prepare(task)
         root = np.linalg.cholesky(task.hessian).T
         residual = solve_triangular(root, task.gradient, trans="T", check_finite=False)
         self._packed.value = np.concatenate([root[self._triangle], residual])

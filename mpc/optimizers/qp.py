@@ -30,15 +30,14 @@ class QP:
         self._low, self._high = task.variables["low"], task.variables["high"]
         self._free = task.predictions["free"]
         self._floor, self._ceiling = task.predictions["floor"], task.predictions["ceiling"]
-        self._weights = task.problem.limit_weight * task.predictions["weight"]
+        self._weights = task.predictions["limit_weight"]
         self._lower = np.concatenate([self._low, -limit])  # DAQP takes the variables' bounds, then the rows'
         self._upper = np.concatenate([self._high, limit])
-        self._has_soft_limits = bool(np.isfinite([task.problem.x_min, task.problem.x_max]).any())
 
     def solve(self, task: Task) -> Array:
         z = task.guess
         self._lower[: len(z)], self._upper[: len(z)] = self._low, self._high
-        if not self._has_soft_limits:
+        if not task.limited:
             return self._without_slacks(task, z)
         try:
             return self._by_slacks(task, z)

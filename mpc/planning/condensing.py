@@ -39,6 +39,7 @@ def pose(
     gradient[:] = 0.0
     add_tracking(predictions, gain, hessian, gradient)
     add_movement(variables, len(inputs), hessian)
+    add_prices(variables, outputs, predictions, gain, gradient)
     add_centring(centring, variables, hessian, gradient)
     return _all_finite(predictions, hessian, gradient)
 
@@ -114,15 +115,15 @@ def set_targets(setpoint: Array, outputs: Records, predictions: Records) -> None
 
 @lean
 def set_soft_limits(margin: Array, outputs: Records, predictions: Records) -> None:
-    """Each tick's limits are the problem's, moved inward by the margin until at most they meet."""
+    """Each tick's limits are moved inward by the margin, until at most they meet."""
     horizon, p = margin.shape
     for i in range(p):
         output = outputs[i]
         for h in range(horizon):
-            inset = min(margin[h, i], (output.x_max - output.x_min) / 2)
-            floor = (output.x_min + inset - output.origin) / output.scale
-            predictions[h * p + i].floor = floor
-            predictions[h * p + i].ceiling = max((output.x_max - inset - output.origin) / output.scale, floor)
+            row = predictions[h * p + i]
+            inset = min(margin[h, i], (row.x_max - row.x_min) / 2)
+            row.floor = (row.x_min + inset - output.origin) / output.scale
+            row.ceiling = max((row.x_max - inset - output.origin) / output.scale, row.floor)
 
 
 @lean
@@ -154,6 +155,18 @@ def add_movement(variables: Records, m: int, hessian: Array) -> None:
             hessian[a - m, a - m] += weight
             hessian[a, a - m] -= weight
             hessian[a - m, a] -= weight
+
+
+@lean
+def add_prices(variables: Records, outputs: Records, predictions: Records, gain: Array, gradient: Array) -> None:
+    """`cost.Prices`: Σ price · z + Σ price · gain·z."""
+    for a in range(len(gradient)):
+        gradient[a] += variables[a].price / 2
+    for i in range(len(outputs)):
+        if outputs[i].priced:
+            for row in range(i, len(gain), len(outputs)):
+                for a in range(len(gradient)):
+                    gradient[a] += predictions[row].price * gain[row, a] / 2
 
 
 @lean
@@ -201,7 +214,9 @@ def adopt(
             if place[h] > k:
                 value += (place[h] - k) * (z[(k + 1) * m + j] - value)
             u = inputs[j].anchor + inputs[j].span * value
-            plan[h, j] = least if u < least + near else most if u > most - near else u
+            if value != 0:  # an operator may hold an input outside its limits
+                u = least if u < least + near else most if u > most - near else u
+            plan[h, j] = u
     for i in range(len(expected)):
         change = predictions[i].free
         for j in range(m):

@@ -23,7 +23,8 @@ from mpc.planning.learning import Learner, Row, logger
 from mpc.planning.records import Mask
 from mpc.planning.task import Task
 from mpc.problem import Problem
-from mpc.signals import Signal
+from mpc.schedules import Schedules
+from mpc.signals import Signal, filled
 from mpc.supervision.actuators import Actuators, Deadlock
 from mpc.supervision.margins import Margins
 from mpc.supervision.novelty import Novelty
@@ -57,6 +58,8 @@ class Request(NamedTuple):
     setpoint: Array  # (ticks, p)
     sig: Signal
     measured: Array  # (ticks, disturbances)
+    schedules: Schedules | None  # in place of the problem's limits and prices
+    manual: list[float] | None  # (m,) where an operator holds each input; NaN for the rest
 
 
 class Proposal(NamedTuple):
@@ -109,6 +112,7 @@ class Planner:
         self._reaction = np.zeros(p, np.int64)
         self._spare_directions = np.zeros((0, m))
         self._tracked = [True] * p  # which outputs have a setpoint
+        self._scheduled = np.zeros((2, p), bool)  # which have had a limit from a schedule, and which a price
         self._judged_scale = problem.x_scale.tolist()  # NaN for an output that does not matter
         self.measured_scale = [math.inf] * problem.disturbances  # see `responses.disturbance_scales`
         self.objection = ""  # to the horizon that the user chose
@@ -201,7 +205,8 @@ class Planner:
             return self._propose(request)
         setpoint = request.setpoint[0].tolist()
         tracked = [not math.isnan(value) for value in setpoint]
-        if tracked != self._tracked:
+        news = request.schedules is not None and self._note_schedules(request.schedules)
+        if news or tracked != self._tracked:
             before = self._planned_outputs()
             self._watch(tracked)
             if self._survey_due is None and (self._planned_outputs() != before).any():
@@ -211,12 +216,21 @@ class Planner:
             self.planned = False
             return Proposal(status, _REASONS[status])
         self._begin_tick(task, request)
-        proposal = self._plan(task, request.setpoint)
+        proposal = self._plan(task, request)
+        if request.manual is not None or request.schedules is not None or task.priced:
+            self._performance.excuse(swings=request.schedules is not None)
         self._performance.observe(request.x, setpoint, self._scales, task.grid.horizon, task.final_error)
         if (verdict := self._performance.verdict) is None:
             return proposal
         status, detail = verdict
         return proposal._replace(status=status, detail=f"{detail}; {proposal.detail}" if proposal.detail else detail)
+
+    def _note_schedules(self, schedules: Schedules) -> bool:
+        """Returns whether they make one more output matter."""
+        limited = np.isfinite(schedules.x_min).any(axis=0) | np.isfinite(schedules.x_max).any(axis=0)
+        before = self._scheduled
+        self._scheduled = before | [limited, schedules.x_price.any(axis=0)]
+        return bool((self._scheduled != before).any())
 
     def _begin_tick(self, task: Task, request: Request) -> None:
         m = len(request.at)
@@ -224,9 +238,16 @@ class Planner:
         task.sig = request.sig.ahead(task.grid.horizon)
         if (detuning := self._detuning(task.sig)) != task.detuning:
             task.detune(detuning)
+        if request.schedules is not task.schedules:
+            task.follow(request.schedules)
+        if self._margins is not None:
+            self._margins.band = [task.ahead.x_min[0], task.ahead.x_max[0]]
         task.anchor[:] = request.at
         if not self.planned:
             task.plan[:, :m] = request.at
+        if request.manual is not None:
+            task.anchor[:] = filled(request.manual, request.at)
+            np.copyto(task.plan[:, :m], task.anchor, where=~np.isnan(request.manual))
         if request.measured.size:
             task.plan[:, m:] = task.grid.pick(request.measured)
 
@@ -236,28 +257,35 @@ class Planner:
         caution = self._novelty.detuning(sig, layout.codes) if layout and layout.labelled else 1.0
         return max(caution, self._performance.detuning)
 
-    def _plan(self, task: Task, setpoint: Array) -> Proposal:
+    def _plan(self, task: Task, request: Request) -> Proposal:
         """Plan with the inputs that can be relied on, and say which are left to the test signal."""
         m = len(self._spans)
-        regime, expected, spread = self._optimise(task, setpoint, self.unexcited, centred=True)
+        setpoint, manual = request.setpoint, request.manual
+        held = self.unexcited if manual is None else self.unexcited | ~np.isnan(manual)
+        centred = manual is None and not task.priced  # or else the spare inputs have a better use
+        regime, expected, spread = self._optimise(task, setpoint, held, centred)
         planned = u = task.plan[0].tolist()[:m]
         detail = ""
         urgency = None
         if m > 1 and any(stuck := self._actuators.stuck):
             # Plan around a stuck actuator, but go on asking it for what would help, so as to see it come free.
-            regime, expected, spread = self._optimise(task, setpoint, self.unexcited | stuck, centred=False)
+            regime, expected, spread = self._optimise(task, setpoint, held | stuck, centred=False)
             planned = task.plan[0].tolist()[:m]
             u = np.where(stuck, u, planned).tolist()
             detail = f"input {stuck.index(True)} does not follow its command"
         if True in (unexcited := self.unexcited.tolist()):
             detail = f"input {unexcited.index(True)} is held: the data do not show what it does"
             urgency = [float(mark) for mark in unexcited] if self._tick <= PROBING else None
-        elif pinned := self._deadlocked(task, u):
+        elif pinned := self._deadlocked(task, u, held):
             detail = f"input {pinned.index(True)} is probed: it sits on a limit to no avail"
             urgency = [URGENCY * mark for mark in pinned]
         elif self._performance.probing:
             detail = "the inputs are probed"
             urgency = [URGENCY] * m
+        if manual is not None:
+            operated = ~np.isnan(manual)
+            detail = detail or f"input {operated.argmax()} is in manual"
+            urgency = urgency and np.where(operated, 0.0, urgency).tolist()
         self.planned = True
         self._expectation = Expectation(planned, expected.tolist())
         return Proposal("ok", detail, u, urgency, regime, expected, spread)
@@ -306,13 +334,13 @@ class Planner:
             if shown.any() and self._tick:
                 self._survey_due = self._tick
 
-    def _deadlocked(self, task: Task, u: list[float]) -> list[bool] | None:
+    def _deadlocked(self, task: Task, u: list[float], held: Mask) -> list[bool] | None:
         """The inputs to probe. While they are, it is enough that the plan goes back to the limit and stays."""
         reach = PROBED_REACH if self._deadlock.probing else 0.0
         pinned = []
         for j, (low, high) in enumerate(self._limits):
             last = task.plan.item(-1, j)
-            pinned.append(last in (low, high) and abs(u[j] - last) <= reach * (high - low))
+            pinned.append(last in (low, high) and abs(u[j] - last) <= reach * (high - low) and not held[j])
         error = 0.0
         if True in pinned:
             error = float(np.nan_to_num(np.abs(task.predictions["target"][: len(task.outputs)])).max())
@@ -361,7 +389,9 @@ class Planner:
     def _watch(self, tracked: list[bool]) -> None:
         """From the outputs that matter: what to judge the model by, the spare inputs, and the fallback's loops."""
         problem = self._problem
-        matters = np.array(tracked) | np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
+        limited, priced = self._scheduled
+        controlled = np.array(tracked) | limited | np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
+        matters = controlled | priced | (problem.x_price != 0)
         self._tracked = tracked
         self._judged_scale = np.where(matters, problem.x_scale, np.nan).tolist()
         if self.task is not None:
@@ -370,7 +400,7 @@ class Planner:
             self._spare_directions = math.sqrt(self._centring) * spare if self._centring else spare[:0]
             self.task.centre_along(self._spare_directions)
         if self.trust.status == "ok":
-            known = self._steps * matters[:, None] * ~self.unexcited
+            known = self._steps * controlled[:, None] * ~self.unexcited
             if known.any():
                 gains = gains_from_steps(known, problem, tracked=tracked)
                 self.gains = gains.replace(kp=gains.kp / DETUNING)
@@ -389,6 +419,7 @@ class Planner:
             "reaction": self._reaction,
             "spare": self._spare_directions,
             "tracked": self._tracked,
+            "scheduled": self._scheduled,
             "scale": self._judged_scale,
             "resurvey": self._survey_due,
             "settled": self._fits_agree,
@@ -400,6 +431,7 @@ class Planner:
             "caution": self._novelty.remaining,
             "measured_scale": self.measured_scale,
             "extra_margin": None if self._margins is None else self._margins.extra,
+            "band": None if self._margins is None else self._margins.band,
             "cold_rows": self.learner.rows,
             "next_fit": self.learner.next_fit,
         }
@@ -420,6 +452,7 @@ class Planner:
         self._reaction = state["reaction"]
         self._spare_directions = state["spare"]
         self._tracked = state["tracked"]
+        self._scheduled = state["scheduled"]
         self._judged_scale = state["scale"]
         self._survey_due = state["resurvey"]
         self._fits_agree = state["settled"]
@@ -432,5 +465,6 @@ class Planner:
         self.measured_scale = state["measured_scale"]
         if self._margins is not None:
             self._margins.extra = state["extra_margin"]
+            self._margins.band = state["band"]
         self.learner.rows = state["cold_rows"]
         self.learner.next_fit = state["next_fit"]

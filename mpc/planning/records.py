@@ -20,11 +20,12 @@ INPUT = np.dtype(
 
 OUTPUT = np.dtype(
     [
-        ("x_min", "f8"),
-        ("x_max", "f8"),
         ("scale", "f8"),
         ("origin", "f8"),  # the next forecast; measuring from it keeps single precision accurate
-    ]
+        ("limited", "?"),  # whether it has a limit on any row,
+        ("priced", "?"),  # and a price
+    ],
+    align=True,
 )
 """One for each output, in plant units: x = origin + scale·(free + gain·z)."""
 
@@ -34,6 +35,7 @@ VARIABLE = np.dtype(
         ("high", "f8"),
         ("move_limit", "f8"),  # on the change from the knot before
         ("move_weight", "f8"),  # the price of that change squared
+        ("price", "f8"),  # of the variable itself, over all the ticks that it moves
     ]
 )
 """One for each knot and input, in shares of the input's range."""
@@ -45,6 +47,10 @@ PREDICTION = np.dtype(
         ("floor", "f8"),  # the soft limits, less the margin
         ("ceiling", "f8"),
         ("weight", "f8"),  # the ticks that the row stands for
+        ("limit_weight", "f8"),  # the price of the excess squared, over those ticks
+        ("price", "f8"),  # of the output itself, over those ticks
+        ("x_min", "f8"),  # the limits as they were given, in plant units
+        ("x_max", "f8"),
     ]
 )
 """One for each row and output, in x_scale from the origin."""

@@ -17,6 +17,7 @@ from mpc.planning import condensing
 from mpc.planning.grid import Grid
 from mpc.planning.records import INPUT, OUTPUT, PREDICTION, VARIABLE, Mask
 from mpc.problem import Problem
+from mpc.schedules import Schedules
 
 LEAST_MOVE_WEIGHT = 1e-4  # keeps the optimum unique, so that an input with no effect stays where it is
 LAST_KNOT = 0.75  # of the horizon; the held tail makes a plan end near a steady state
@@ -31,7 +32,7 @@ def knot_ticks(horizon: int, moves: int) -> Codes:
 
 
 class Task:
-    """Minimise zᵀ·hessian·z + 2·gradientᵀ·z + limit_weight·|excess of x over (floor, ceiling)|², x = free + gain·z.
+    """Minimise zᵀ·hessian·z + 2·gradientᵀ·z + Σ limit_weight·(excess of x over floor, ceiling)², x = free + gain·z.
 
     The constraints are low ≤ z ≤ high and |z at a knot − z at the knot before| ≤ move_limit. `records` names the
     fields. `pose` fills the arrays in, in place, from a linearisation about `plan`, and `adopt` writes a solution back
@@ -53,7 +54,6 @@ class Task:
         self.inputs["span"] = problem.u_range
         self.anchor = self.inputs["anchor"]
         self.outputs = np.zeros(p, OUTPUT)
-        self.outputs["x_min"], self.outputs["x_max"] = problem.x_min, problem.x_max
         self.outputs["scale"] = problem.x_scale
         self._gaps = np.diff(grid.ticks[self.knots], prepend=-1)
         self.variables = np.zeros(n, VARIABLE)
@@ -67,11 +67,33 @@ class Task:
 
         self.predictions = np.zeros(rows * p, PREDICTION)
         self.predictions["weight"] = np.repeat(grid.widths, p)
+        self.predictions["limit_weight"] = problem.limit_weight * self.predictions["weight"]
         self.gain = np.zeros((rows * p, n))
         self.hessian = np.zeros((n, n))
         self.gradient = np.zeros(n)
         self.guess = np.zeros(n)  # `plan` as variables, within their limits
         self.centring = self._centring = np.zeros((0, n))  # see `centre_along`
+        self._hats = np.maximum(1 - np.abs(self.place[:, None] - np.arange(len(self.knots))), 0)  # (H, K)
+        self.follow(None)
+
+    def follow(self, schedules: Schedules | None) -> None:
+        """Take the output limits and the prices from these schedules, or else from the problem."""
+        problem, widths = self.problem, self.grid.widths[:, None]
+        self.schedules = schedules
+        self.ahead = ahead = Schedules(*map(self.grid.pick, schedules or Schedules.of(problem)))  # on each row
+        self.predictions["x_min"] = ahead.x_min.ravel()
+        self.predictions["x_max"] = ahead.x_max.ravel()
+        self.predictions["price"] = (widths * ahead.x_price * problem.x_scale).ravel()
+        self.price_inputs(widths * ahead.u_price)
+        self.sides: Mask = np.array([np.isfinite(side).any(axis=0) for side in (ahead.x_min, ahead.x_max)])  # (2, p)
+        self.outputs["limited"] = self.sides.any(axis=0)
+        self.outputs["priced"] = ahead.x_price.any(axis=0)
+        self.limited = bool(self.sides.any())
+        self.priced = ahead.priced
+
+    def price_inputs(self, prices: Array) -> None:
+        """prices (H, m): per plant unit, over all the ticks that each row stands for."""
+        self.variables["price"] = (self._hats.T @ prices * self.problem.u_range).ravel()
 
     def detune(self, factor: float) -> None:
         """Price moves at `factor` times the problem's weight. Above 1, that weight counts as at least the default."""
@@ -89,7 +111,7 @@ class Task:
 
         That is |centring·(z − middle)|², where middle = (low + high) / 2. `pose` puts it in the hessian and gradient.
         """
-        ticks = self.grid.widths @ self.basis()[:: self.problem.inputs, :: self.problem.inputs]
+        ticks = self.grid.widths @ self._hats
         self._centring = np.ascontiguousarray(np.kron(np.diag(np.sqrt(ticks)), directions))
 
     def pose(self, forecast: Forecast, jacobian: Array, setpoint: Array, held: Mask, centred: bool) -> None:
@@ -131,8 +153,7 @@ class Task:
 
     def basis(self) -> Array:
         """(H·m, n) the inputs of every row per unit of z, in shares of their range."""
-        hats = np.maximum(1 - np.abs(self.place[:, None] - np.arange(len(self.knots))), 0)
-        return np.kron(hats, np.eye(self.problem.inputs))
+        return np.kron(self._hats, np.eye(self.problem.inputs))
 
     def move_constraints(self) -> tuple[Array, Array]:
         """The matrix (r, n) and the limits (r,) of |matrix·z| ≤ limit, for the moves that have one."""

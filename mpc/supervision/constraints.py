@@ -1,6 +1,7 @@
 """Keeps the test signal and the fallback within the hard constraints that `extend` puts on the inputs."""
 
 import contextlib
+import math
 import warnings
 
 import cvxpy as cp
@@ -27,12 +28,13 @@ class Projection:
         distance = cp.sum_squares(cp.multiply(u[0] - self._wanted, 1 / problem.u_range))
         self._program = cp.Problem(cp.Minimize(distance), constraints)
 
-    def __call__(self, wanted: list[float], at: list[float]) -> list[float]:
-        """`wanted` itself if no action within one move of `at` keeps the constraints."""
+    def __call__(self, wanted: list[float], at: list[float], manual: list[float] | None) -> list[float]:
+        """`wanted` itself if no action within one move of `at` keeps the constraints. Inputs in `manual` stay."""
         problem = self._problem
         self._wanted.value = np.array(wanted)
-        self._low.value = np.maximum(problem.u_min, at - problem.du_max)
-        self._high.value = np.minimum(problem.u_max, at + problem.du_max)
+        fixed = np.array(manual or math.nan)
+        self._low.value = np.where(np.isnan(fixed), np.maximum(problem.u_min, at - problem.du_max), fixed)
+        self._high.value = np.where(np.isnan(fixed), np.minimum(problem.u_max, at + problem.du_max), fixed)
         with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
             warnings.simplefilter("ignore", UserWarning)
             self._program.solve(solver=cp.CLARABEL, warm_start=False)

@@ -8,6 +8,8 @@ from ccast.rows import Array
 from ccast.storage import State
 from mpc.pid import PID, Gains
 from mpc.problem import Problem
+from mpc.schedules import Schedules
+from mpc.signals import filled
 from mpc.supervision.probe import Probe
 
 
@@ -42,14 +44,26 @@ class Fallback:
         self._centre = [old if probed else new for new, old, probed in zip(u, self._centre, urgency, strict=True)]
         return np.where(urgency, self._probe.about(self._centre, max(urgency)), u).tolist()
 
-    def step(self, x: list[float], setpoint: Array, sig: Any, slip: list[float], probing: bool) -> list[float]:
+    def step(
+        self,
+        x: list[float],
+        setpoint: Array,
+        sig: Any,
+        slip: list[float],
+        probing: bool,
+        schedules: Schedules | None,
+        manual: list[float] | None,
+    ) -> list[float]:
         """`slip` (m,) is how far the actuator stands from the last action."""
         if self.pid is not None:
+            band = {} if schedules is None else {"x_min": schedules.x_min[0], "x_max": schedules.x_max[0]}
             at = [centre + off for centre, off in zip(self._centre, slip, strict=True)]
             if not self._acting:
                 reading, target = self._answered or (None, setpoint)
-                self.pid.track(at, reading, target, sig)
-            self._centre = self.pid.step(x, setpoint, sig, applied=at).u.tolist()
+                self.pid.track(at, reading, target, sig, **band)
+            self._centre = self.pid.step(x, setpoint, sig, applied=at, manual=manual, **band).u.tolist()
+        elif manual is not None:
+            self._centre = filled(manual, self._centre)
         self._acting = True
         self._answered = x, setpoint[0]
         return self._probe.about(self._centre).tolist() if probing else self._centre

@@ -25,9 +25,10 @@ class Margins:
         self._risk = 1 - confidence
         self._quantile = NormalDist().inv_cdf(confidence)
         self.extra = np.zeros(problem.outputs)
+        self.band = [problem.x_min, problem.x_max]  # the limits on the next reading
 
     def observe(self, x: Array) -> None:
-        broken = (x < self._problem.x_min) | (x > self._problem.x_max)
+        broken = (x < self.band[0]) | (x > self.band[1])
         self.extra = np.clip(self.extra + ADAPTATION * np.where(np.isnan(x), 0, broken - self._risk), 0, MOST_EXTRA)
 
     def of(self, std: Array, reaction: Codes) -> Array:

@@ -197,6 +197,15 @@ class Performance:
         if changed:
             self._conclude()
 
+    def excuse(self, swings: bool) -> None:
+        """On this tick an error may grow for a reason that is no fault, and with `swings` it may swing too."""
+        for oscillation, offset in zip(self._oscillations, self._offsets, strict=True):
+            offset.least = math.inf
+            offset.grown = False
+            if swings:
+                oscillation.restart()
+        self._conclude()
+
     def _conclude(self) -> None:
         self.detuning = max(oscillation.detuning for oscillation in self._oscillations)
         self.probing = any(offset.probing for offset in self._offsets)

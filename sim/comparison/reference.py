@@ -58,8 +58,12 @@ class Reference:
         n = len(self._basis)
         paths = self._plant.predict(np.concatenate([plan[None], plan + NUDGE * self._basis]), labels)
         du = np.diff(plan, axis=0, prepend=self._u[None])
-        trajectory = Trajectory(x=paths[0], du=du)
-        slopes = Trajectory(x=np.moveaxis(paths[1:] - paths[0], 0, -1) / NUDGE, du=self._moves.reshape(*du.shape, n))
+        trajectory = Trajectory(x=paths[0], du=du, u=plan)
+        slopes = Trajectory(
+            x=np.moveaxis(paths[1:] - paths[0], 0, -1) / NUDGE,
+            du=self._moves.reshape(*du.shape, n),
+            u=self._levels.reshape(*du.shape, n),
+        )
         cost = Quadratic.total([term.quadratic(trajectory, slopes) for term in terms_of(problem, targets)])
 
         # Each soft limit that is near gets a slack variable for its excess.

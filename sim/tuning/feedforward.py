@@ -80,7 +80,9 @@ class _Search:
     def add_predictor(self) -> None:
         if (delayed := self._model.delay > 0).any():
             model = DeadTime(self._model.gain * delayed, self._model.lag, self._model.delay)
-            starts = [self.best.with_parts(dead_time=model).scaled(factor**delayed) for factor in BOLDNESS]
+            starts = [
+                self.best.with_parts(dead_time=model).scaled(np.where(delayed, factor, 1.0)) for factor in BOLDNESS
+            ]
             start = min(starts, key=lambda design: np.sum(self._residuals(design) ** 2))
             self._offer(self._feedback_path(start, 2, freedoms.predictor_model(model)), WORTHWHILE)
 

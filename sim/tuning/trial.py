@@ -12,7 +12,7 @@ import numpy as np
 
 from ccast.rows import Array
 from mpc import Controller
-from mpc.cost import Trajectory, terms_of
+from mpc.cost import SumOfSquares, Trajectory, terms_of
 from sim.loop import Rig, closed_loop
 from sim.records import Run
 from sim.scenarios.scenario import Program, Scenario
@@ -60,7 +60,10 @@ class Trial:
         def residuals(candidate: Candidate) -> Array:
             run = self._trajectory(self.rigs[0], candidate)
             return self._residuals(
-                [Trajectory(each.x - first.x + run.x, each.du - first.du + run.du) for each in anchored]
+                [
+                    Trajectory(each.x - first.x + run.x, each.du - first.du + run.du, each.u - first.u + run.u)
+                    for each in anchored
+                ]
             )
 
         return residuals
@@ -75,13 +78,16 @@ class Trial:
     def _trajectory(self, source: Callable[[], Rig], candidate: Candidate) -> Trajectory:
         problem, ticks = self.scenario.problem, len(self.program)
         if run := self._run(source, candidate):
-            return Trajectory(np.clip(np.nan_to_num(run.x, nan=np.inf), -RUNAWAY, RUNAWAY), run.du)
-        return Trajectory(np.full((ticks, problem.outputs), RUNAWAY), np.full((ticks, problem.inputs), RUNAWAY))
+            return Trajectory(np.clip(np.nan_to_num(run.x, nan=np.inf), -RUNAWAY, RUNAWAY), run.du, run.u)
+        wild = np.full((ticks, problem.inputs), RUNAWAY)
+        return Trajectory(np.full((ticks, problem.outputs), RUNAWAY), wild, wild)
 
     def _residuals(self, runs: list[Trajectory]) -> Array:
-        batch = Trajectory(np.array([run.x for run in runs]), np.array([run.du for run in runs]))
+        batch = Trajectory(*map(np.array, zip(*runs, strict=True)))
         terms = terms_of(self.scenario.problem, self.program.setpoint)
-        residuals = np.concatenate([term.residuals(batch) for term in terms], axis=None)
+        residuals = np.concatenate(
+            [term.residuals(batch) for term in terms if isinstance(term, SumOfSquares)], axis=None
+        )
         return np.clip(residuals, -WILD, WILD) / math.sqrt(len(runs) * len(self.program))
 
 

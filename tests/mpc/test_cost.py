@@ -13,6 +13,7 @@ from mpc.optimizers.sampling import expansion, pricing, resampling
 from mpc.optimizers.sampling.particles import Parents, Particles
 from mpc.planning.grid import Grid
 from mpc.planning.task import Task
+from mpc.schedules import Schedules
 
 each_seed = pytest.mark.parametrize("seed", range(8))
 
@@ -31,7 +32,14 @@ def posed(seed, spare=0):
         x_min=np.where(rng.random(p) < 0.4, np.nan, centre - scale),
         x_max=np.where(np.arange(p) == 1, np.nan, centre + scale / 2),
         limit_weight=rng.uniform(1, 100),
+        u_price=rng.normal(size=m),
+        x_price=rng.normal(size=p) * (np.arange(p) != 1),
     )
+    schedules = None
+    if seed % 2:
+        shift = np.where(rng.random((horizon, p)) < 0.2, np.nan, rng.normal(size=(horizon, p)))
+        prices = rng.normal(size=(horizon, m)), rng.normal(size=(horizon, p))
+        schedules = Schedules.of(problem, problem.x_min + shift, problem.x_max + shift, *prices)
     setpoint = np.where(rng.random((horizon, p)) < 0.3, np.nan, centre + rng.normal(size=(horizon, p)))
     mean = centre + scale * rng.normal(size=(horizon, p))
     jacobian = rng.normal(0, 0.3, (horizon * p, horizon * m)) * np.kron(np.tri(horizon), np.ones((p, m)))
@@ -41,32 +49,35 @@ def posed(seed, spare=0):
     task.plan[:] = rng.uniform(problem.u_min, problem.u_max, (horizon, m))
     task.anchor[:] = rng.uniform(problem.u_min, problem.u_max)
     task.centre_along(directions)
+    task.follow(schedules)
     task.pose(Forecast(mean, 0 * mean, np.zeros(horizon, int)), jacobian, setpoint, np.zeros(m, bool), True)
 
     at_knots = rng.uniform(problem.u_min, problem.u_max, (LANES, len(task.knots), m))
     u = np.apply_along_axis(lambda values: np.interp(np.arange(horizon), task.knots, values), 1, at_knots)
     x = mean + ((u - task.plan).reshape(LANES, -1) @ jacobian.T).reshape(LANES, horizon, p)
-    trajectory = Trajectory(x, np.diff(u, axis=1, prepend=np.tile(task.anchor, (LANES, 1, 1))))
-    costs = {term.name: term.value(trajectory).sum(axis=1) for term in terms_of(problem, setpoint)}
+    trajectory = Trajectory(x, np.diff(u, axis=1, prepend=np.tile(task.anchor, (LANES, 1, 1))), u)
+    terms = terms_of(problem, setpoint, schedules)
+    costs = {term.name: term.value(trajectory).sum(axis=1) for term in terms}
+    at_origin = Trajectory(np.tile(mean[0], (horizon, 1)), 0 * task.plan, np.tile(task.anchor, (horizon, 1)))
+    costs["prices"] -= terms[-1].value(at_origin).sum()  # the kernels leave this constant out
     ticks = [np.interp(np.arange(horizon), task.knots, unit).sum() for unit in np.eye(len(task.knots))]
     off_centre = (at_knots - problem.u_min) / problem.u_range - 0.5
     centring = ((off_centre @ directions.T) ** 2).sum(axis=2) @ ticks
     z = ((at_knots - task.anchor) / problem.u_range).reshape(LANES, -1)
-    return SimpleNamespace(
-        task=task, setpoint=setpoint, z=z, u=u, x=x, du=trajectory.du, costs=costs, centring=centring
-    )
+    return SimpleNamespace(task=task, terms=terms, z=z, u=u, x=x, du=trajectory.du, costs=costs, centring=centring)
 
 
 @each_seed
 def test_each_terms_quadratic_model_is_exact_along_straight_lines(seed):
     case, rng = posed(seed), np.random.default_rng(seed)
-    base = Trajectory(case.x[0], case.du[0])
+    base = Trajectory(case.x[0], case.du[0], case.u[0])
     slopes = Trajectory(*(rng.normal(size=(*field.shape, 3)) for field in base))
     points = rng.normal(size=(5, 3))
-    terms = terms_of(case.task.problem, case.setpoint)
+    terms = case.terms
 
     def value(z, chosen):
-        return sum(term.value(Trajectory(base.x + slopes.x @ z, base.du + slopes.du @ z)).sum() for term in chosen)
+        moved = Trajectory(*(field + slope @ z for field, slope in zip(base, slopes, strict=True)))
+        return sum(term.value(moved).sum() for term in chosen)
 
     def modelled(z, model):
         excess = model.rows @ z - np.clip(model.rows @ z, model.floor, model.ceiling)
@@ -86,7 +97,7 @@ def test_the_condensed_program_is_the_one_cost_up_to_a_constant(seed):
     x = task.predictions["free"] + z @ task.gain.T
     excess = x - np.clip(x, task.predictions["floor"], task.predictions["ceiling"])
     condensed = ((z @ task.hessian) * z).sum(axis=1) + 2 * z @ task.gradient
-    condensed += task.problem.limit_weight * (excess**2).sum(axis=1)
+    condensed += excess**2 @ task.predictions["limit_weight"]
     assert np.diff(condensed) == pytest.approx(np.diff(sum(case.costs.values()) + case.centring))
     assert task.adopt(z[0].copy()) == pytest.approx(case.x[0, 0]) and task.plan == pytest.approx(case.u[0])
 
@@ -107,17 +118,23 @@ def test_the_samplers_kernels_are_the_one_cost_term_by_term(seed):
         return pytest.approx(costs - 1, rel=1e-3, abs=1e-3)
 
     outputs = x, task.predictions, task.outputs
+
+    def add_prices(costs):
+        pricing.add_input_prices(z, LANES, task.variables, costs)
+        pricing.add_output_prices(*outputs, costs)
+
     kernels = {
         "tracking": added(pricing.add_tracking, *outputs),
         "movement": added(pricing.add_movement, z, LANES, task.variables),
-        "limits": added(pricing.add_soft_limits, *outputs, task.problem.limit_weight),
+        "limits": added(pricing.add_soft_limits, *outputs),
+        "prices": added(add_prices),
     }
     for name, cost in case.costs.items():
         assert cost == kernels[name], name
     assert case.centring == added(pricing.add_centring, z, LANES, task.variables, task.centring)
 
     pricing.price_inputs(z, LANES, task.variables, task.centring, total := np.ones(LANES, np.float32))
-    pricing.price_outputs(*outputs, task.problem.limit_weight, total)
+    pricing.price_outputs(*outputs, total)
     assert total == pytest.approx(sum(case.costs.values()) + case.centring, rel=1e-3)
 
 

@@ -32,7 +32,6 @@ class TaskArrays(NamedTuple):
     plan: Array
     gain: Array
     guess: Array
-    limit_weight: float
 
     @classmethod
     def of(cls, task: Task) -> "TaskArrays":
@@ -45,7 +44,6 @@ class TaskArrays(NamedTuple):
             plan=task.plan,
             gain=task.gain,
             guess=task.guess,
-            limit_weight=task.problem.limit_weight,
         )
 
 
@@ -103,7 +101,7 @@ def evolve(share: Share, tick: int, centring: Array, score: Callable[..., None],
 def _score_superposed(_: None, scratch: Scratch, task: TaskArrays, size: int) -> None:
     for first in range(0, size, LANES):
         superpose(scratch.particles.z, first, task.place, task.gain, task.predictions, task.outputs, scratch.x)
-        price_outputs(scratch.x, task.predictions, task.outputs, task.limit_weight, scratch.costs[first:])
+        price_outputs(scratch.x, task.predictions, task.outputs, scratch.costs[first:])
 
 
 @part
@@ -113,7 +111,7 @@ def _score_rolled_out(workspace: Workspace, scratch: Scratch, task: TaskArrays, 
         expand(scratch.particles.z, first, task.place, task.inputs, task.plan, scratch.u)
         roll(workspace, scratch.u, scratch.x, scratch.regime)
         add_parameter_variance(scratch.regime, workspace.parameter_variance, task.predictions, task.outputs, costs)
-        price_outputs(scratch.x, task.predictions, task.outputs, task.limit_weight, costs)
+        price_outputs(scratch.x, task.predictions, task.outputs, costs)
 
 
 @lean

@@ -20,14 +20,16 @@ def price_inputs(z: Single, size: int, variables: Records, centring: Array, cost
     for s in range(0, size, LANES):
         store(costs, s, 0)
     add_movement(z, size, variables, costs)
+    add_input_prices(z, size, variables, costs)
     add_centring(z, size, variables, centring, costs)
 
 
 @lean
-def price_outputs(x: Single, predictions: Records, outputs: Records, limit_weight: float, costs: Single) -> None:
+def price_outputs(x: Single, predictions: Records, outputs: Records, costs: Single) -> None:
     """Add the terms that depend on the rollouts."""
     add_tracking(x, predictions, outputs, costs)
-    add_soft_limits(x, predictions, outputs, limit_weight, costs)
+    add_soft_limits(x, predictions, outputs, costs)
+    add_output_prices(x, predictions, outputs, costs)
 
 
 @lean
@@ -74,11 +76,11 @@ def add_tracking(x: Single, predictions: Records, outputs: Records, costs: Singl
 
 
 @lean
-def add_soft_limits(x: Single, predictions: Records, outputs: Records, weight: float, costs: Single) -> None:
+def add_soft_limits(x: Single, predictions: Records, outputs: Records, costs: Single) -> None:
     """`cost.SoftLimits`."""
     horizon, p, count = x.shape
     for i in range(p):
-        if not _is_limited(outputs, i):
+        if not outputs[i].limited:
             continue
         origin, inverse = outputs[i].origin, 1 / outputs[i].scale
         for s in range(0, count, LANES):
@@ -86,7 +88,33 @@ def add_soft_limits(x: Single, predictions: Records, outputs: Records, weight: f
             for row in range(i, horizon * p, p):
                 value = (load(x, row * count + s) - origin) * inverse
                 excess = value - clip(value, predictions[row].floor, predictions[row].ceiling)
-                cost = cost + weight * predictions[row].weight * excess * excess
+                cost = cost + predictions[row].limit_weight * excess * excess
+            store(costs, s, cost)
+
+
+@lean
+def add_input_prices(z: Single, size: int, variables: Records, costs: Single) -> None:
+    """`cost.Prices` of the inputs, less that of holding them."""
+    m = len(z) - len(variables)
+    lanes = z.shape[1]
+    for a in range(len(variables)):
+        if variables[a].price != 0:
+            for s in range(0, size, LANES):
+                store(costs, s, load(costs, s) + variables[a].price * load(z, (a + m) * lanes + s))
+
+
+@lean
+def add_output_prices(x: Single, predictions: Records, outputs: Records, costs: Single) -> None:
+    """`cost.Prices` of the outputs, less that of their origin."""
+    horizon, p, count = x.shape
+    for i in range(p):
+        if not outputs[i].priced:
+            continue
+        origin, inverse = outputs[i].origin, 1 / outputs[i].scale
+        for s in range(0, count, LANES):
+            cost = load(costs, s)
+            for row in range(i, horizon * p, p):
+                cost = cost + predictions[row].price * inverse * (load(x, row * count + s) - origin)
             store(costs, s, cost)
 
 
@@ -99,7 +127,7 @@ def add_parameter_variance(
     for r in range(len(variance)):
         penalty = 0.0
         for i in range(variance.shape[1]):
-            if not math.isnan(predictions[i].target) or _is_limited(outputs, i):
+            if not math.isnan(predictions[i].target) or outputs[i].limited:
                 penalty += variance[r, i] / outputs[i].scale ** 2
         for s in range(0, count, LANES):
             cost = load(costs, s)
@@ -120,8 +148,3 @@ def rounding_error(predictions: Records, outputs: Records) -> float:
                 worst = max(worst, ROUNDING * abs(outputs[i].origin) / outputs[i].scale)
                 break
     return worst * math.sqrt(len(predictions) // p)
-
-
-@lean
-def _is_limited(outputs: Records, i: int) -> bool:
-    return math.isfinite(outputs[i].x_min) or math.isfinite(outputs[i].x_max)

@@ -146,7 +146,7 @@ class _PythonJob:
             superpose(scratch.particles.z, 0, task.place, task.gain, task.predictions, task.outputs, x)
         else:
             x = _simulate(task, size, u, x, _narrowed(scratch.regime, lanes), scratch.costs)
-        price_outputs(x, task.predictions, task.outputs, task.problem.limit_weight, scratch.costs)
+        price_outputs(x, task.predictions, task.outputs, scratch.costs)
         if self._cost is not None:
             plans = task.grid.fill(u).transpose(2, 0, 1)[:size, :, : len(task.inputs)]
             scratch.costs[:size] += np.asarray(self._cost(task.grid.fill(x).transpose(2, 0, 1)[:size], plans))
