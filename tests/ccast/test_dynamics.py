@@ -285,7 +285,7 @@ def test_the_torch_regime_is_the_step_to_the_accuracy_of_its_solver(case):
 
 def test_the_gradient_of_each_plan_is_that_of_the_step_along_its_own_regimes(case):
     rows = np.zeros((0, len(case.lags.scale) - CODE))
-    engine = LinearEngine(case.tables, rows, Settings(adjoint=False, transitions=True, max_regimes=8), case.m)
+    engine = LinearEngine(case.tables, rows, Settings(False, True, max_regimes=8, nonlinear=False), case.m)
     plans = torch.tensor(case.rng.normal(size=(2, HORIZON, case.m)), requires_grad=True)
     pull = case.rng.normal(size=(2, HORIZON, case.p))
     means = Means.apply(plans, engine, case.label, case.level)

@@ -27,8 +27,8 @@ class Hill:
         return np.sin(3 * level) + 0.3 * level**3
 
     def step(self, u, gain=1.0):
-        self.line.append(gain * u[0])
-        self.level += 0.25 * (self.line.pop(0) - self.level)
+        self.line.append(u[0])
+        self.level += 0.25 * (gain * self.line.pop(0) - self.level)
         return np.array([self.curve(self.level)])
 
 
