@@ -44,17 +44,20 @@ def _controller_from_1(state: dict[str, Any]) -> dict[str, Any]:
     oscillation |= {"peak": 0.0, "judged_peak": inf, "detuning": 1.0, "driven": False}
     offset = dict.fromkeys(("ticks", "readings", "windows"), 0)
     offset |= {"total": 0.0, "disturbed": False, "last": inf, "least": inf, "grown": False}
-    problem = state["problem"] | {"u_price": np.zeros(m), "x_price": np.zeros(p)}
+    problem = state["problem"] | {"u_price": np.zeros(m), "x_price": np.zeros(p), "u_levels": [None] * m}
+    problem |= {"min_hold": np.zeros(m, np.int64), "limit_rank": np.ones(p, np.int64)}
     plan = state["planner"]["inputs"]
     planner = state["planner"] | {
         "grid": None if plan is None else list(range(len(plan))),
         "performance": {"oscillations": [oscillation] * p, "offsets": [offset] * p, "setpoints": [nan] * p},
         "caution": 0,
+        "far_sighted": False,
+        "settling": len(state["planner"]["steps"]),
         "scheduled": np.zeros((2, p), bool),
         "band": None if state["planner"]["extra_margin"] is None else [problem["x_min"], problem["x_max"]],
         "measured_scale": [inf] * d,
     }
-    return state | {"problem": problem, "screen": screen, "planner": planner}
+    return state | {"problem": problem, "ages": None, "screen": screen, "planner": planner}
 
 
 def _from_1(state: dict[str, Any], kind: str) -> dict[str, Any]:

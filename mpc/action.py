@@ -22,6 +22,8 @@ class Action:
     regime: int = -1  # the model's regime for the coming tick; -1 without a forecast
     expected: Array | None = None  # (p,) the forecast of the next reading
     spread: Array | None = None  # (p,) its standard deviation
+    binding: tuple[str, ...] = ()  # the limits that this action or MPC's plan rides, such as "u_max[0]" and "x_min[1]"
+    given_up: tuple[str, ...] = ()  # the output limits that the plan expects to break
 
 
 class Controller(Protocol):

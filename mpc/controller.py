@@ -12,6 +12,7 @@ from ccast.forecaster import Forecaster, Model
 from ccast.rows import Array, numbers, whole
 from mpc import schedules, signals
 from mpc.action import Action
+from mpc.levels import Switches
 from mpc.optimizers import make_optimizer
 from mpc.pid import PID
 from mpc.planning.horizon import SHORTEST
@@ -26,6 +27,7 @@ from mpc.supervision.probe import Probe
 from mpc.supervision.screen import Screen
 
 MAX_HORIZON = 2000  # the linearisation grows as its square
+MAX_STEPPED_HORIZON = 500  # with levels every tick is a variable, and the work grows as the cube
 MAX_PROBE = 0.5  # of the range; the test signal then swings from one limit to the other
 
 _LATE = Proposal("late", "no plan was ready by the deadline")
@@ -93,6 +95,7 @@ class MPC:
         u0: Any,
     ) -> None:
         layout = _check(model, problem, fallback)
+        _check_levels(problem, settings["optimizer"])
         m = problem.inputs
         probe = numbers("probe", settings["probe"])
         if probe.shape not in ((), (m,)) or not ((probe >= 0) & (probe <= MAX_PROBE)).all():
@@ -119,6 +122,7 @@ class MPC:
         self._fallback = Fallback(problem, pid, Probe(problem, probe, seed), self._u)
         self._derives_fallback = fallback is None
         self._screen = Screen(problem, layout)
+        self._switches: Switches | None = None
         self._take_limits(problem)
         self._measured = layout.last_u[m:].tolist() if layout else [0.0] * problem.disturbances
         self._sig: Any = None  # the signal of the tick that is running
@@ -129,6 +133,8 @@ class MPC:
     def _take_limits(self, problem: Problem) -> None:
         self._problem = problem
         self._limit = signals.Limiter(problem)
+        ages = None if self._switches is None else self._switches.ages
+        self._switches = Switches(problem, ages) if problem.stepped else None
         self._range = list(zip(problem.u_min.tolist(), problem.u_max.tolist(), strict=True))
         self._projection: Any = None
 
@@ -140,6 +146,7 @@ class MPC:
     @problem.setter
     def problem(self, problem: Problem) -> None:
         _check(self.model, problem, None)
+        _check_levels(problem, self._settings["optimizer"])
         for name in ("inputs", "outputs", "disturbances", "dt"):
             if (new := getattr(problem, name)) != (old := getattr(self._problem, name)):
                 raise ValueError(f"the new problem has {name} = {new:g} and the old one {old:g}; build a new MPC")
@@ -213,7 +220,9 @@ class MPC:
         self._end_tick(x, at, began)
         self._sig = signal.now
         self._measured = measured[0].tolist()
-        proposal = self._think(Request(problem, x, within, setpoint, signal, measured, ahead, manual), began)
+        locks = None if self._switches is None else self._switches.locks(commanded)
+        request = Request(problem, x, within, setpoint, signal, measured, ahead, manual, commanded, locks)
+        proposal = self._think(request, began)
         self._screen.expect(proposal.expected)
         frozen = self._screen.frozen(setpoint, within, self.horizon or SHORTEST)
         if frozen is not None and proposal.u is not None:
@@ -236,6 +245,8 @@ class MPC:
         self._u = self._limit(wanted, commanded, at)
         if manual is not None:
             self._u = signals.filled(manual, self._u)
+        if self._switches is not None:
+            self._u = self._switches(self._u, commanded, manual)
         return Action(
             np.array(self._u),
             source,
@@ -244,6 +255,7 @@ class MPC:
             proposal.regime,
             proposal.expected,
             proposal.spread,
+            *proposal.limits,
         )
 
     def _end_tick(self, x: list[float], at: list[float], began: float) -> None:
@@ -337,6 +349,7 @@ class MPC:
             "planner": self._planner.state(),
             "fallback": self._fallback.state(),
             "u": self._u,
+            "ages": None if self._switches is None else self._switches.ages,
             "measured": self._measured,
             "sig": self._sig,
             "started": self._started,
@@ -351,6 +364,8 @@ class MPC:
         self._fallback.restore(state["fallback"])
         self._screen.restore(state)
         self._u = state["u"]
+        if self._switches is not None:
+            self._switches.ages = state["ages"]
         self._measured = state["measured"]
         self._sig = state["sig"]
         self._started = state["started"]
@@ -367,6 +382,17 @@ def _awaits_a_row(model: Any, x: list[float]) -> bool:
     """Whether the model was restarted, so that there is no last row to go on from."""
     restarted = isinstance(model, Model) and model.fitted and np.isnan(model.layout.last_x).all()
     return bool(restarted) and not np.isnan(x).all()
+
+
+def _check_levels(problem: Problem, optimizer: str) -> None:
+    if not problem.stepped:
+        return
+    if optimizer in ("qp", "convex"):
+        raise ValueError(f"the {optimizer} optimizer cannot keep inputs on their u_levels; use the sampling optimizer")
+    if (problem.horizon or 0) > MAX_STEPPED_HORIZON:
+        raise ValueError(
+            f"horizon is {problem.horizon:,} ticks and the most with u_levels is {MAX_STEPPED_HORIZON}; raise dt"
+        )
 
 
 def _check(model: Any, problem: Any, fallback: Any) -> Any:

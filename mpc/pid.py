@@ -11,6 +11,7 @@ from ccast.rows import Array, Codes, numbers
 from ccast.storage import State
 from mpc import schedules, signals
 from mpc.action import Action
+from mpc.levels import Switches
 from mpc.problem import Problem
 
 FILTER_RATIO = 10.0  # the derivative's filter has the time constant td / FILTER_RATIO
@@ -103,7 +104,8 @@ class PID:
 
     The integral is an automatic reset that follows the input really applied, so no limit or stuck actuator winds
     it up. Without a reading a loop stops integrating, and the next reading counts for the time that has passed,
-    up to ti. An output with a NaN setpoint is steered back inside its limits.
+    up to ti. An output with a NaN setpoint is steered back inside its limits. A stepped input goes to the
+    level nearest its loop's output, as its minimum hold allows.
 
     schedule: gains by the signal's label; other labels use `gains`. A change of gains is bumpless.
     u0: the input in force before the first tick; mid-range by default.
@@ -120,13 +122,14 @@ class PID:
         self._label: Any = None
         self._bands = self._fixed_bands = _bands(schedules.Schedules.of(problem))
         self._spans = problem.u_range.tolist()
-        self._u = signals.starting_input(problem, u0)
+        self._switches = Switches(problem) if problem.stepped else None
+        self._u = self._sent = signals.starting_input(problem, u0)  # the loops' outputs, and those on their levels
         self._loops = [_Loop(u) for u in self._u]
 
     @property
     def u(self) -> Array:
         """The last action, or the starting input."""
-        return np.array(self._u)
+        return np.array(self._sent)
 
     def step(
         self,
@@ -149,7 +152,9 @@ class PID:
             manual = signals.manual(manual, self.problem)
         at = self._u
         if applied is not None:
-            at = signals.filled(signals.readback(applied, self.problem), at)
+            at = signals.filled(signals.readback(applied, self.problem), self._sent)
+            if self._switches is not None:  # the rounding is no fault of the actuator's
+                at = [u + now - sent for u, now, sent in zip(self._u, at, self._sent, strict=True)]
         self._bands = self._fixed_bands if ahead is None else _bands(ahead)
         if self.schedule:
             self._select(sig)
@@ -161,7 +166,8 @@ class PID:
         self._u = self._limit(wanted, self._u, at)
         if manual is not None:
             self._give_way(manual, wanted)
-        return Action(np.array(self._u), "pid")
+        self._sent = self._u if self._switches is None else self._switches(self._u, self._sent, manual)
+        return Action(np.array(self._sent), "pid")
 
     def _give_way(self, manual: list[float], wanted: list[float]) -> None:
         """A loop in manual goes on as if it had chosen the operator's value, so that it takes over without a bump."""
@@ -174,7 +180,7 @@ class PID:
         """Prepare a bumpless take-over: carry on as if this PID had just answered `x` and `setpoint` with `u`."""
         x, setpoint = self._read(x, setpoint)
         self._bands = _bands(schedules.Schedules.of(self.problem, x_min, x_max))
-        self._u = signals.starting_input(self.problem, u)
+        self._u = self._sent = signals.starting_input(self.problem, u)
         self._select(sig)
         self._loops = [_Loop(value) for value in self._u]
         for loop, tuning in zip(self._loops, self._tunings[self._label], strict=True):
@@ -237,7 +243,8 @@ class PID:
 
     def state(self) -> State:
         """Gains and memory as plain data."""
-        return {
+        switches = {} if self._switches is None else {"sent": list(self._sent), "ages": self._switches.ages}
+        return switches | {
             "gains": self.gains.state(),
             "schedule": [[label, gains.state()] for label, gains in self.schedule.items()],
             "label": self._label,
@@ -251,6 +258,9 @@ class PID:
         pid = cls(problem, Gains(**state["gains"]), schedule=schedule, u0=state["u"])
         pid._label = state["label"]
         pid._loops = [_Loop.from_state(loop) for loop in state["loops"]]
+        if pid._switches is not None and "ages" in state:
+            pid._sent = state["sent"]
+            pid._switches.ages = state["ages"]
         return pid
 
 

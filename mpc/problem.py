@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ccast.rows import MAX_MAGNITUDE, Array, numbers, whole
+from ccast.rows import MAX_MAGNITUDE, Array, Codes, numbers, whole
 from ccast.storage import State
-from mpc import schedules
+from mpc import levels, schedules
 from mpc.cost import Terms, Trajectory, terms_of
 
 
@@ -24,6 +25,8 @@ class Problem:
     horizon: ticks that MPC looks ahead; None takes it from the model's step responses.
     disturbances: how many of the model's inputs, after the m manipulated ones, are measured and not chosen.
     u_price (m,), x_price (p,): add u_price·u + x_price·x to each tick's cost. A negative price is a reward.
+    u_levels: for each input a list of its only values, or None. min_hold (m,): the ticks that it must keep each.
+    limit_rank (p,): when the outputs' limits conflict, those of rank 1 are given up last.
     """
 
     dt: float
@@ -40,6 +43,9 @@ class Problem:
     disturbances: int
     u_price: Array
     x_price: Array
+    u_levels: levels.Levels
+    min_hold: Codes
+    limit_rank: Codes
 
     def __init__(
         self,
@@ -58,6 +64,9 @@ class Problem:
         disturbances: int = 0,
         u_price: Any = None,
         x_price: Any = None,
+        u_levels: Any = None,
+        min_hold: Any = None,
+        limit_rank: Any = None,
     ) -> None:
         u_min, x_scale = _finite("u_min", u_min), _finite("x_scale", x_scale)
         m, p = len(u_min), len(x_scale)
@@ -76,6 +85,8 @@ class Problem:
             disturbances=whole("disturbances", disturbances, least=0),
             u_price=_price("u_price", u_price, m),
             x_price=_price("x_price", x_price, p),
+            min_hold=_counts("min_hold", min_hold, m, least=0),
+            limit_rank=_counts("limit_rank", limit_rank, p, least=1),
         )
         if len(self.u_max) != m:
             raise ValueError(f"u_min has {m} values and u_max has {len(self.u_max)}; give both one per input")
@@ -88,6 +99,8 @@ class Problem:
                 raise ValueError(f"{name} is {getattr(self, name).tolist()}; each value must be above zero")
         if self.confidence is not None and not 0.5 <= self.confidence < 1:
             raise ValueError(f"confidence is {confidence!r}; it is a probability from 0.5 to below 1, such as 0.95")
+        vars(self)["u_levels"] = levels.checked_levels(u_levels, self.u_min, self.u_max, self.du_max)
+        levels.check_holds(self.min_hold, self.u_levels)
 
     @property
     def inputs(self) -> int:
@@ -100,6 +113,15 @@ class Problem:
     @property
     def u_range(self) -> Array:
         return self.u_max - self.u_min
+
+    @cached_property
+    def stepped(self) -> bool:
+        """Whether any input has levels."""
+        return any(own is not None for own in self.u_levels)
+
+    @cached_property
+    def ranked(self) -> bool:
+        return bool(np.ptp(self.limit_rank))
 
     def terms(self, x: Any, setpoint: Any, du: Any, u: Any = None, **scheduled: Any) -> Terms:
         """Each tick's cost from x (..., p), its setpoint and the moves du (..., m). NaN in x or setpoint costs 0.
@@ -144,6 +166,9 @@ class Problem:
             "disturbances": self.disturbances,
             "u_price": self.u_price,
             "x_price": self.x_price,
+            "u_levels": list(self.u_levels),
+            "min_hold": self.min_hold,
+            "limit_rank": self.limit_rank,
         }
 
 
@@ -172,6 +197,19 @@ def _price(name: str, value: Any, size: int) -> Array:
             f"{name} has shape {vector.shape}; pass one value, or {size} with 0 for what is free; step takes schedules"
         )
     return _finite(name, np.full(size, vector))
+
+
+def _counts(name: str, value: Any, size: int, least: int) -> Codes:
+    """Whole numbers, with `least` for None."""
+    vector = numbers(name, value)
+    if vector.shape not in ((), (size,)):
+        raise ValueError(f"{name} has shape {vector.shape}; pass one whole number, or {size}")
+    vector = np.where(np.isnan(vector), np.full(size, least), vector)
+    if not ((least <= vector) & (vector <= levels.LONGEST_HOLD) & (vector == np.round(vector))).all():
+        raise ValueError(f"{name} is {value!r}; each must be a whole number from {least} to {levels.LONGEST_HOLD:,}")
+    counts = vector.astype(np.int64)
+    counts.flags.writeable = False
+    return counts
 
 
 def _limit(name: str, value: Any, size: int, absent: float) -> Array:

@@ -10,6 +10,7 @@ from mpc.problem import Problem
 from mpc.schedules import schedule
 
 OVERTRAVEL = 1.0  # of the range; the limits may be narrower than the actuator's own, but hardly by more
+OFF_LEVEL = 0.02  # of the range; a value in manual may come from a readback, and show its calibration
 
 
 def reading(name: str, value: Any, size: int) -> list[float]:
@@ -64,6 +65,10 @@ def manual(value: Any, problem: Problem) -> list[float] | None:
                 f"manual[{j}] is {asked:g}, far outside that input's range of {problem.u_min[j]:g} to"
                 f" {problem.u_max[j]:g}; pass where the operator holds it, in plant units"
             )
+        if (levels := problem.u_levels[j]) is not None and not math.isnan(asked):
+            held[j] = float(levels[np.abs(levels - asked).argmin()])
+            if abs(held[j] - asked) > OFF_LEVEL * problem.u_range[j]:
+                raise ValueError(f"manual[{j}] is {asked:g}; pass one of that input's levels, {levels.tolist()}")
     return None if all(map(math.isnan, held)) else held
 
 

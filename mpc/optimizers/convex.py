@@ -55,6 +55,11 @@ class Convex:
             cost += term
             constraints += more
         self._problem = cp.Problem(cp.Minimize(cost), constraints)
+        if self._problem.is_mixed_integer():
+            raise ValueError(
+                "extend has an integer or boolean variable, which the convex optimizer cannot solve for;"
+                " give the input Problem(u_levels=) and use the sampling optimizer"
+            )
         if not self._problem.is_dcp():
             raise ValueError(
                 "the terms from extend are not convex by cvxpy's rules; use the sampling optimizer's cost="

@@ -10,6 +10,7 @@ from ccast.forecaster import Forecast, Forecaster
 from ccast.planning import Batch
 from ccast.rows import Array
 from mpc.problem import Problem
+from mpc.schedules import held
 
 NUDGE = 0.02  # of an input's range, for finite differences
 QUICK, SLOW = 0.15, 0.01  # rates of the two averages of the revisions
@@ -38,10 +39,10 @@ class Adapter:
             self._model.update(x, u, sig)
             return
         quick, slow, scatter = self.revisions
-        held = np.tile(u, (len(quick), 1))
-        before = self._rollout(held[None], sig)[0]
+        plan = np.tile(u, (len(quick), 1))
+        before = self._rollout(plan[None], sig)[0]
         self._model.update(x, u, sig)
-        after = np.vstack([x, self._rollout(held[None], sig)[0, :-1]])
+        after = np.vstack([x, self._rollout(plan[None], sig)[0, :-1]])
         after[0] = np.where(np.isnan(x), before[0], x)
         innovation = np.nan_to_num(after - before - quick, posinf=0, neginf=0)
         bound = SPIKE * np.sqrt(scatter) + LEAST_SPIKE * self._problem.x_scale
@@ -51,10 +52,10 @@ class Adapter:
         scatter += SCATTER * (innovation**2 - scatter)
 
     def _correction(self, ticks: int) -> Array:
-        """(ticks, p). The quick average counts as far as it stands out of its own scatter."""
+        """(ticks, p). The quick average counts as far as it stands out of its own scatter. The last row holds."""
         quick, slow, scatter = self.revisions[:, :ticks]
         gap = quick - slow
-        return np.cumsum(slow + gap * gap**2 / (gap**2 + QUICK * scatter + sys.float_info.min), axis=0)
+        return held(np.cumsum(slow + gap * gap**2 / (gap**2 + QUICK * scatter + sys.float_info.min), axis=0), ticks)
 
     def _rollout(self, plans: Array, sig: Any) -> Array:
         if not hasattr(self._model, "rollout"):

@@ -4,6 +4,7 @@ import math
 
 from ccast.compiled.compiling import lean
 from ccast.rows import Array, Codes
+from mpc.planning.binding import PER_INPUT, Marks, mark_inputs, mark_outputs
 from mpc.planning.records import Mask, Records
 
 DIAGONAL_GUARD = 1e-12  # relative; rounding must not leave the hessian indefinite
@@ -196,9 +197,11 @@ def adopt(
     place: Array,
     inputs: Records,
     outputs: Records,
+    variables: Records,
     predictions: Records,
     gain: Array,
     plan: Array,
+    marks: Marks,
     expected: Array,
 ) -> bool:
     """See `Task.adopt`. Returns whether z is finite; if not, nothing is written."""
@@ -222,4 +225,6 @@ def adopt(
         for j in range(m):
             change += gain[i, j] * z[j]
         expected[i] = outputs[i].origin + outputs[i].scale * change
+    mark_inputs(z, inputs, variables, marks)
+    mark_outputs(z, outputs, predictions, gain, marks[PER_INPUT * m :])
     return True

@@ -10,6 +10,7 @@ from ccast.planning import Batch, is_curved, linear_in_plan
 from ccast.rows import Array, Codes
 from mpc.problem import Problem
 from mpc.responses import nudges
+from mpc.schedules import held
 
 WIDENING = 1.12  # each gap over the one before; a response bends little within an eighth of its age
 WIDEST = 0.025  # of the horizon, so that no crossing of a limit hides in a gap for long
@@ -47,6 +48,10 @@ class Grid:
     def pick(self, schedule: Array) -> Array:
         """The rows of a schedule that has one for each tick. Its last row holds."""
         return schedule[np.minimum(self.ticks, len(schedule) - 1)]
+
+    def sums(self, schedule: Array) -> Array:
+        """For each row, the sum of a schedule over the ticks that the row stands for."""
+        return np.add.reduceat(held(schedule, self.horizon), self.ticks + 1 - self.widths)
 
     def fill(self, rows: NDArray[Any]) -> NDArray[Any]:
         """(H, ...) a value for each tick, from rows (R, ...)."""

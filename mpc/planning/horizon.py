@@ -30,6 +30,8 @@ SETTLING_ROOM = 1.5  # a plan that only just settles within its horizon is bent 
 TRIAL_SHARE = 0.4  # of a window; a plan that takes longer to settle calls for a longer window
 TRIAL_MOVES = 16  # of each input, in the plan whose settling is timed
 TRIAL_ROWS = 200  # the most ticks on which that plan is priced
+STEADY = 0.005  # of its peak: a response that stays this near its last value has reached it
+HOLDS = 4  # a stepped input's horizon has room for so many of its minimum holds
 LEAST_MOVE_WEIGHT = 1e-3  # keeps that plan well conditioned
 
 
@@ -39,6 +41,7 @@ class Outlook(NamedTuple):
     grid: Grid
     steps: Array  # (ticks, p, m) the step responses, for as long as it takes to show the plant's time scale
     objection: str  # what is wrong with the horizon that the user chose, if anything
+    settling: int  # the ticks that the plant takes to reach a steady state; 0 if it runs away
 
 
 class _Scale(NamedTuple):
@@ -48,33 +51,54 @@ class _Scale(NamedTuple):
     window: int
     least: int  # a shorter horizon sees some output move only the wrong way, or not at all
     dead_times: list[int]
+    memory: int  # how long an input goes on having an effect
 
 
-def outlook_for(model: Forecaster, problem: Problem, u0: Array, outputs: Mask, adjustable: bool) -> Outlook:
+def outlook_for(
+    model: Forecaster, problem: Problem, u0: Array, outputs: Mask, adjustable: bool, far_sighted: bool
+) -> Outlook:
     """The automatic horizon is the median over the modes that the model has met.
 
     outputs (p,): those whose responses count.
     adjustable: whether it may replace a horizon of the user's that cannot work.
+    far_sighted: whether limits or prices come as schedules, for which it pays to act as early as has any effect.
     """
     labels = list(model.layout.codes)[:MODES] if hasattr(model, "layout") else []
     present = whole_responses(model, problem, None, u0)
     modes = [whole_responses(model, problem, label, u0) for label in labels] or [present]
     scales = sorted(_time_scale(normalised(steps, problem)[:, outputs], problem) for steps in modes)
     scale = scales[len(scales) // 2]
-    grid = Grid.full(scale.horizon) if scale.horizon <= FINE else Grid.widening(scale.horizon, scale.dead_times)
-    steps = present[: scale.window]
+    grid = _automatic_grid(scale, problem, far_sighted)
+    outlook = Outlook(grid, present[: scale.window], "", _time_to_steady_state(present[:, outputs]))
     chosen = problem.horizon
     if chosen is None:
-        return Outlook(grid, steps, "")
+        return outlook
     if chosen < scale.least:
         fault = f"ends before the dead time or inverse response does, at about {scale.least} ticks"
     elif chosen > len(present) and _runs_away(present) and not is_curved(model):  # type: ignore[arg-type]
         fault = f"is too long for this unstable plant, whose forecast blows up within {len(present)} ticks"
     else:
-        return Outlook(Grid.full(chosen), steps, "")
+        return outlook._replace(grid=Grid.full(chosen))
     if adjustable:
-        return Outlook(grid, steps, f"horizon={chosen} {fault}; MPC looks {scale.horizon} ticks ahead instead")
-    return Outlook(Grid.full(chosen), steps, f"horizon={chosen} {fault}; set it to about {scale.horizon}")
+        return outlook._replace(objection=f"horizon={chosen} {fault}; MPC looks {grid.horizon} ticks ahead instead")
+    return outlook._replace(
+        grid=Grid.full(chosen), objection=f"horizon={chosen} {fault}; set it to about {grid.horizon}"
+    )
+
+
+def _automatic_grid(scale: _Scale, problem: Problem, far_sighted: bool) -> Grid:
+    horizon = max(scale.horizon, min(scale.memory, FINE) if far_sighted else 0)
+    if problem.stepped:  # it may switch on any tick, so each needs a row
+        wanted = max(horizon, scale.least + HOLDS * int(problem.min_hold.max()))
+        return Grid.full(min(wanted, max(FINE, int(SETTLING_ROOM * scale.least))))
+    return Grid.full(horizon) if horizon <= FINE else Grid.widening(horizon, scale.dead_times)
+
+
+def _time_to_steady_state(steps: Array) -> int:
+    if _runs_away(steps):
+        return 0
+    moving = (np.abs(steps - steps[-1]) > STEADY * np.abs(steps).max(axis=0)).any(axis=(1, 2))
+    return int(np.flatnonzero(np.r_[True, moving])[-1]) + 1
 
 
 def _runs_away(steps: Array) -> bool:
@@ -85,7 +109,7 @@ def _time_scale(whole: Array, problem: Problem) -> _Scale:
     """Cover the dead time, any inverse response, the time to brake, and the time that the best plan takes to settle."""
     matters = _matters(whole)
     if not matters.any():
-        return _Scale(SHORTEST, LENGTH, 1, [])
+        return _Scale(SHORTEST, LENGTH, 1, [], 0)
     turned = _turning(whole)
     for window in WINDOWS:
         scaled = whole[:window]
@@ -106,7 +130,8 @@ def _time_scale(whole: Array, problem: Problem) -> _Scale:
     useful = np.maximum(turned, 1 if _runs_away(whole) else dead_times + 1)
     least = np.where(matters, useful, len(whole)).min(axis=1)[matters.any(axis=1)].max()
     horizon = int(min(horizon, len(whole)))
-    return _Scale(horizon, window, int(least), [int(ticks) for ticks in dead_times[matters] if ticks < horizon])
+    memory = 0 if _runs_away(whole) else int(ticks_to_reach(whole, RISEN)[matters].max())
+    return _Scale(horizon, window, int(least), [int(ticks) for ticks in dead_times[matters] if ticks < horizon], memory)
 
 
 def _matters(scaled: Array) -> Mask:

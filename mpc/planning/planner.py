@@ -13,14 +13,17 @@ from ccast.rows import Array
 from ccast.storage import State
 from mpc import responses
 from mpc.optimizers import Optimizer
+from mpc.optimizers.qp import QP
 from mpc.pid import Gains
 from mpc.pid_rules import gains_from_steps
-from mpc.planning import trust_region
+from mpc.planning import binding, trust_region
 from mpc.planning.adapter import Adapter
 from mpc.planning.grid import Coarse, Grid
 from mpc.planning.horizon import outlook_for
 from mpc.planning.learning import Learner, Row, logger
+from mpc.planning.ranks import give_way
 from mpc.planning.records import Mask
+from mpc.planning.steady_state import SteadyState
 from mpc.planning.task import Task
 from mpc.problem import Problem
 from mpc.schedules import Schedules
@@ -60,6 +63,8 @@ class Request(NamedTuple):
     measured: Array  # (ticks, disturbances)
     schedules: Schedules | None  # in place of the problem's limits and prices
     manual: list[float] | None  # (m,) where an operator holds each input; NaN for the rest
+    commanded: list[float]  # (m,) the last action
+    locks: list[int] | None  # (m,) with stepped inputs, the ticks for which that must still stand
 
 
 class Proposal(NamedTuple):
@@ -72,6 +77,7 @@ class Proposal(NamedTuple):
     regime: int = -1
     expected: Array | None = None
     spread: Array | None = None
+    limits: binding.Names = binding.Names((), ())
 
 
 class Expectation(NamedTuple):
@@ -102,6 +108,8 @@ class Planner:
         self.task: Task | None = None
         self.planned = False  # whether `task.plan` is the plan behind the last proposal
         self._adapter: Adapter | None = None
+        self._steady_state: SteadyState | None = None  # built when a price calls for it
+        self._qp = QP()  # settles the ranks, if the optimizer has no local form
         self._tick = 0
         self._last_applied: list[float] | None = None
         self._expectation: Expectation | None = None
@@ -110,6 +118,8 @@ class Planner:
         # What `survey` and `_watch` take from the model and the setpoint.
         self._steps = np.empty((0, p, m))  # step responses
         self._reaction = np.zeros(p, np.int64)
+        self._settling = 0  # see `Outlook`
+        self._far_sighted = False  # whether limits or prices have come as schedules
         self._spare_directions = np.zeros((0, m))
         self._tracked = [True] * p  # which outputs have a setpoint
         self._scheduled = np.zeros((2, p), bool)  # which have had a limit from a schedule, and which a price
@@ -144,9 +154,12 @@ class Planner:
         self._take_limits(problem)
         if task is not None:
             self._new_task(task.grid).plan[:] = task.plan
-            if problem.horizon != before.horizon:
-                self.survey(task.plan[0])
+        outputs = self._planned_outputs()
         self._watch(self._tracked)
+        holds_differ = problem.stepped != before.stepped or (problem.min_hold != before.min_hold).any()
+        outputs_differ = (self._planned_outputs() & ~outputs).any()
+        if task is not None and (problem.horizon != before.horizon or holds_differ or outputs_differ):
+            self.survey(task.plan[0])
 
     def think(self, request: Request) -> Proposal:
         """Never raises."""
@@ -209,7 +222,7 @@ class Planner:
         if news or tracked != self._tracked:
             before = self._planned_outputs()
             self._watch(tracked)
-            if self._survey_due is None and (self._planned_outputs() != before).any():
+            if self._survey_due is None and (news or (self._planned_outputs() != before).any()):
                 self._survey_due = self._tick
                 return self._propose(request)
         if status != "ok":
@@ -217,8 +230,8 @@ class Planner:
             return Proposal(status, _REASONS[status])
         self._begin_tick(task, request)
         proposal = self._plan(task, request)
-        if request.manual is not None or request.schedules is not None or task.priced:
-            self._performance.excuse(swings=request.schedules is not None)
+        if request.manual is not None or request.schedules is not None or task.priced or request.locks is not None:
+            self._performance.excuse(swings=request.schedules is not None or request.locks is not None)
         self._performance.observe(request.x, setpoint, self._scales, task.grid.horizon, task.final_error)
         if (verdict := self._performance.verdict) is None:
             return proposal
@@ -226,11 +239,13 @@ class Planner:
         return proposal._replace(status=status, detail=f"{detail}; {proposal.detail}" if proposal.detail else detail)
 
     def _note_schedules(self, schedules: Schedules) -> bool:
-        """Returns whether they make one more output matter."""
+        """Returns whether they make one more output matter, or are the first to look ahead."""
         limited = np.isfinite(schedules.x_min).any(axis=0) | np.isfinite(schedules.x_max).any(axis=0)
         before = self._scheduled
         self._scheduled = before | [limited, schedules.x_price.any(axis=0)]
-        return bool((self._scheduled != before).any())
+        looks_ahead = not (self._far_sighted or self._hooked) and max(map(len, schedules)) > 1
+        self._far_sighted |= looks_ahead
+        return looks_ahead or bool((self._scheduled != before).any())
 
     def _begin_tick(self, task: Task, request: Request) -> None:
         m = len(request.at)
@@ -245,6 +260,9 @@ class Planner:
         task.anchor[:] = request.at
         if not self.planned:
             task.plan[:, :m] = request.at
+        if request.locks is not None:
+            task.inputs["command"] = request.commanded
+            task.inputs["lock"] = request.locks
         if request.manual is not None:
             task.anchor[:] = filled(request.manual, request.at)
             np.copyto(task.plan[:, :m], task.anchor, where=~np.isnan(request.manual))
@@ -282,31 +300,40 @@ class Planner:
         elif self._performance.probing:
             detail = "the inputs are probed"
             urgency = [URGENCY] * m
+        limits = binding.names(task.marks.tobytes(), m)
+        if limits.given_up and not detail:
+            detail = f"the plan gives up {', '.join(limits.given_up)}"
         if manual is not None:
             operated = ~np.isnan(manual)
             detail = detail or f"input {operated.argmax()} is in manual"
             urgency = urgency and np.where(operated, 0.0, urgency).tolist()
         self.planned = True
         self._expectation = Expectation(planned, expected.tolist())
-        return Proposal("ok", detail, u, urgency, regime, expected, spread)
+        return Proposal("ok", detail, u, urgency, regime, expected, spread, limits)
 
     def _optimise(self, task: Task, setpoint: Array, held: Mask, centred: bool) -> tuple[int, Array, Array]:
         """Linearise about `task.plan`, solve, and make the solution the plan.
 
         Returns the coming tick's regime, and the next reading's expected value and spread.
         """
-        forecast = self._pose(task, setpoint, held, centred)
+        forecast = self._pose(task, setpoint, held, centred, first=True)
         if is_curved(task.model):
             expected = trust_region.descend(task, self._optimizer, partial(self._pose, task, setpoint, held, centred))
         else:
             expected = task.adopt(self._optimizer.solve(task))
         return int(forecast.regime[0]), expected, forecast.std[0]
 
-    def _pose(self, task: Task, setpoint: Array, held: Mask, centred: bool) -> Forecast:
+    def _pose(self, task: Task, setpoint: Array, held: Mask, centred: bool, first: bool = False) -> Forecast:
+        """first: whether this is the tick's first linearisation. The prices stay as they are for the rest."""
         forecast, jacobian = task.model.linearise(task.plan, task.sig)
         if self._margins is not None:
             task.margin[:] = self._margins.of(forecast.std, self._reaction)
+        if first and task.priced and self._settling:
+            self._steady_state = self._steady_state or SteadyState(self._adapter or self.learner.model, self._problem)
+            task.price_inputs(self._steady_state.end_prices(task, setpoint, held, self._settling))
         task.pose(forecast, jacobian, setpoint, held, centred)
+        if self._problem.ranked:
+            give_way(task, self._optimizer.local or self._qp)
         return forecast
 
     def _drop_plan(self) -> None:
@@ -340,7 +367,8 @@ class Planner:
         pinned = []
         for j, (low, high) in enumerate(self._limits):
             last = task.plan.item(-1, j)
-            pinned.append(last in (low, high) and abs(u[j] - last) <= reach * (high - low) and not held[j])
+            on_limit = last in (low, high) and abs(u[j] - last) <= reach * (high - low)
+            pinned.append(on_limit and not held[j] and self._problem.u_levels[j] is None)
         error = 0.0
         if True in pinned:
             error = float(np.nan_to_num(np.abs(task.predictions["target"][: len(task.outputs)])).max())
@@ -350,7 +378,8 @@ class Planner:
         """Take the horizon and all else that follows from a newly fitted model, about the inputs u."""
         model, problem = self.learner.model, self._problem
         outputs = self._planned_outputs()
-        grid, self._steps, objection = outlook_for(model, problem, u, outputs, adjustable=not self._hooked)
+        outlook = outlook_for(model, problem, u, outputs, not self._hooked, self._far_sighted)
+        grid, self._steps, objection, self._settling = outlook
         if objection and self._tick and not self.objection:
             logger.warning("%s", objection)
         self.objection = objection
@@ -382,6 +411,8 @@ class Planner:
         moves = self._moves or min(max(grid.horizon // 2, FEWEST_MOVES), MOST_MOVES)
         task = Task(model, self._problem, grid, moves)
         self._optimizer.prepare(task)
+        self._qp.prepare(task)
+        self._steady_state = None
         self.task = task
         self._drop_plan()
         return task
@@ -417,6 +448,8 @@ class Planner:
             "promise": None if expectation is None else [expectation.u, expectation.x],
             "steps": self._steps,
             "reaction": self._reaction,
+            "settling": self._settling,
+            "far_sighted": self._far_sighted,
             "spare": self._spare_directions,
             "tracked": self._tracked,
             "scheduled": self._scheduled,
@@ -450,6 +483,8 @@ class Planner:
             self._expectation = Expectation(u=state["promise"][0], x=state["promise"][1])
         self._steps = state["steps"]
         self._reaction = state["reaction"]
+        self._settling = state["settling"]
+        self._far_sighted = state["far_sighted"]
         self._spare_directions = state["spare"]
         self._tracked = state["tracked"]
         self._scheduled = state["scheduled"]

@@ -14,7 +14,11 @@ INPUT = np.dtype(
         ("u_max", "f8"),
         ("span", "f8"),
         ("anchor", "f8"),  # the input in force
-    ]
+        ("command", "f8"),  # for a stepped input, the last action,
+        ("lock", "i8"),  # and the coming ticks for which that must stand
+        ("stepped", "?"),
+    ],
+    align=True,
 )
 """One for each input, in plant units: u = anchor + span·z."""
 

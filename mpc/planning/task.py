@@ -13,7 +13,7 @@ import numpy as np
 from ccast.forecaster import Forecast
 from ccast.planning import Plannable
 from ccast.rows import Array, Codes
-from mpc.planning import condensing
+from mpc.planning import binding, condensing
 from mpc.planning.grid import Grid
 from mpc.planning.records import INPUT, OUTPUT, PREDICTION, VARIABLE, Mask
 from mpc.problem import Problem
@@ -44,7 +44,7 @@ class Task:
         self.problem = problem
         self.grid = grid
         self.rows = rows = len(grid.ticks)
-        self.knots = knot_ticks(rows, moves)  # in rows
+        self.knots = knot_ticks(rows, rows if problem.stepped else moves)  # in rows
         self.place = np.interp(grid.ticks, grid.ticks[self.knots], np.arange(len(self.knots)))  # (H,) in knots
         p, m = problem.outputs, problem.inputs
         n = len(self.knots) * m
@@ -52,6 +52,9 @@ class Task:
         self.inputs = np.zeros(m, INPUT)
         self.inputs["u_min"], self.inputs["u_max"] = problem.u_min, problem.u_max
         self.inputs["span"] = problem.u_range
+        for j, levels in enumerate(problem.u_levels):
+            if levels is not None:
+                self.inputs[["u_min", "u_max", "stepped"]][j] = levels[0], levels[-1], True
         self.anchor = self.inputs["anchor"]
         self.outputs = np.zeros(p, OUTPUT)
         self.outputs["scale"] = problem.x_scale
@@ -73,27 +76,31 @@ class Task:
         self.gradient = np.zeros(n)
         self.guess = np.zeros(n)  # `plan` as variables, within their limits
         self.centring = self._centring = np.zeros((0, n))  # see `centre_along`
-        self._hats = np.maximum(1 - np.abs(self.place[:, None] - np.arange(len(self.knots))), 0)  # (H, K)
+        self.hats = np.maximum(1 - np.abs(self.place[:, None] - np.arange(len(self.knots))), 0)  # (H, K)
+        self.marks = np.zeros(binding.PER_INPUT * m + binding.PER_OUTPUT * p, np.int8)  # of the last plan adopted
         self.follow(None)
 
     def follow(self, schedules: Schedules | None) -> None:
         """Take the output limits and the prices from these schedules, or else from the problem."""
-        problem, widths = self.problem, self.grid.widths[:, None]
+        problem, grid = self.problem, self.grid
+        given = schedules or Schedules.of(problem)
         self.schedules = schedules
-        self.ahead = ahead = Schedules(*map(self.grid.pick, schedules or Schedules.of(problem)))  # on each row
+        self.ahead = ahead = Schedules(*map(grid.pick, given))  # on each row
         self.predictions["x_min"] = ahead.x_min.ravel()
         self.predictions["x_max"] = ahead.x_max.ravel()
-        self.predictions["price"] = (widths * ahead.x_price * problem.x_scale).ravel()
-        self.price_inputs(widths * ahead.u_price)
+        self.predictions["price"] = (grid.sums(given.x_price) * problem.x_scale).ravel()
+        self._u_price = grid.sums(given.u_price)
+        self.price_inputs(np.zeros((1, problem.inputs)))
         self.sides: Mask = np.array([np.isfinite(side).any(axis=0) for side in (ahead.x_min, ahead.x_max)])  # (2, p)
         self.outputs["limited"] = self.sides.any(axis=0)
         self.outputs["priced"] = ahead.x_price.any(axis=0)
         self.limited = bool(self.sides.any())
         self.priced = ahead.priced
 
-    def price_inputs(self, prices: Array) -> None:
-        """prices (H, m): per plant unit, over all the ticks that each row stands for."""
-        self.variables["price"] = (self._hats.T @ prices * self.problem.u_range).ravel()
+    def price_inputs(self, surcharge: Array) -> None:
+        """Charge the inputs their price and, on top of it, a schedule (ticks, m) per plant unit."""
+        prices = self._u_price + self.grid.sums(surcharge)
+        self.variables["price"] = (self.hats.T @ prices * self.problem.u_range).ravel()
 
     def detune(self, factor: float) -> None:
         """Price moves at `factor` times the problem's weight. Above 1, that weight counts as at least the default."""
@@ -111,7 +118,7 @@ class Task:
 
         That is |centring·(z − middle)|², where middle = (low + high) / 2. `pose` puts it in the hessian and gradient.
         """
-        ticks = self.grid.widths @ self._hats
+        ticks = self.grid.widths @ self.hats
         self._centring = np.ascontiguousarray(np.kron(np.diag(np.sqrt(ticks)), directions))
 
     def pose(self, forecast: Forecast, jacobian: Array, setpoint: Array, held: Mask, centred: bool) -> None:
@@ -145,15 +152,40 @@ class Task:
         """Write the solution z into `plan`, and return the outputs (p,) that its first tick should bring."""
         expected = np.empty(len(self.outputs))
         finite = condensing.adopt(
-            z, self.place, self.inputs, self.outputs, self.predictions, self.gain, self.plan, expected
+            z,
+            self.place,
+            self.inputs,
+            self.outputs,
+            self.variables,
+            self.predictions,
+            self.gain,
+            self.plan,
+            self.marks,
+            expected,
         )
         if not finite:
             raise FloatingPointError("the optimizer's plan is not finite")
+        if self.problem.stepped:
+            self._undo_rounding()
         return expected
+
+    def _undo_rounding(self) -> None:
+        for j, levels in enumerate(self.problem.u_levels):
+            if levels is not None:
+                nearest = levels[np.abs(self.plan[:, j, None] - levels).argmin(axis=1)]
+                near = np.abs(nearest - self.plan[:, j]) < condensing.AT_BOUND * self.inputs["span"][j]
+                self.plan[near, j] = nearest[near]
+
+    def cost(self, z: Array) -> Array:
+        """(N,) what is minimised, for plans z (N, n)."""
+        rows = self.predictions
+        x = rows["free"] + z @ self.gain.T
+        excess = x - np.clip(x, rows["floor"], rows["ceiling"])
+        return ((z @ self.hessian + 2 * self.gradient) * z).sum(axis=1) + excess**2 @ rows["limit_weight"]
 
     def basis(self) -> Array:
         """(H·m, n) the inputs of every row per unit of z, in shares of their range."""
-        return np.kron(self._hats, np.eye(self.problem.inputs))
+        return np.kron(self.hats, np.eye(self.problem.inputs))
 
     def move_constraints(self) -> tuple[Array, Array]:
         """The matrix (r, n) and the limits (r,) of |matrix·z| ≤ limit, for the moves that have one."""

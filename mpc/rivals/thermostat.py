@@ -1,7 +1,6 @@
 """A thermostat for on/off and stepped inputs, with a lead on the setpoint and minimum hold times."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,9 +10,11 @@ from ccast.rows import Array, Codes, numbers
 from ccast.storage import State
 from mpc import signals
 from mpc.action import Action
+from mpc.levels import Switches
 from mpc.pid import PID, Gains
 from mpc.problem import Problem
 from mpc.rivals.settings import split_ticks, spread
+from mpc.schedules import Schedules
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -67,85 +68,76 @@ class Switching:
 
 
 class Thermostat:
-    """Switches the inputs that have levels. An output with a NaN setpoint is held at the limit that it would fall past.
+    """Switches the inputs that have `u_levels`, as their `min_hold` allows.
 
-    levels: for each input its only values, or None for a continuous one, which is held unless `gains` has its loop.
-    min_hold (m,): the ticks for which an input must keep each level.
+    An output with a NaN setpoint is held at the limit that it would fall past, at its tightest within the lead.
+    gains: PID loops for the continuous inputs, which are otherwise held.
 
-        Thermostat(problem, Switching(1, band=0.5, lead=600.0), levels=[[0, 1]], min_hold=6, u0=[0])
+        Thermostat(problem, Switching(1, band=0.5, lead=600.0), u0=[0])
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        switching: Switching,
-        *,
-        levels: Sequence[Any],
-        min_hold: Any = 0,
-        gains: Gains | None = None,
-        u0: Any = None,
-    ) -> None:
-        m = problem.inputs
-        if len(switching.sign) != m or len(levels) != m:
-            raise ValueError(f"sign has {len(switching.sign)} values and levels {len(levels)}; give one per input, {m}")
+    def __init__(self, problem: Problem, switching: Switching, *, gains: Gains | None = None, u0: Any = None) -> None:
+        if not problem.stepped:
+            raise ValueError("no input has levels for a thermostat to switch between; set Problem(u_levels=)")
+        if len(switching.sign) != problem.inputs:
+            raise ValueError(f"sign has {len(switching.sign)} values; give one for each of {problem.inputs} inputs")
         if switching.pairing.max() >= problem.outputs:
             raise ValueError(f"pairing is {switching.pairing.tolist()} for {problem.outputs} outputs; count from 0")
         self.problem = problem
         self._u = signals.starting_input(problem, u0)
-        self._pid = gains and PID(problem, gains, u0=u0)
-        holds = spread("min_hold", min_hold, (m,), least=0)
+        self._pid = gains and PID(problem.replace(u_levels=None, min_hold=None), gains, u0=u0)
+        self._switches = Switches(problem)
+        self._fixed = Schedules.of(problem)
         self._relays = {
-            j: _Relay(problem, switching, j, own, holds[j], self._u[j])
-            for j, own in enumerate(levels)
-            if own is not None
+            j: _Relay(switching, j, levels.tolist(), problem.dt)
+            for j, levels in enumerate(problem.u_levels)
+            if levels is not None
         }
 
-    def step(self, x: Any, setpoint: Any, sig: Any = None, *, applied: Any = None, measured: Any = None) -> Action:
-        """As `Controller.step`. `measured` is not used."""
+    def step(
+        self, x: Any, setpoint: Any, sig: Any = None, *, applied: Any = None, measured: Any = None, **scheduled: Any
+    ) -> Action:
+        """As `Controller.step`, with schedules as in `PID.step`. `measured` and prices are not used."""
         readings = signals.reading("x", x, self.problem.outputs)
-        targets = signals.schedule("setpoint", setpoint, self.problem.outputs)
+        targets = signals.setpoints(setpoint, self.problem.outputs)
+        ahead = Schedules.of(self.problem, **scheduled) if scheduled else self._fixed
+        wanted = list(self._u)
         if self._pid:
-            self._u = self._pid.step(x, targets[:1], sig, applied=applied).u.tolist()
+            wanted = self._pid.step(x, targets[:1], sig, applied=applied, **scheduled).u.tolist()
         for j, relay in self._relays.items():
-            self._u[j] = relay.advance(readings, targets)
+            wanted[j] = relay.advance(self._u[j], readings, targets, ahead)
+        self._u = self._switches(wanted, self._u)
         return Action(np.array(self._u), "pid")
 
 
 class _Relay:
-    """Input j. It starts at the level nearest to `start`, free to switch."""
+    """What input j would do if it had no minimum hold."""
 
-    def __init__(self, problem: Problem, switching: Switching, j: int, levels: Any, hold: float, start: float) -> None:
-        values = np.unique(numbers("levels", levels))
-        if not (values.size and problem.u_min[j] <= values[0] and values[-1] <= problem.u_max[j]):
-            raise ValueError(f"levels[{j}] is {levels!r}; give at least one value, all from u_min to u_max")
-        if (np.diff(values) > problem.du_max[j]).any():
-            raise ValueError(f"du_max[{j}] is less than a step between the levels {values.tolist()}; raise it")
-        self._levels = values.tolist()
-        self._level = int(abs(values - start).argmin())
+    def __init__(self, switching: Switching, j: int, levels: list[float], dt: float) -> None:
+        self._levels = levels
         self._output = max(int(switching.pairing[j]), 0)
         self._sign = float(switching.sign[j]) if switching.pairing[j] >= 0 else 0.0
         self._half_band = float(switching.band[j]) / 2
         self._offset = float(switching.offset[j])
-        self._lead = split_ticks("lead", float(switching.lead[j]), problem.dt)[0]
-        self._anticipation = float(switching.anticipation[j]) / problem.dt
-        near, far = (problem.x_min, problem.x_max) if self._sign > 0 else (problem.x_max, problem.x_min)
-        self._limit = float(near[self._output] if math.isfinite(near[self._output]) else far[self._output])
-        self._hold = float(hold)
-        self._held = math.inf  # ticks at this level
+        self._lead = split_ticks("lead", float(switching.lead[j]), dt)[0]
+        self._anticipation = float(switching.anticipation[j]) / dt
         self._x = math.nan  # the last reading,
         self._age = 0  # and the ticks since it
 
-    def advance(self, readings: list[float], targets: Array) -> float:
-        """The level for the coming tick. Without a reading it stays."""
+    def advance(self, u: float, readings: list[float], targets: Array, ahead: Schedules) -> float:
+        """The level after `u`. Without a reading it stays."""
         target = float(targets[min(self._lead, len(targets) - 1), self._output])
-        target = self._limit if math.isnan(target) else target
+        if math.isnan(target):
+            low = float(ahead.x_min[: self._lead + 1, self._output].max())
+            high = float(ahead.x_max[: self._lead + 1, self._output].min())
+            near, far = (low, high) if self._sign > 0 else (high, low)
+            target = near if math.isfinite(near) else far
         error = self._sign * (target + self._offset - self._anticipated(readings[self._output]))
-        wanted = self._level + (error > self._half_band) - (error < -self._half_band)
-        if wanted != self._level and 0 <= wanted < len(self._levels) and self._held >= self._hold:
-            self._level = wanted
-            self._held = 0
-        self._held += 1
-        return self._levels[self._level]
+        if error > self._half_band:
+            return min((level for level in self._levels if level > u), default=u)
+        if error < -self._half_band:
+            return max((level for level in self._levels if level < u), default=u)
+        return u
 
     def _anticipated(self, x: float) -> float:
         self._age += 1

@@ -66,7 +66,16 @@ class Fallback:
             self._centre = filled(manual, self._centre)
         self._acting = True
         self._answered = x, setpoint[0]
-        return self._probe.about(self._centre).tolist() if probing else self._centre
+        if not probing:
+            return self._centre
+        return np.where(self._switched(), self._centre, self._probe.about(self._centre)).tolist()
+
+    def _switched(self) -> list[bool]:
+        """The stepped inputs that the PID drives. Its switching excites them, and a test signal would override it."""
+        if self.pid is None:
+            return [False] * self._problem.inputs
+        loops = zip(self._problem.u_levels, self.pid.gains.pairing, self.pid.gains.kp, strict=True)
+        return [levels is not None and output >= 0 and kp != 0 for levels, output, kp in loops]
 
     def state(self) -> State:
         return self._probe.state() | {

@@ -35,7 +35,12 @@ class Probe:
             self._sign[j] = -self._sign[j]
             self._due[j] = round(math.exp(self._rng.uniform(*log_holds)))
         size = np.minimum(urgency * self._share, np.maximum(self._share, MOST_URGENT)) * problem.u_range
-        return np.clip(centre, problem.u_min + size, problem.u_max - size) + self._sign * size
+        u = np.clip(centre, problem.u_min + size, problem.u_max - size) + self._sign * size
+        for i, levels in enumerate(problem.u_levels):
+            if levels is not None and size[i]:  # the least that it can do is to switch between two neighbours
+                pair = np.sort(levels[np.argsort(np.abs(levels - centre[i]), kind="stable")[:2]])
+                u[i] = pair[-1] if self._sign[i] > 0 else pair[0]
+        return u
 
     def stop(self) -> None:
         self._ticks = 0

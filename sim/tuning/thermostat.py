@@ -1,8 +1,6 @@
 """Tune a thermostat's band, offset, lead and anticipation against the cost that it will be scored by."""
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -18,15 +16,15 @@ LONGEST_LEAD = 2.0  # in the dead time and lag of the input, but no more than th
 WIDEST = 3.0  # x_scale: the most band and offset, if a whole hold does not move the output further
 
 
-def tune_thermostat(scenario: Scenario, levels: Sequence[Any], min_hold: Any, gains: Gains | None = None) -> Switching:
-    """The arguments are as in `Thermostat`. A step test gives the pairing and the signs."""
+def tune_thermostat(scenario: Scenario, gains: Gains | None = None) -> Switching:
+    """`gains` are as in `Thermostat`. A step test gives the pairing and the signs."""
     problem = scenario.problem
     loops = starting_gains(scenario)[-1]
-    sign = np.sign(loops.kp) * [own is not None for own in levels]
+    sign = np.sign(loops.kp) * [own is not None for own in problem.u_levels]
     switched = np.flatnonzero(sign)
     model = loop_models(scenario, loops)
     time = np.minimum(LONGEST_LEAD * (model.delay + model.lag), scenario.commissioning.settle * problem.dt)
-    blind = model.delay + np.maximum(min_hold, 1) * problem.dt
+    blind = model.delay + np.maximum(problem.min_hold, 1) * problem.dt
     overshoot = abs(model.gain) * problem.u_range * -np.expm1(-blind / model.lag.clip(problem.dt))
     reach = np.maximum(WIDEST * problem.x_scale[loops.pairing], overshoot)
     low = np.array([0 * reach, -reach, 0 * time, 0 * time])[:, switched].ravel()
@@ -39,11 +37,10 @@ def tune_thermostat(scenario: Scenario, levels: Sequence[Any], min_hold: Any, ga
         return Switching(sign, band, offset=offset, lead=lead, anticipation=anticipation, pairing=loops.pairing)
 
     def candidate(theta: Array) -> Candidate:
-        return partial(Thermostat, problem, switching(theta), levels=levels, min_hold=min_hold, gains=gains)
+        return partial(Thermostat, problem, switching(theta), gains=gains)
 
     if not switched.size:
         raise ValueError("no stepped input moves a controlled output in a step test; raise commissioning.settle")
-    candidate(low)()  # a mistake in the levels would otherwise pass for a run that went wild
     trial, further = tuning_trials(scenario)
     finalists = compass_search(lambda theta: trial.cost(candidate(theta)), 0 * low, low, high)
     return switching(min(finalists, key=lambda theta: further.cost(candidate(theta))))

@@ -94,11 +94,7 @@ def test_each_terms_quadratic_model_is_exact_along_straight_lines(seed):
 def test_the_condensed_program_is_the_one_cost_up_to_a_constant(seed):
     case = posed(seed, spare=seed % 3)
     task, z = case.task, case.z
-    x = task.predictions["free"] + z @ task.gain.T
-    excess = x - np.clip(x, task.predictions["floor"], task.predictions["ceiling"])
-    condensed = ((z @ task.hessian) * z).sum(axis=1) + 2 * z @ task.gradient
-    condensed += excess**2 @ task.predictions["limit_weight"]
-    assert np.diff(condensed) == pytest.approx(np.diff(sum(case.costs.values()) + case.centring))
+    assert np.diff(task.cost(z)) == pytest.approx(np.diff(sum(case.costs.values()) + case.centring))
     assert task.adopt(z[0].copy()) == pytest.approx(case.x[0, 0]) and task.plan == pytest.approx(case.u[0])
 
 

@@ -1,9 +1,11 @@
 """Limits that move, and limits that conflict."""
 
+import copy
+
 import numpy as np
 import pytest
-from control_rig import PLANTS, Exact, learned, problem_for, run
-from scipy.optimize import minimize
+from control_rig import PLANTS, Exact, Linear, learned, problem_for, run
+from scipy.optimize import linprog, minimize
 
 from mpc import MPC, OPTIMIZERS, PID, Gains
 
@@ -66,3 +68,53 @@ def test_a_mistaken_schedule_is_refused_and_changes_nothing(mistake, cause):
     with pytest.raises(ValueError, match=cause):
         controller.step([0.3], [1.0], **mistake)
     assert controller.step([0.1], [1.0]).u == twin.step([0.1], [1.0]).u
+
+
+def three_outputs():
+    return Linear(np.diag([0.8, 0.6, 0.7]), [[0.2, 0.2], [2.0, 0.4], [0.3, -0.6]], 3)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "ranks"), [("sampling", [1, 2, 3]), ("convex", [2, 1, 3]), ("qp", [3, 2, 1]), ("qp", [1, 3, 2])]
+)
+def test_conflicting_limits_give_way_by_rank_as_linear_programs_in_turn_do(optimizer, ranks):
+    plant = three_outputs()
+    gain, signs, limits = plant.b / (1 - plant.a.diagonal())[:, None], np.array([-1, 1, -1]), np.array([1.2, 0.5, 0.5])
+    rows, bounds = signs[:, None] * gain, signs * limits
+    kept = []
+    for i in np.argsort(ranks):
+        least = linprog(rows[i], rows[kept] if kept else None, bounds[kept] if kept else None, bounds=(-1, 1)).fun
+        bounds[i] = max(bounds[i], least + 1e-9)
+        kept.append(i)
+    excess = bounds - signs * limits
+
+    problem = problem_for(plant, horizon=15, x_min=[1.2, None, 0.5], x_max=[None, 0.5, None], limit_rank=ranks)
+    controller = MPC(Exact(plant), problem, optimizer)
+    x = run(controller, plant, [NAN] * 3, 45).x[-1]
+    assert np.maximum(signs * (x - limits), 0) == pytest.approx(excess, abs=0.03) and excess.max() > 0.5
+    names = np.array(["x_min[0]", "x_max[1]", "x_min[2]"])
+    action = controller.step(x, [NAN] * 3)
+    assert action.given_up == tuple(names[excess > 0.1]) and action.given_up[0] in action.detail
+    assert names[np.argmin(ranks)] in action.binding
+
+
+def test_an_action_names_the_input_limits_that_bind():
+    plant = PLANTS["lags"]()
+    controller = MPC(Exact(plant), problem_for(plant, du_max=0.6, x_min=-3), "qp")
+    binding = [controller.step([0.0], 5.0).binding for _ in range(3)]
+    assert binding == [("du_max[0]",), ("u_max[0]",), ("u_max[0]",)]
+
+
+def test_a_controller_saved_amid_schedules_goes_on_exactly(tmp_path):
+    plant, model = learned("coupled")
+    problem = problem_for(plant, confidence=0.9, limit_rank=[2, 1], x_max=[None, 0.4], x_price=[0, -1])
+    controller, wave = MPC(model, problem, "qp"), np.c_[np.sin(np.arange(80) / 4), np.full(80, -2.0)]
+
+    def drive(controller, plant, ticks):
+        steps = (controller.step(plant.state, [NAN, NAN], x_min=wave[t:], u_price=1 + wave[t:] / 4) for t in ticks)
+        return [plant.step(action.u).tolist() for action in steps]
+
+    drive(controller, plant, range(28))
+    controller.save(tmp_path / "c")
+    resumed = drive(MPC.load(tmp_path / "c"), copy.deepcopy(plant), range(28, 40))
+    assert resumed == drive(controller, plant, range(28, 40))

@@ -73,10 +73,10 @@ class Scratch(NamedTuple):
     regime: Whole  # (H, N or LANES)
 
     @classmethod
-    def of(cls, task: Task, population: Population, blockwise: bool) -> "Scratch":
-        """`blockwise`: the rollouts are made one block of LANES at a time, which stays in the cache."""
+    def of(cls, task: Task, size: int, blockwise: bool) -> "Scratch":
+        """For rounds of up to `size`. `blockwise`: the rollouts are made a block of LANES at a time, in the cache."""
         n, m = len(task.variables), len(task.inputs)
-        lanes = padded(population.sizes.max())
+        lanes = padded(size)
         parents = lanes + ELITES
         width = LANES if blockwise else lanes
         return cls(

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,16 @@ from ccast.compiled.rollouts import Single, Whole
 from ccast.planning import Compiled, CompiledRollout, linear_in_plan
 from ccast.rows import Array, whole
 from mpc.optimizers.qp import QP
+from mpc.optimizers.sampling import stepped
 from mpc.optimizers.sampling.expansion import expand, superpose
 from mpc.optimizers.sampling.guide import unconstrained_optimum
 from mpc.optimizers.sampling.island import Share, TaskArrays, evolve, evolve_rolled_out, evolve_superposed
 from mpc.optimizers.sampling.population import Population, Scratch
-from mpc.optimizers.sampling.pricing import add_parameter_variance, price_outputs
+from mpc.optimizers.sampling.pricing import add_parameter_variance, price_inputs, price_outputs
 from mpc.optimizers.sampling.resampling import HUGE
 from mpc.optimizers.sampling.threads import available_cores, side_by_side
+from mpc.optimizers.sampling.user_cost import Cost, better_guide, check_cost, sloped
 from mpc.planning.task import Task
-
-Cost = Callable[[Any, Any], Any]
 
 MAX_SAMPLES = 2**20
 SMALLEST_ROUND = 8  # the founders, and one family of their offspring
@@ -61,14 +62,22 @@ class Sampling:
         self._cost = cost
         self._threads = available_cores() if threads is None else whole("threads", threads)
         self._qp = QP()
+        self._stepped: Scratch | None = None  # the room in which a problem with levels is priced
 
     @property
     def local(self) -> QP | None:
-        """None with a cost of the user's, which the quadratic program does not know."""
-        return self._qp if self._cost is None else None
+        """None with a cost of the user's or with levels, which the quadratic program does not know."""
+        return self._qp if self._cost is None and self._stepped is None else None
 
     def prepare(self, task: Task) -> None:
         self._qp.prepare(task)
+        if self._cost is not None:
+            check_cost(self._cost, task)
+        self._stepped = Scratch.of(task, stepped.GENERATION, blockwise=False) if task.problem.stepped else None
+        if self._stepped is None:
+            self._populate(task)
+
+    def _populate(self, task: Task) -> None:
         compiled = self._compiled_rollout(task) is not None
         smallest = max(ISLAND if compiled else PYTHON_ISLAND, 2 * SMALLEST_ROUND * self._rounds)
         islands = max(self._samples // smallest // 2 * 2, 1)  # an even number shares out well
@@ -77,12 +86,10 @@ class Sampling:
         threads = min(self._threads, islands)
         self._jobs: list[Callable[[Task, bool], None]] = []
         for first in range(threads):
-            scratch = Scratch.of(task, self._population, blockwise=compiled)
+            scratch = Scratch.of(task, int(self._population.sizes.max()), blockwise=compiled)
             share = Share(first, threads, TaskArrays.of(task), self._population, scratch)
             rollout = self._compiled_rollout(task)
             self._jobs.append(_PythonJob(share, self._cost) if rollout is None else _CompiledJob(share, rollout))
-        if self._cost is not None:
-            _check_cost(self._cost, task)
 
     def _compiled_rollout(self, task: Task) -> CompiledRollout | None:
         """None if Python must run between the rounds, for the model or for the user's cost."""
@@ -91,6 +98,8 @@ class Sampling:
         return None
 
     def solve(self, task: Task) -> Array:
+        if self._stepped is not None:
+            return self._search_levels(task, self._stepped)
         population = self._population
         root, guide = population.root, population.guide
         within_limits = unconstrained_optimum(
@@ -99,11 +108,19 @@ class Sampling:
         if not within_limits:
             with contextlib.suppress(RuntimeError):  # the particles can do without it
                 guide[:] = self._qp.solve(task)
+        if self._cost is not None:
+            with contextlib.suppress(RuntimeError):
+                guide[:] = better_guide(self._cost, task, self._qp, guide)
         side_by_side(self._jobs, task, linear_in_plan(task.model))
         best = population.best_cost.argmin()
         if not population.best_cost.item(best) < float(HUGE):
             raise FloatingPointError("no rollout has a finite cost")
         return population.best_z[best]
+
+    def _search_levels(self, task: Task, scratch: Scratch) -> Array:
+        price = partial(_price_plans, task, self._cost, linear_in_plan(task.model), scratch)
+        with contextlib.nullcontext() if self._cost is None else sloped(self._cost, task):
+            return stepped.search(task, self._qp, price, self._samples, np.random.default_rng([self._seed, task.tick]))
 
 
 class _CompiledJob:
@@ -139,17 +156,35 @@ class _PythonJob:
 
     def _score(self, given: tuple[Task, bool], scratch: Scratch, _: TaskArrays, size: int) -> None:
         task, linear = given
-        lanes = padded(size)
-        u, x = _narrowed(scratch.u, lanes), _narrowed(scratch.x, lanes)
-        expand(scratch.particles.z, 0, task.place, task.inputs, task.plan, u)
-        if linear:
-            superpose(scratch.particles.z, 0, task.place, task.gain, task.predictions, task.outputs, x)
-        else:
-            x = _simulate(task, size, u, x, _narrowed(scratch.regime, lanes), scratch.costs)
-        price_outputs(x, task.predictions, task.outputs, scratch.costs)
-        if self._cost is not None:
-            plans = task.grid.fill(u).transpose(2, 0, 1)[:size, :, : len(task.inputs)]
-            scratch.costs[:size] += np.asarray(self._cost(task.grid.fill(x).transpose(2, 0, 1)[:size], plans))
+        _price_rollouts(task, self._cost, linear, scratch, size)
+
+
+def _price_plans(task: Task, cost: Cost | None, linear: bool, scratch: Scratch, z: Array) -> Array:
+    """(N,) the whole cost of plans z (N, n), in as many batches as the scratch needs."""
+    costs = np.empty(len(z))
+    for first in range(0, len(z), len(scratch.costs)):
+        batch = z[first : first + len(scratch.costs)]
+        size = len(batch)
+        scratch.particles.z[len(task.inputs) :, :size] = batch.T
+        price_inputs(scratch.particles.z, size, task.variables, task.centring, scratch.costs)
+        _price_rollouts(task, cost, linear, scratch, size)
+        costs[first : first + size] = scratch.costs[:size]
+    return costs
+
+
+def _price_rollouts(task: Task, cost: Cost | None, linear: bool, scratch: Scratch, size: int) -> None:
+    """Roll out the first `size` particles, and add the terms that depend on that to `scratch.costs`."""
+    lanes = padded(size)
+    u, x = _narrowed(scratch.u, lanes), _narrowed(scratch.x, lanes)
+    expand(scratch.particles.z, 0, task.place, task.inputs, task.plan, u)
+    if linear:
+        superpose(scratch.particles.z, 0, task.place, task.gain, task.predictions, task.outputs, x)
+    else:
+        x = _simulate(task, size, u, x, _narrowed(scratch.regime, lanes), scratch.costs)
+    price_outputs(x, task.predictions, task.outputs, scratch.costs)
+    if cost is not None:
+        plans = task.grid.fill(u).transpose(2, 0, 1)[:size, :, : len(task.inputs)]
+        scratch.costs[:size] += np.asarray(cost(task.grid.fill(x).transpose(2, 0, 1)[:size], plans))
 
 
 def _simulate(task: Task, size: int, u: Single, x: Single, regime: Whole, costs: Single) -> Single:
@@ -168,11 +203,3 @@ def _simulate(task: Task, size: int, u: Single, x: Single, regime: Whole, costs:
 def _narrowed(array: Any, lanes: int) -> Any:
     """The array's own memory, as a contiguous array with fewer lanes on its last axis."""
     return np.ndarray((*array.shape[:-1], lanes), array.dtype, array)
-
-
-def _check_cost(cost: Cost, task: Task) -> None:
-    plans = np.tile(task.grid.fill(task.plan)[:, : task.problem.inputs], (2, 1, 1))
-    with np.errstate(all="ignore"):
-        shape = np.shape(cost(np.zeros((2, task.grid.horizon, task.problem.outputs)), plans))
-    if shape != (2,):
-        raise ValueError(f"cost returned shape {shape} for 2 rollouts; return one number for each rollout")
