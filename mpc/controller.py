@@ -258,6 +258,14 @@ class MPC:
             *proposal.limits,
         )
 
+    def track(self, u: Any) -> None:
+        """Say that the last action was only advice, and that u (m,) was in force. Call it before the next `step`.
+
+        Unlike `applied`, this casts no doubt on the actuators.
+        """
+        self._u = signals.starting_input(self._problem, u)
+        self._fallback.track(self._u)
+
     def _end_tick(self, x: list[float], at: list[float], began: float) -> None:
         """Queue the row that has ended for the planner, after one with no reading for each tick that was lost."""
         lost = 0 if self._live is None else self._live.lost_ticks(began, self._problem.dt)

@@ -33,6 +33,11 @@ class Fallback:
         self.pid = PID(self._problem, gains)
         self._acting = False
 
+    def track(self, u: list[float]) -> None:
+        """Another controller has put the inputs at u."""
+        self._centre = list(u)
+        self._acting = False
+
     def shadow(self, u: list[float], x: list[float], setpoint: Array, urgency: list[float] | None) -> list[float]:
         """Note MPC's action, and return it with the test signal in place of each input whose urgency is above 0."""
         self._acting = False

@@ -42,3 +42,14 @@ def test_a_mistaken_manual_value_is_refused_and_changes_nothing(manual, cause):
     with pytest.raises(ValueError, match=cause):
         controller.step([0.0], [1.0], manual=manual)
     assert controller.step([0.0], [1.0]).u == twin.step([0.0], [1.0], manual=[None]).u
+
+
+@pytest.mark.parametrize("cost", [None, failing])
+def test_after_advice_that_was_not_taken_each_move_counts_from_the_input_in_force(cost):
+    plant, model = learned()
+    problem = problem_for(plant, du_max=0.05)
+    controller = MPC(model, problem, fallback=PID(problem, Gains(0.4, ti=1)), cost=cost, u0=[0.0])
+    for _ in range(12):
+        controller.track([0.0])
+        action = controller.step(plant.step(np.zeros(1)), [1.0])
+    assert action.u == pytest.approx([0.05], abs=1e-3)
