@@ -10,6 +10,9 @@ from sim.cli.compare import compare
 from sim.cli.fit import fit
 from sim.cli.forecast import forecast
 from sim.cli.init import init
+from sim.cli.report import report
+from sim.cli.run import run
+from sim.cli.serve import serve
 from sim.cli.tune import tune
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -26,6 +29,9 @@ app.command()(init)
 app.command()(forecast)
 app.command()(fit)
 app.command()(analyze)
+app.command()(serve)
+app.command()(run)
+app.command()(report)
 
 
 def main() -> None:

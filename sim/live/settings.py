@@ -61,8 +61,9 @@ def read_live(table: Any, folder: Path) -> Live:
     """Paths start from `folder`."""
     refuse_unknown("live", table, _keys(Live))
     found = dict(table)
-    for key in table.keys() & {"blind_ticks", "watchdog_ticks", "checkpoint_ticks"}:
-        found[key] = whole(f"live.{key}", table[key])
+    for key, least in (("blind_ticks", 1), ("watchdog_ticks", 2), ("checkpoint_ticks", 1)):
+        if key in table:
+            found[key] = whole(f"live.{key}", table[key], least=least)
     for key in table.keys() & {"timeout", "deadline", "journal_mb"}:
         found[key] = amount(f"live.{key}", table[key], positive=True)
     if not isinstance(table.get("controller", ""), str):

@@ -4,7 +4,7 @@ import os
 import tomllib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from ccast import storage
 from ccast.catalogue import model_class
@@ -99,7 +99,7 @@ def _scenario(file: dict[str, Any], path: Path, opened: tuple[Path, ...]) -> Sce
     base = _open(file["base"], path.parent, opened) if "base" in file else None
     given = file.get("problem", {})
     if base is None:
-        _require("", file, "plant", "problem", "phases")
+        _require("", file, *([] if "live" in file else ["plant"]), "problem", "phases")
         _require("problem.", given, "dt", "u_min", "u_max", "x_scale")
     with at_key("problem"):
         problem = base.problem.replace(**given) if base else Problem(**given)
@@ -111,6 +111,8 @@ def _scenario(file: dict[str, Any], path: Path, opened: tuple[Path, ...]) -> Sce
     fields["commissioning"] = _commissioning(file.get("commissioning", {}), base)
     if "plant" in file:
         fields["plant"] = read_plant(file["plant"], problem.dt, path.parent)
+    elif base is None:
+        fields["plant"] = _no_plant
     if "phases" in file:
         fields["phases"] = _phases("phases", file["phases"])
     if "live" in file:
@@ -122,6 +124,11 @@ def _scenario(file: dict[str, Any], path: Path, opened: tuple[Path, ...]) -> Sce
     if "controllers" in file:
         choose(scenario, file["controllers"])
     return scenario
+
+
+def _no_plant(seed: int) -> NoReturn:
+    """A file for a real machine need not say how to simulate it."""
+    raise ValueError("the scenario has no [plant] to simulate, so only `ccast run` can use it; add one")
 
 
 def _check_keys(file: dict[str, Any]) -> None:

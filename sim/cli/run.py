@@ -1,0 +1,80 @@
+"""`ccast run`: test, advise or control a plant over OPC UA or Modbus."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sim.cli.comparison_output import AsJson, Source
+from sim.cli.replay_output import print_json, say
+
+if TYPE_CHECKING:
+    from sim.live.runner import Outcome
+
+Out = Annotated[Path, typer.Option(metavar="FOLDER", help="Holds the journal, the model and the controller.")]
+FOLDER = Path("ccast-live")
+
+
+class Mode(StrEnum):
+    test = "test"
+    advise = "advise"
+    auto = "auto"
+
+
+def run(
+    scenario: Source,
+    url: Annotated[str, typer.Option("--url", metavar="URL", help="opc.tcp://host:port or modbus://host:port.")],
+    mode: Annotated[Mode, typer.Option(help="test steps the inputs, advise writes none, and auto controls.")],
+    ticks: Annotated[int | None, typer.Option(metavar="N", help="Stop after so many ticks.")] = None,
+    speed: Annotated[float, typer.Option(help="For a rehearsal: the speed given to `ccast serve`.")] = 1.0,
+    out: Out = FOLDER,
+    as_json: AsJson = False,
+) -> None:
+    """Step-test, advise or control a live plant. Ctrl-C hands control back. Interlocks must stay in the PLC."""
+    from sim.live.pacing import stop_on_signals
+    from sim.live.records.report import write_live_report
+    from sim.live.runner import run_live
+    from sim.live.status import Status
+    from sim.scenarios.reading import load_scenario
+
+    loaded = load_scenario(scenario)
+    with stop_on_signals() as stop, Status(loaded) as status:
+        outcome = run_live(
+            loaded, url, mode.value, out, ticks=ticks, speed=speed, stop=stop, show=status.show, warn=status.warn
+        )
+    try:
+        if outcome.ticks:
+            write_live_report(loaded, out)
+    finally:  # how the run ended matters more than its report
+        names = ("journal.csv", "model.ccast", "controller.ccast", "report.html")
+        files = [str(out / name) for name in names if (out / name).exists()]
+        if as_json:
+            print_json(_fields(outcome) | {"mode": mode.value, "files": files})
+        else:
+            _print(outcome, files)
+    if outcome.fault:
+        raise typer.Exit(1)
+
+
+def _fields(outcome: "Outcome") -> dict[str, object]:
+    names = ("ticks", "writes", "resumed", "fallbacks", "fault", "handed_back")
+    fields = {name: getattr(outcome, name) for name in names}
+    fit = outcome.fit
+    return fields | ({"informative": fit.informative, "doubts": fit.origin.doubts} if fit else {})
+
+
+def _print(outcome: "Outcome", files: list[str]) -> None:
+    resumed = ", going on from an earlier run" if outcome.resumed else ""
+    say(f"Ran {outcome.ticks:,} ticks{resumed}, and wrote inputs on {outcome.writes:,}.")
+    if outcome.fallbacks:
+        say(f"MPC had no plan on {outcome.fallbacks:.1%} of them.")
+    say("The PLC has control." if outcome.handed_back else "The PLC could not be told; its watchdog must take control.")
+    if outcome.fault:
+        say(f"Fault: {outcome.fault}")
+    if outcome.fit:
+        more = "yes." if outcome.fit.informative else "no. Run the test again to add to its log."
+        say(f"Informative enough to control from: {more}")
+        for doubt in outcome.fit.origin.doubts:
+            say(f"  {doubt}")
+    say(f"Files: {', '.join(files)}")

@@ -1,0 +1,1 @@
+"""Clients: each reads and writes tags over one protocol."""

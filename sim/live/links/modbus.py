@@ -1,0 +1,106 @@
+"""The Modbus TCP client, on pymodbus."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from pymodbus.client import ModbusTcpClient
+from pymodbus.exceptions import ModbusException
+
+from sim.live.links import registers
+from sim.live.links.address import Address
+from sim.live.links.background import silence
+from sim.live.links.base import Sample
+from sim.live.links.registers import BITS, WRITABLE, Span, span
+from sim.live.settings import Live
+from sim.live.tags import Tag
+
+EXCEPTIONS = {1: "illegal function", 2: "illegal data address", 3: "illegal data value", 4: "device failure"}
+UNAVAILABLE = {6: "device busy", 10: "no gateway path", 11: "no answer behind the gateway"}  # these may pass
+PLAUSIBLE = (1e-30, 1e30)  # a float of another size is the mark of words in the wrong order, or of an integer
+
+
+class ModbusLink:
+    def __init__(self, address: Address, live: Live) -> None:
+        silence("pymodbus")
+        self._address = address
+        self._settings = live.modbus
+        self._checked: list[tuple[Tag, bool]] = []
+        # With no retries, a write is never sent again after its time has passed.
+        client = self._client = ModbusTcpClient(address.host, port=address.port, timeout=live.timeout, retries=0)
+        self._readers = {
+            "coil": client.read_coils,
+            "discrete": client.read_discrete_inputs,
+            "holding": client.read_holding_registers,
+            "input": client.read_input_registers,
+        }
+
+    def connect(self) -> None:
+        if not self._client.connect():
+            raise ConnectionError(
+                f"cannot connect to {self._address}; check the address, and that the server is running"
+            )
+
+    def check(self, tag: Tag, written: bool) -> Tag:
+        tag = registers.typed(tag, self._settings)
+        if written and span(tag).table not in WRITABLE:
+            raise ValueError(f"{tag} is read-only; name a holding register or a coil")
+        for other, also_written in self._checked:
+            if (written or also_written) and _overlap(span(tag), span(other)) and tag.at != other.at:
+                raise ValueError(f"{tag} overlaps {other}; a 32-bit type fills two registers, and a 64-bit one four")
+        self._checked.append((tag, written))
+        (sample,) = self.read([tag])
+        if sample.value is None:
+            raise ValueError(
+                f"{tag} is not on {self._address}, unit {self._settings.unit} ({sample.fault}); "
+                "check live.modbus.unit, and that addresses count from 0"
+            )
+        if 0 < abs(sample.value) < PLAUSIBLE[0] or abs(sample.value) > PLAUSIBLE[1]:
+            raise ValueError(f"{tag} reads {sample.value:.3g} as a {tag.type}; check its type and word_order")
+        return tag
+
+    def read(self, tags: Sequence[Tag]) -> list[Sample]:
+        found: dict[Tag, Sample] = {}
+        for block, members in registers.requests(tags):
+            answer = self._ask(self._readers[block.table], block.start, count=block.size)
+            found |= {tag: _sample(tag, block, answer) for tag in members}
+        return [found[tag] for tag in tags]
+
+    def write(self, values: Mapping[Tag, float]) -> None:
+        for tag, stored in values.items():
+            place = span(tag)
+            if place.table in BITS:
+                answer = self._ask(self._client.write_coil, place.start, bool(stored))
+            else:
+                answer = self._ask(self._client.write_registers, place.start, registers.to_words(tag, stored))
+            if answer.isError():
+                raise PermissionError(f"the write to {tag} was refused ({_fault(answer)})")
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _ask(self, request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        try:
+            answer = request(*arguments, **options, device_id=self._settings.unit)
+        except (ModbusException, OSError) as error:
+            cause = type(error).__name__
+        else:
+            if not answer.isError() or answer.exception_code not in UNAVAILABLE:
+                return answer
+            cause = UNAVAILABLE[answer.exception_code]
+        raise ConnectionError(f"{self._address} does not answer for live.modbus.unit {self._settings.unit} ({cause})")
+
+
+def _sample(tag: Tag, block: Span, answer: Any) -> Sample:
+    if answer.isError():
+        return Sample(None, fault=_fault(answer))
+    own = span(tag)
+    cells = (answer.bits if block.table in BITS else answer.registers)[own.start - block.start : own.end - block.start]
+    return Sample(registers.from_words(tag, cells)) if len(cells) == own.size else Sample(None, fault="short answer")
+
+
+def _fault(answer: Any) -> str:
+    return EXCEPTIONS.get(answer.exception_code, f"exception {answer.exception_code}")
+
+
+def _overlap(one: Span, other: Span) -> bool:
+    return one.table == other.table and one.start < other.end and other.start < one.end

@@ -1,0 +1,223 @@
+"""The OPC UA client, on asyncua."""
+
+import os
+from collections.abc import Coroutine, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from asyncua import Client, ua
+from asyncua.crypto import security_policies
+
+from sim.live.links import certificates
+from sim.live.links.address import Address
+from sim.live.links.background import Background, silence
+from sim.live.links.base import Sample
+from sim.live.settings import PASSWORD, USER, Live, OpcUaSettings
+from sim.live.tags import Tag
+
+VARIANTS = {
+    "bool": ua.VariantType.Boolean,
+    "int8": ua.VariantType.SByte,
+    "uint8": ua.VariantType.Byte,
+    "int16": ua.VariantType.Int16,
+    "uint16": ua.VariantType.UInt16,
+    "int32": ua.VariantType.Int32,
+    "uint32": ua.VariantType.UInt32,
+    "int64": ua.VariantType.Int64,
+    "uint64": ua.VariantType.UInt64,
+    "float32": ua.VariantType.Float,
+    "float64": ua.VariantType.Double,
+}
+MODES = {"sign": ua.MessageSecurityMode.Sign, "encrypt": ua.MessageSecurityMode.SignAndEncrypt}
+SESSION_MS = 60_000  # a PLC has few sessions, and frees that of a cut link only after this time
+HANDSHAKE = 5  # requests that a connection takes, each of which may use the whole timeout
+
+_TYPES = {variant: name for name, variant in VARIANTS.items()}
+_LOGIN_FAULTS = ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignature")
+_SECURITY_FAULTS = ("BadCertificate", "BadSecurity")
+_LOST = ("BadCommunicationError", "BadNoCommunication", "BadNotConnected", "BadTimeout")  # beyond a gateway
+
+
+class OpcUaLink:
+    def __init__(self, address: Address, live: Live) -> None:
+        silence("asyncua")
+        self._address = address
+        self._settings = live.opcua
+        self._timeout = live.timeout
+        self._login = login(live.opcua)
+        self._credentials = certificates.of_client(live.opcua) if live.opcua.secure else None
+        self._background: Background | None = None
+        self._client: Any = None
+
+    def connect(self) -> None:
+        self._background = Background()
+        self._check_endpoints(self._opening(self._endpoints()))
+        self._opening(self._connect())
+
+    def _opening(self, requests: Coroutine[Any, Any, Any]) -> Any:
+        assert self._background is not None
+        try:
+            return self._background.call(requests, HANDSHAKE * self._timeout)
+        except Exception as error:
+            raise self._refusal(error) from None
+
+    async def _endpoints(self) -> list[ua.EndpointDescription]:
+        self._client = Client(str(self._address), self._timeout)
+        return await self._client.connect_and_get_server_endpoints()
+
+    def _check_endpoints(self, endpoints: list[ua.EndpointDescription]) -> None:
+        """A server that cannot decrypt a request may give no answer, so ask first what it offers."""
+        own = self._credentials
+        wanted = _security(str(self._settings.security), self._settings.policy) if own else _security("none")
+        matching = [each for each in endpoints if _offer(each) == wanted]
+        if not matching:
+            offers = "; ".join(sorted(set(map(_offer, endpoints))))
+            raise ValueError(f"{self._address} does not offer {wanted}; in [live.opcua], choose from: {offers}")
+        if own and not any((each.ServerCertificate or b"").startswith(own.peer) for each in matching):  # or a chain
+            raise ValueError(
+                f"the certificate of {self._address} is not live.opcua.server_certificate; "
+                "check the address, or export the certificate from the server again"
+            )
+
+    async def _connect(self) -> None:
+        client = self._client = Client(str(self._address), self._timeout, watchdog_intervall=self._timeout)
+        client.name = client.description = "ccast"
+        client.session_timeout = SESSION_MS
+        if self._login:
+            client.set_user(self._login[0])
+            client.set_password(self._login[1])
+        if own := self._credentials:
+            client.application_uri = own.uri
+            policy = getattr(security_policies, f"SecurityPolicy{self._settings.policy}")
+            mode = MODES[str(self._settings.security)]
+            await client.set_security(policy, own.certificate, own.key, server_certificate=own.peer, mode=mode)
+        await client.connect()
+
+    def _refusal(self, error: Exception) -> Exception:
+        """ValueError where trying again would not help, and could lock the account."""
+        cause = _name(error)
+        if cause.startswith(_LOGIN_FAULTS):
+            who = f"the login in {USER} and {PASSWORD}; check both"
+            who = who if self._login else f"a client with no login; set {USER} and {PASSWORD}"
+            return ValueError(f"{self._address} refused {who} ({cause})")
+        remedy = "have the server trust live.opcua.certificate, and check its dates"
+        if cause.startswith(_SECURITY_FAULTS):
+            return ValueError(f"{self._address} refused this client ({cause}); {remedy}")
+        advice = f"; if it is, {remedy}" if self._credentials else ""
+        return ConnectionError(
+            f"cannot connect to {self._address} ({cause}); check the address, and that the server is running{advice}"
+        )
+
+    def check(self, tag: Tag, written: bool) -> Tag:
+        ids = ua.AttributeIds
+        wanted = (ids.NodeClass, ids.DataType, ids.UserAccessLevel, ids.Value)
+        kind, declared, access, now = self._read([(node_id(tag), attribute) for attribute in wanted])
+        if not kind.StatusCode.is_good():
+            raise ValueError(f"{tag} is not on {self._address} ({kind.StatusCode.name}); check the node id")
+        if kind.Value.Value != ua.NodeClass.Variable:
+            raise ValueError(f"{tag} is a folder or another node with no value; name a variable")
+        found = _variant_type(declared.Value.Value, now.Value)
+        if found not in _TYPES or (now.Value and now.Value.is_array):
+            held = "an array" if found in _TYPES else f"the type {found.name}"
+            raise ValueError(f"{tag} has {held} on the server; name a variable with one number or Boolean")
+        if tag.type not in (None, _TYPES[found]):
+            raise ValueError(f"{tag} has type {tag.type}, and the server's is {_TYPES[found]}; leave type out")
+        if written and not (access.Value.Value or 0) & ua.AccessLevel.CurrentWrite.mask:
+            raise ValueError(f"{tag} is read-only for this user; allow writing on the server, or set {USER}")
+        return replace(tag, type=_TYPES[found])
+
+    def read(self, tags: Sequence[Tag]) -> list[Sample]:
+        return [_sample(value) for value in self._read([(node_id(tag), ua.AttributeIds.Value) for tag in tags])]
+
+    def write(self, values: Mapping[Tag, float]) -> None:
+        nodes = [node_id(tag) for tag in values]
+        bare = [ua.DataValue(variant(tag, value)) for tag, value in values.items()]  # many PLCs refuse a timestamp
+        results = self._call(self._client.uaclient.write_attributes(nodes, bare, ua.AttributeIds.Value))
+        for tag, status in zip(values, results, strict=True):
+            if not status.is_good():
+                kind = ConnectionError if status.name in _LOST else PermissionError
+                raise kind(f"the write to {tag} was refused ({status.name})")
+
+    def close(self) -> None:
+        if self._background is None:
+            return
+        with suppress(Exception):  # the link may be down already
+            self._background.call(self._disconnect(), self._timeout)
+        self._background.close()
+        self._background = None
+
+    async def _disconnect(self) -> None:
+        try:
+            await self._client.disconnect()
+        finally:
+            self._client.disconnect_socket()
+
+    def _read(self, wanted: list[tuple[ua.NodeId, ua.AttributeIds]]) -> list[Any]:
+        request = ua.ReadParameters()
+        request.TimestampsToReturn = ua.TimestampsToReturn.Source
+        request.NodesToRead = [ua.ReadValueId(node, attribute) for node, attribute in wanted]
+        return self._call(self._client.uaclient.read(request))
+
+    def _call(self, request: Coroutine[Any, Any, Any]) -> Any:
+        assert self._background is not None
+        try:
+            return self._background.call(request, self._timeout)
+        except Exception as error:  # asyncua raises plain Exception too
+            raise ConnectionError(f"{self._address} does not answer ({_name(error)})") from None
+
+
+def login(settings: OpcUaSettings) -> tuple[str, str] | None:
+    """The user and password in the environment."""
+    user, password = os.environ.get(USER), os.environ.get(PASSWORD)
+    if not user and not password:
+        return None
+    if not user or not password:
+        raise ValueError(f"{USER if password else PASSWORD} is not set; a login needs both {USER} and {PASSWORD}")
+    if settings.security is None:
+        raise ValueError(
+            f'{PASSWORD} could be read on the network; set live.opcua.security to "encrypt", or to "none" to allow it'
+        )
+    return user, password
+
+
+def node_id(tag: Tag) -> ua.NodeId:
+    try:
+        return ua.NodeId.from_string(tag.at)
+    except ua.UaError:
+        raise ValueError(f'{tag} is not a node id; write one such as "ns=2;s=Level" or "ns=3;i=1001"') from None
+
+
+def variant(tag: Tag, stored: float) -> ua.Variant:
+    number = bool(stored) if tag.type == "bool" else int(stored) if tag.is_whole else float(stored)
+    return ua.Variant(number, VARIANTS[tag.type or "float64"])
+
+
+def _offer(endpoint: ua.EndpointDescription) -> str:
+    security = next((name for name, mode in MODES.items() if mode == endpoint.SecurityMode), "none")
+    return _security(security, (endpoint.SecurityPolicyUri or "").rpartition("#")[2].replace("_", ""))
+
+
+def _security(security: str, policy: str = "") -> str:
+    """As a scenario spells it."""
+    return f'security = "{security}"' + (f' with policy = "{policy}"' if security in MODES else "")
+
+
+def _variant_type(declared: ua.NodeId, value: ua.Variant | None) -> ua.VariantType:
+    """A value of bad quality may be empty, and a declared type may be the vendor's own, so either can decide."""
+    if value is not None and value.VariantType != ua.VariantType.Null:
+        return value.VariantType
+    return next((kind for kind in ua.VariantType if ua.NodeId(ua.Int32(kind.value)) == declared), ua.VariantType.Null)
+
+
+def _sample(read: ua.DataValue) -> Sample:
+    """Uncertain quality counts as bad."""
+    if read.StatusCode is not None and not read.StatusCode.is_good():
+        return Sample(None, fault=read.StatusCode.name)
+    if read.Value is None or not isinstance(read.Value.Value, int | float):
+        return Sample(None, fault="not a number")
+    return Sample(float(read.Value.Value), read.SourceTimestamp)
+
+
+def _name(error: Exception) -> str:
+    return ua.StatusCode(error.code).name if isinstance(error, ua.UaStatusCodeError) else type(error).__name__

@@ -1,0 +1,1 @@
+"""What chooses the inputs: the step test, or MPC."""

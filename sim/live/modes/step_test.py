@@ -1,0 +1,101 @@
+"""The step test: it goes on until its log is informative, and leaves a model."""
+
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+
+import numpy as np
+
+from mpc import Action
+from sim.live.modes.steps import Steps
+from sim.live.readings import Reading
+from sim.live.records.folder import Folder
+from sim.live.records.journal import Entry, as_log
+from sim.logs.fitting import Fit, fit_log
+from sim.scenarios.scenario import Scenario
+
+FIRST_VERDICT = 200  # ticks of log; a shorter one leaves too few rows to hold back
+NEXT_VERDICT = 1.5  # times the log's length at the last one
+RESPONSES = 4  # a log shorter than so many response times gives only rough steady gains
+
+
+class StepTest:
+    """earlier: the ticks of a test that this one goes on from.
+
+    patience: seconds that a tick may wait for a verdict on the log, so that a rehearsal does not race past it.
+    """
+
+    def __init__(self, scenario: Scenario, folder: Folder, earlier: list[Entry], patience: float) -> None:
+        self._patience = patience
+        self._scenario = scenario
+        self._folder = folder
+        self.entries = earlier
+        self._steps = Steps(scenario, seed=len(earlier))
+        self._x = np.full(scenario.problem.outputs, np.nan)  # the latest good outputs
+        self._leading = False
+        self._pause = 0  # ticks that the PLC has still to keep the outputs within their limits
+        self._ticks = 0  # on which it led
+        self._fitter = ThreadPoolExecutor(1)  # a fit can outlast the watchdog, so the ticks go on beside it
+        self._verdict: Future[Fit] | None = None
+        self._next_verdict = max(FIRST_VERDICT, 2 * scenario.commissioning.settle)
+        self._enough = False
+        self._rested = 0  # ticks since then
+        self.fit: Fit | None = None
+        self.failure = ""  # why there is none
+
+    def obstacle(self, reading: Reading) -> str:
+        """Past a limit, the PLC's own loop knows better than the test which way to go."""
+        past = (reading.x < reading.limits["x_min"]) | (reading.x > reading.limits["x_max"])
+        self._pause = int(np.max(self._scenario.commissioning.hold)) if past.any() else max(self._pause - 1, 0)
+        return "an output has passed its limit" if self._pause else ""
+
+    def step(self, reading: Reading, leads: bool, lost: int) -> Action:
+        self._ticks += leads
+        self._rested += self._enough
+        self._x = np.where(np.isnan(reading.x), self._x, reading.x)
+        if leads and not self._leading:
+            self._steps.begin(reading, self._x)
+        self._leading = leads
+        return self._steps.step(reading, self._x, self._enough) if leads else Action(reading.u, "test")
+
+    def unwritten(self) -> None:
+        self._leading = False
+
+    @property
+    def done(self) -> bool:
+        """After the ticks that the rate limits take to undo the largest step."""
+        problem = self._scenario.problem
+        return self._rested > np.max(self._scenario.commissioning.size * problem.u_range / problem.du_max)
+
+    def after_tick(self) -> None:
+        if self._verdict is not None and wait([self._verdict], self._patience).done:
+            self._enough |= _informative(self._verdict)
+            self._verdict = None
+        self._enough |= self._ticks >= self._scenario.commissioning.ticks
+        if self._verdict is None and not self._enough and len(self.entries) >= self._next_verdict:
+            self._next_verdict = int(NEXT_VERDICT * len(self.entries))
+            self._verdict = self._fitter.submit(self._fitted, list(self.entries))
+
+    def finish(self) -> None:
+        self.close()
+        if not any(entry.written for entry in self.entries):
+            self.failure = "no input was stepped"
+            return
+        try:
+            self.fit = self._fitted(self.entries)
+        except ValueError as error:
+            self.failure = str(error)
+        else:
+            self._folder.save_model(self.fit)
+
+    def close(self) -> None:
+        self._fitter.shutdown()
+
+    def _fitted(self, entries: list[Entry]) -> Fit:
+        return fit_log(as_log(entries, self._scenario), self._scenario.model)
+
+
+def _informative(verdict: "Future[Fit]") -> bool:
+    try:
+        fit = verdict.result()
+    except ValueError:  # too few readings so far
+        return False
+    return fit.informative and fit.origin.ticks >= RESPONSES * fit.origin.response

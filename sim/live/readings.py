@@ -1,0 +1,162 @@
+"""From one tick's samples to what a controller needs, with an account of what is missing and for how long."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccast.rows import MAX_MAGNITUDE, Array
+from sim.live.links.base import Sample
+from sim.live.tag_list import labels_of
+from sim.live.tags import Channels, Tag, Tags
+from sim.loop import PREVIEW
+from sim.scenarios.scenario import Scenario
+
+CALIBRATION = 0.02  # of the range: a readback no further past a limit stands on that limit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """Outputs are NaN where missing. Everything else keeps its last good value."""
+
+    x: Array  # (p,)
+    u: Array  # (m,) the inputs in force
+    measured: Array  # (d,)
+    setpoint: Array  # (n, p) a schedule from the coming tick
+    signal: list[Any] | None  # (n,) likewise
+    limits: dict[str, Array]  # u_min, u_max, x_min and x_max: the scenario's, narrowed by their tags
+    manual: NDArray[np.bool_]  # (m,) true where the operator holds the input
+    enable: bool
+    outage: str = ""  # why there were no samples at all
+    doubt: str = ""  # why no input may be written on this tick
+    blind: str = ""  # what has been missing for too long
+
+    @property
+    def signal_now(self) -> Any:
+        return None if self.signal is None else self.signal[0]
+
+
+class Reader:
+    def __init__(self, scenario: Scenario, tags: Tags) -> None:
+        self._scenario = scenario
+        self._tags = tags
+        self._program = scenario.program()
+        self._labels = labels_of(scenario)
+        self._in_force = tuple(back or command for back, command in zip(tags.readbacks, tags.inputs, strict=True))
+        self._used = [tag for tag in tags if tag not in tags.inputs or tag in self._in_force]
+        self._vital = {*self._in_force, *tags.manual, tags.enable, tags.active} - {None}
+        banded = [np.isnan(column).any() for column in self._program.setpoint.T]
+        self._may_be_blank = {tag for tag, band in zip(tags.setpoints, banded, strict=True) if band}
+        self._usual_gap = dict(zip(tags.outputs, scenario.gap_max - 1, strict=True))
+        self._good: dict[Tag, float] = {}  # the last good values
+        self._samples: dict[Tag, Sample] = {}
+        self._unchanged: Counter[Tag] = Counter()  # ticks
+        self._missing: Counter[Tag] = Counter()  # ticks in a row
+        self._doubted = 0  # ticks in a row
+
+    def check(self, samples: Mapping[Tag, Sample], controls: bool) -> None:
+        """Raise ValueError unless a run can start from these samples. Only outputs may be missing."""
+        for tag, fault in self._note(samples).items():
+            if tag not in self._tags.outputs:
+                raise ValueError(f"{tag} has no good value ({fault}); check its address, type and scale, and the PLC")
+        if doubt := self._crossed() or (controls and self._outside()):
+            raise ValueError(f"{doubt}; check its type, scale and word_order, and the scenario's limits")
+
+    def read(self, tick: int, samples: Mapping[Tag, Sample], outage: str = "") -> Reading:
+        """`tick` is the place in the scenario's phases. In an `outage` there are no samples."""
+        tags = self._tags
+        faults = self._note(samples or dict.fromkeys(self._used, Sample(None, fault=outage)))
+        words = {tag: f"{tag} has no good value ({fault})" for tag, fault in faults.items()}
+        unknown = [text for tag, text in words.items() if tag in self._vital or tag not in self._good]
+        doubt = outage or next(iter(unknown), "") or self._crossed() or self._outside()
+        self._doubted = self._doubted + 1 if doubt else 0
+        allowed = self._scenario.live.blind_ticks
+        overdue = [text for tag, text in words.items() if self._missing[tag] >= allowed + self._usual_gap.get(tag, 0)]
+        waiting = self._doubted >= allowed and (outage or all(tag in self._good for tag in tags.outputs))
+
+        first = min(tick, len(self._program) - 1)
+        coming = slice(first, first + (PREVIEW if self._scenario.preview else 1))
+        setpoint = self._program.setpoint[coming].copy()
+        tagged = [tag is not None for tag in tags.setpoints]
+        setpoint[:, tagged] = self._values(tags.setpoints)[tagged]
+        return Reading(
+            x=np.where([tag in faults for tag in tags.outputs], np.nan, self._values(tags.outputs)),
+            u=self._values(self._in_force),
+            measured=self._values(tags.measured),
+            setpoint=setpoint[:1] if all(tagged) else setpoint,
+            signal=[self._signal()] if any(tags.signal) else self._program.signal and self._program.signal[coming],
+            limits=self._limits(),
+            manual=np.nan_to_num(self._values(tags.manual)) != 0,
+            enable=tags.enable is None or bool(self._good[tags.enable]),
+            outage=outage,
+            doubt=doubt,
+            blind=doubt if waiting else next(iter(overdue), ""),
+        )
+
+    def _note(self, samples: Mapping[Tag, Sample]) -> dict[Tag, str]:
+        """Keep the good values, and return why each of the others is missing."""
+        faults = {}
+        for tag in self._used:
+            sample = samples[tag]
+            if sample.value is not None:
+                self._unchanged[tag] = self._unchanged[tag] + 1 if sample == self._samples.get(tag) else 0
+                self._samples[tag] = sample
+            value = math.nan if sample.value is None else tag.value(sample.value)
+            if fault := sample.fault if sample.value is None else self._fault(tag, value):
+                faults[tag] = fault
+                self._missing[tag] += 1
+            else:
+                self._good[tag] = value
+                self._missing[tag] = 0
+        return faults
+
+    def _fault(self, tag: Tag, value: float) -> str:
+        if not abs(value) <= MAX_MAGNITUDE:
+            return "" if math.isnan(value) and tag in self._may_be_blank else f"it reads {value:g}"
+        if not tag.valid[0] <= value <= tag.valid[1]:
+            return f"{value:g} is not in its valid range"
+        if tag.stale_ticks and self._unchanged[tag] >= tag.stale_ticks:
+            return "stale"
+        if self._labels and tag in self._tags.signal and value not in range(len(self._labels)):
+            return f"{value:g} stands for no label"
+        return ""
+
+    def _values(self, channels: Channels) -> Array:
+        return np.array([self._good.get(tag, math.nan) if tag else math.nan for tag in channels])
+
+    def _signal(self) -> Any:
+        values = self._values(self._tags.signal).tolist()
+        if self._labels:
+            return self._labels[int(values[0])]
+        if np.ndim(self._scenario.phases[0].signal):
+            return values
+        return int(values[0]) if values[0].is_integer() else values[0]
+
+    def _limits(self) -> dict[str, Array]:
+        narrower = {"u_min": np.fmax, "u_max": np.fmin, "x_min": np.fmax, "x_max": np.fmin}
+        return {
+            name: choose(getattr(self._scenario.problem, name), self._values(getattr(self._tags, name)))
+            for name, choose in narrower.items()
+        }
+
+    def _crossed(self) -> str:
+        limits = self._limits()
+        for low, high in (("u_min", "u_max"), ("x_min", "x_max")):
+            for k in np.flatnonzero(limits[low] >= limits[high]):
+                tags = filter(None, (getattr(self._tags, low)[k], getattr(self._tags, high)[k]))
+                return f"{' with '.join(map(str, tags))} leaves no room: {limits[low][k]:g} to {limits[high][k]:g}"
+        return ""
+
+    def _outside(self) -> str:
+        """From there, no write could keep both the limit and the rate limit."""
+        problem = self._scenario.problem
+        u = self._values(self._in_force)
+        excess = np.maximum(problem.u_min - u, u - problem.u_max)
+        held = np.nan_to_num(self._values(self._tags.manual)) != 0
+        for j in np.flatnonzero((excess > np.minimum(CALIBRATION * problem.u_range, problem.du_max)) & ~held):
+            return f"{self._in_force[j]} reads {u[j]:g}, outside {problem.u_min[j]:g} to {problem.u_max[j]:g}"
+        return ""

@@ -1,0 +1,27 @@
+"""Put a scenario's plant, its PLC and a server together."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from sim.live.links.address import Address
+from sim.live.pacing import Pace
+from sim.live.servers.base import Server, make_server
+from sim.live.servers.plc import PLC, base_pid
+from sim.live.tag_list import tags_of
+from sim.loop import Rig
+from sim.scenarios.scenario import Scenario
+
+
+@contextmanager
+def serving(scenario: Scenario, url: str, speed: float, stop: threading.Event) -> Iterator[tuple[PLC, Server]]:
+    """The server listens only once every tag has its value. The plant stands still until `PLC.run`."""
+    address = Address.of(url)
+    pace = Pace(scenario, speed, stop)
+    tags = tags_of(scenario, address.scheme)
+    with closing(make_server(address, scenario.live, tags)) as server:
+        pid = base_pid(scenario)
+        with Rig(scenario, commission=False) as rig:
+            plc = PLC(rig, pid, server, tags, pace)
+            server.listen()
+            yield plc, server

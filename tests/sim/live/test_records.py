@@ -1,0 +1,74 @@
+"""The journal, the folder and the report."""
+
+import csv
+import re
+from contextlib import closing
+
+import numpy as np
+import pytest
+from live_bench import Bench, kiln, learned
+
+from sim import Phase
+from sim.live.records.folder import Folder
+from sim.live.records.journal import Journal
+from sim.live.records.report import write_live_report
+
+
+@pytest.fixture
+def plant(monkeypatch, tmp_path):
+    return Bench(monkeypatch, tmp_path, kiln(model=learned()))
+
+
+def ticks(plant):
+    return [entry.tick for entry in Journal(plant.out, plant.scenario).entries()]
+
+
+def test_the_journal_stays_within_its_bound_and_keeps_the_latest_ticks(monkeypatch, tmp_path):
+    plant = Bench(monkeypatch, tmp_path, kiln({"journal_mb": 0.008}, model=learned()))
+    plant.run("auto", ticks=80)
+    kept = ticks(plant)
+    assert 4000 < sum(path.stat().st_size for path in tmp_path.glob("journal*")) <= 8000
+    assert kept[0] > 0 and kept == list(range(kept[0], 80))
+
+
+def test_a_line_that_was_cut_short_costs_only_its_own_tick(plant):
+    plant.run("auto", ticks=5)
+    path = plant.out / "journal.csv"
+    path.write_bytes(path.read_bytes()[:-40])
+    assert ticks(plant) == [0, 1, 2, 3]
+    assert plant.run("auto", ticks=2).resumed
+    assert ticks(plant) == [0, 1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [(b",2\n", b",3\n", "its format is 3"), (b",x1,", b",level,", "not those of this scenario")],
+)
+def test_a_journal_that_is_not_ours_is_refused_and_left_alone(plant, old, new, words):
+    plant.run("auto", ticks=2)
+    path = plant.out / "journal.csv"
+    path.write_bytes(foreign := path.read_bytes().replace(old, new))
+    plant.server.written.clear()
+    with pytest.raises(ValueError, match=words):
+        plant.run("auto", ticks=2)
+    assert path.read_bytes() == foreign and not plant.server.written
+
+
+def test_a_folder_takes_one_run_at_a_time(plant):
+    with closing(Folder(plant.out)), pytest.raises(ValueError, match="in use by another run"):
+        plant.run("auto", ticks=1)
+    assert plant.run("auto", ticks=1).writes == 1
+
+
+def test_the_report_agrees_with_the_plant_and_users_text_stays_text(monkeypatch, tmp_path):
+    phases = [Phase(100, [13.0, 9.0], signal="=1+1")]
+    scenario = kiln(phases=phases, outputs=["$\\bad{$", "x2"]).replace(name="<script>")
+    plant = Bench(monkeypatch, tmp_path, scenario)
+    plant.run("advise", ticks=20)
+    page = write_live_report(scenario, tmp_path).read_text("utf-8")
+    errors = (np.array([tick.x for tick in plant.seen[2:21]]) - [13, 9]) / 0.5
+    assert float(re.search(r"</b></td><td>([\d.]+)<", page)[1]) == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.01)
+    assert "<script>" not in page and "&lt;script&gt;" in page
+    with (tmp_path / "journal.csv").open(encoding="utf-8-sig") as file:
+        assert {row["signal"] for row in csv.DictReader(file)} == {"'=1+1"}
+    assert {entry.signal for entry in Journal(tmp_path, scenario).entries()} == {"=1+1"}
