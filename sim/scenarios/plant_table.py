@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from sim.plants import adapters
+from sim.plants.fmu import fmu_plant
 from sim.scenarios.mistakes import at_key, refuse_unknown
 
 KINDS = {  # the key that says which kind of plant it is, and the keys that may go with it
@@ -18,6 +19,7 @@ KINDS = {  # the key that says which kind of plant it is, and the keys that may 
     "ode": ("x0", "output", "args"),
     "system": ("x0",),
     "gymnasium": ("observed", "args"),
+    "fmu": ("inputs", "outputs", "signal", "parameters", "step"),
 }
 
 
@@ -41,6 +43,8 @@ def read_plant(table: Any, dt: float, folder: Path) -> adapters.Factory:
     with at_key("plant"):
         if kind == "gain":
             return adapters.lag_plant(**table, dt=dt)
+        if kind == "fmu":
+            return fmu_plant(folder / str(table["fmu"]), dt=dt, **{key: table[key] for key in table if key != "fmu"})
         if kind == "class":
             return _class_plant(code["class"], args, dt)
         if kind == "system":
