@@ -16,7 +16,7 @@ from sim.live.tags import Tag
 
 EXCEPTIONS = {1: "illegal function", 2: "illegal data address", 3: "illegal data value", 4: "device failure"}
 UNAVAILABLE = {6: "device busy", 10: "no gateway path", 11: "no answer behind the gateway"}  # these may pass
-PLAUSIBLE = (1e-30, 1e30)  # a float of another size is the mark of words in the wrong order, or of an integer
+PLAUSIBLE = (1e-20, 1e20)  # a float of another size is the mark of words in the wrong order, or of an integer
 
 
 class ModbusLink:

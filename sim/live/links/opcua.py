@@ -52,15 +52,16 @@ class OpcUaLink:
 
     def connect(self) -> None:
         self._background = Background()
-        self._check_endpoints(self._opening(self._endpoints()))
-        self._opening(self._connect())
+        self._check_endpoints(self._opening(self._endpoints(), found=False))
+        self._opening(self._connect(), found=True)
 
-    def _opening(self, requests: Coroutine[Any, Any, Any]) -> Any:
+    def _opening(self, requests: Coroutine[Any, Any, Any], found: bool) -> Any:
+        """found: whether the server has answered already."""
         assert self._background is not None
         try:
             return self._background.call(requests, HANDSHAKE * self._timeout)
         except Exception as error:
-            raise self._refusal(error) from None
+            raise self._refusal(error, found) from None
 
     async def _endpoints(self) -> list[ua.EndpointDescription]:
         self._client = Client(str(self._address), self._timeout)
@@ -94,7 +95,7 @@ class OpcUaLink:
             await client.set_security(policy, own.certificate, own.key, server_certificate=own.peer, mode=mode)
         await client.connect()
 
-    def _refusal(self, error: Exception) -> Exception:
+    def _refusal(self, error: Exception, found: bool) -> Exception:
         """ValueError where trying again would not help, and could lock the account."""
         cause = _name(error)
         if cause.startswith(_LOGIN_FAULTS):
@@ -104,9 +105,11 @@ class OpcUaLink:
         remedy = "have the server trust live.opcua.certificate, and check its dates"
         if cause.startswith(_SECURITY_FAULTS):
             return ValueError(f"{self._address} refused this client ({cause}); {remedy}")
-        advice = f"; if it is, {remedy}" if self._credentials else ""
+        if found:  # some servers hang up on a certificate that they do not trust, and give no reason
+            remedy = remedy if self._credentials else "check that it has a session free"
+            return ConnectionError(f"{self._address} answers, and opened no session ({cause}); {remedy}")
         return ConnectionError(
-            f"cannot connect to {self._address} ({cause}); check the address, and that the server is running{advice}"
+            f"cannot connect to {self._address} ({cause}); check the address, and that the server is running"
         )
 
     def check(self, tag: Tag, written: bool) -> Tag:
