@@ -32,17 +32,14 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Step-test, advise or control a live plant. Ctrl-C hands control back. Interlocks must stay in the PLC."""
-    from sim.live.pacing import stop_on_signals
     from sim.live.records.report import write_live_report
     from sim.live.runner import run_live
     from sim.live.status import Status
     from sim.scenarios.reading import load_scenario
 
     loaded = load_scenario(scenario)
-    with stop_on_signals() as stop, Status(loaded) as status:
-        outcome = run_live(
-            loaded, url, mode.value, out, ticks=ticks, speed=speed, stop=stop, show=status.show, warn=status.warn
-        )
+    with Status(loaded) as status:
+        outcome = run_live(loaded, url, mode.value, out, ticks=ticks, speed=speed, show=status.show, warn=status.warn)
     try:
         if outcome.ticks:
             write_live_report(loaded, out)
@@ -53,7 +50,7 @@ def run(
             print_json(_fields(outcome) | {"mode": mode.value, "files": files})
         else:
             _print(outcome, files)
-    if outcome.fault:
+    if outcome.fault or not outcome.handed_back:
         raise typer.Exit(1)
 
 

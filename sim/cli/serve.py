@@ -1,5 +1,6 @@
 """`ccast serve`: offer a scenario's simulated plant over OPC UA or Modbus."""
 
+import threading
 from typing import Annotated
 
 import typer
@@ -17,13 +18,12 @@ def serve(
     speed: Annotated[float, typer.Option(help="Times faster than the plant's own clock.")] = 1.0,
 ) -> None:
     """Serve a simulated plant under its PID, to rehearse `ccast run` on. Ctrl-C stops it."""
-    from sim.live.pacing import stop_on_signals
     from sim.live.servers.serving import serving
     from sim.live.tag_list import tags_of
     from sim.scenarios.reading import load_scenario
 
     loaded = load_scenario(scenario)
-    with stop_on_signals() as stop, serving(loaded, url, speed, stop) as (plc, server):
+    with serving(loaded, url, speed, threading.Event()) as (plc, server):
         say(f"Serving {loaded.name} at {server.address}")
         for tag in tags_of(loaded, server.address.scheme):
             say(f"  {tag.key:<14} {tag.at}  {tag.type or ''}")

@@ -55,14 +55,13 @@ class Pace:
 
 
 @contextmanager
-def stop_on_signals() -> Iterator[threading.Event]:
+def stop_on_signals(stop: threading.Event) -> Iterator[None]:
     """Ctrl-C and its kin set the event and interrupt nothing, so no write and no hand-back is left half done."""
-    stop = threading.Event()
     known = [getattr(signal, name) for name in STOP_SIGNALS if hasattr(signal, name)]
     heard = [each for each in known if each.name != "SIGHUP" or signal.getsignal(each) != signal.SIG_IGN]  # nohup
     before = {each: signal.signal(each, lambda *_: stop.set()) for each in heard}
     try:
-        yield stop
+        yield
     finally:
         for each, handler in before.items():
             signal.signal(each, handler)

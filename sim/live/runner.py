@@ -18,7 +18,7 @@ from sim.live.handshake import Handshake
 from sim.live.links.base import Sample
 from sim.live.modes.advisor import Advisor
 from sim.live.modes.step_test import StepTest
-from sim.live.pacing import Pace
+from sim.live.pacing import Pace, stop_on_signals
 from sim.live.readings import Reader, Reading
 from sim.live.records.folder import Folder
 from sim.live.records.journal import Entry, Journal
@@ -53,7 +53,10 @@ def run_live(
     show: Callable[[Entry], None] = lambda entry: None,
     warn: Callable[[str], None] = lambda text: None,
 ) -> Outcome:
-    """Run until `ticks` have passed, `stop` is set or a test ends. All is checked before the first write."""
+    """Run until `ticks` have passed, `stop` is set, a signal comes or a test ends. Call it on the main thread.
+
+    All is checked before the first write. Until then there is nothing to hand back, and Ctrl-C interrupts as usual.
+    """
     if mode not in MODES:
         raise ValueError(f"mode is {mode!r}; choose from {', '.join(MODES)}")
     ticks = None if ticks is None else whole("ticks", ticks)
@@ -70,6 +73,7 @@ def run_live(
             warn(f"{out} holds no model, so this is a cold start; a run with --mode test would give one")
         if runner.last_url not in (None, url):
             warn(f"{out} was last used with {runner.last_url}; if that is another plant, stop and give another --out")
+        stack.enter_context(stop_on_signals(pace.stop))
         try:
             runner.greet()
             for lost in islice(pace.ticks(), ticks):

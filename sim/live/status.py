@@ -15,6 +15,7 @@ from sim.scenarios.scenario import Scenario
 
 REFRESH = 0.25  # seconds
 BACKLOG = 100  # lines that may wait for a terminal
+WAITING = "Checking the tags and preparing the model. The first run after installing also compiles."
 
 
 class Status:
@@ -53,6 +54,8 @@ class Status:
                     self._console.print(_plain(self._lines.popleft()), soft_wrap=True)
                 if self._entry is not None:
                     live.update(self._tables(self._entry), refresh=True)
+                elif self._console.is_terminal:
+                    live.update("" if over else WAITING, refresh=True)
         if self._entry is not None and not self._console.is_terminal:
             self._console.line()
 

@@ -1,8 +1,10 @@
 """The step test: it goes on until its log is informative, and leaves a model."""
 
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpc import Action
 from sim.live.modes.steps import Steps
@@ -10,6 +12,7 @@ from sim.live.readings import Reading
 from sim.live.records.folder import Folder
 from sim.live.records.journal import Entry, as_log
 from sim.logs.fitting import Fit, fit_log
+from sim.logs.verdict import INTERVAL
 from sim.scenarios.scenario import Scenario
 
 FIRST_VERDICT = 200  # ticks of log; a shorter one leaves too few rows to hold back
@@ -67,7 +70,7 @@ class StepTest:
 
     def after_tick(self) -> None:
         if self._verdict is not None and wait([self._verdict], self._patience).done:
-            self._enough |= _informative(self._verdict)
+            self._enough |= self._suffices(self._verdict)
             self._verdict = None
         self._enough |= self._ticks >= self._scenario.commissioning.ticks
         if self._verdict is None and not self._enough and len(self.entries) >= self._next_verdict:
@@ -90,12 +93,33 @@ class StepTest:
         self._fitter.shutdown()
 
     def _fitted(self, entries: list[Entry]) -> Fit:
-        return fit_log(as_log(entries, self._scenario), self._scenario.model)
+        """`fit_log` asks that each input shows on some output. Control also needs the converse."""
+        fit = fit_log(as_log(entries, self._scenario), self._scenario.model)
+        doubts = [
+            f"The 95% interval of every steady gain to {self._scenario.outputs[i]} includes zero: test for longer, "
+            "with larger steps, or further from the limits."
+            for i in np.flatnonzero(self._unclear(fit, drift_counts=True)).tolist()
+        ]
+        return replace(fit, origin=replace(fit.origin, doubts=[*fit.origin.doubts, *doubts]))
 
+    def _suffices(self, verdict: "Future[Fit]") -> bool:
+        """In a short log a load looks like a response that never settles. A plant that really drifts has a `loop`."""
+        try:
+            fit = verdict.result()
+        except ValueError:  # too few readings so far
+            return False
+        unclear = self._unclear(fit, drift_counts=self._scenario.commissioning.loop is not None)
+        return fit.informative and fit.origin.ticks >= RESPONSES * fit.origin.response and not unclear.any()
 
-def _informative(verdict: "Future[Fit]") -> bool:
-    try:
-        fit = verdict.result()
-    except ValueError:  # too few readings so far
-        return False
-    return fit.informative and fit.origin.ticks >= RESPONSES * fit.origin.response
+    def _unclear(self, fit: Fit, drift_counts: bool) -> NDArray[np.bool_]:
+        """(p,) the outputs that have a setpoint and no clear steady gain, as far as the model can tell."""
+        problem = self._scenario.problem
+        if not hasattr(fit.model, "summary"):
+            return np.zeros(problem.outputs, bool)
+        clear = [
+            (np.abs(regime.gain) > INTERVAL * regime.gain_error) & (drift_counts | np.isfinite(regime.gain))
+            for regime in fit.model.summary().regimes
+        ]
+        tracked = np.isfinite(self._scenario.program().setpoint).any(axis=0)
+        steered = np.array(clear)[:, :, : problem.inputs].any(axis=(0, 2))
+        return np.asarray(tracked & ~steered)
