@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sim.plants.base import Plant
     from sim.plants.edm import EDM
     from sim.plants.edm_alarms import edm_alarms
+    from sim.plants.fmu import fmu_plant
     from sim.plants.furnace import Furnace
     from sim.plants.ph_tank import PhTank
     from sim.records import Comparison, Run
@@ -36,6 +37,7 @@ _MODULES = {
     "plants.base": ("Plant",),
     "plants.edm": ("EDM",),
     "plants.edm_alarms": ("edm_alarms",),
+    "plants.fmu": ("fmu_plant",),
     "plants.furnace": ("Furnace",),
     "plants.ph_tank": ("PhTank",),
     "records": ("Comparison", "Run"),
@@ -66,6 +68,7 @@ __all__ = [
     "edm_alarms",
     "edm_stream",
     "fit_log",
+    "fmu_plant",
     "gym_plant",
     "lag_plant",
     "learned_scenario",

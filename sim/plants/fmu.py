@@ -35,7 +35,7 @@ class Wiring(NamedTuple):
 
 
 def fmu_plant(
-    path: Path,
+    path: str | Path,
     *,
     dt: float,
     inputs: Any = None,
@@ -50,6 +50,7 @@ def fmu_plant(
     signal: the input variables that take the phases' signal. parameters: start values by name.
     step: the longest communication step in seconds; by default the tick.
     """
+    path = Path(path)
     description = _description(path)
     variables = {variable.name: variable for variable in description.modelVariables}
 
@@ -84,7 +85,7 @@ def fmu_plant(
 
 def _description(path: Path) -> Any:
     if importlib.util.find_spec("fmpy") is None:
-        raise ValueError("an FMU needs FMPy; install it with `pip install fmpy`")
+        raise ValueError('an FMU needs FMPy; in ccast\'s folder, run: pip install ".[fmu]"')
     import fmpy
 
     if not path.is_file():
