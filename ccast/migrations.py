@@ -60,8 +60,17 @@ def _controller_from_1(state: dict[str, Any]) -> dict[str, Any]:
     return state | {"problem": problem, "ages": None, "screen": screen, "planner": planner}
 
 
+def _comparison_from_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 adds schedules, the limits that each action named, and the total that the verdict speaks of."""
+    added: dict[str, Any] = {"schedules": {}, "binding": [], "given_up": []}
+    runs = {name: [run | added for run in each] for name, each in state["runs"].items()}
+    return state | {"runs": runs, "objective": ""}
+
+
 def _from_1(state: dict[str, Any], kind: str) -> dict[str, Any]:
     state = _add_lasting_and_independence(state, kind)
+    if kind == "comparison":
+        return _comparison_from_1(state)
     return _controller_from_1(state) if kind == "controller" else state
 
 

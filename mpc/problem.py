@@ -149,6 +149,10 @@ class Problem:
         """A copy with some settings changed."""
         return replace(self, **changes)
 
+    def relaxed(self) -> "Problem":
+        """The same with every input continuous."""
+        return self.replace(u_levels=None, min_hold=None) if self.stepped else self
+
     def state(self) -> State:
         """The settings as plain data: `Problem(**problem.state())` is the same problem."""
         return {

@@ -1,7 +1,7 @@
 """The frozen results of a run and of a comparison, their metrics, and their file."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,14 +11,20 @@ from ccast import storage
 from ccast.rows import MAX_MAGNITUDE, Array, Codes
 from ccast.schema import pack, same, unpack
 from mpc.problem import Problem
+from mpc.schedules import Schedules, held
+from sim.comparison import verdict
+
+BILL = "bill"  # among a run's totals: the sum of the cost's price term
 
 _RUN_KEYS = {
     **same("seed", "x", "reading", "setpoint", "u", "du", "signal", "cost"),
     **same("source", "status", "detail", "regime", "expected", "spread", "seconds", "totals"),
+    **same("schedules", "binding", "given_up"),
 }
-_COMPARISON_KEYS = same(
-    "scenario", "outputs", "inputs", "labels", "baseline", "reference", "failures", "settings", "versions", "note"
-)
+_COMPARISON_KEYS = {
+    **same("scenario", "outputs", "inputs", "labels", "baseline", "reference", "failures"),
+    **same("settings", "versions", "note", "objective"),
+}
 
 
 class Rows(NamedTuple):
@@ -48,7 +54,15 @@ class Run:
     expected: Array  # (T, p) the forecast of `reading`, one tick ahead; NaN without one
     spread: Array  # (T, p)
     seconds: Array  # (T,) the time that each `step` took
-    totals: dict[str, float] = field(default_factory=dict)  # the plant's own counters, over this run
+    totals: dict[str, float] = field(default_factory=dict)  # the plant's own counters over this run, and any bill
+    schedules: dict[str, Array] = field(default_factory=dict)  # (T, ·) limits and prices in place of the problem's
+    binding: list[str] = field(default_factory=list)  # (T,) each action's, with spaces between the names
+    given_up: list[str] = field(default_factory=list)  # both are empty in a run from an earlier release
+
+    def band(self, problem: Problem) -> tuple[Array, Array]:
+        """(T, p) the lower and the upper limits of the outputs."""
+        ahead = Schedules.of(problem, **self.schedules)
+        return held(ahead.x_min, len(self.x)), held(ahead.x_max, len(self.x))
 
 
 @dataclass(frozen=True)
@@ -118,11 +132,12 @@ class Score:
 
         x, miss = joined("x"), joined("reading") - joined("expected")
         known, milliseconds = np.isfinite(miss), 1000 * joined("seconds")
+        low, high = np.concatenate([run.band(problem) for run in runs], axis=1)
         return cls(
             cost=Interval.of([run.cost.mean() for run in runs]),
             tracking=_rms((x - joined("setpoint")) / problem.x_scale),
             movement=_rms(joined("du") / problem.u_range),
-            violations=float(((x < problem.x_min) | (x > problem.x_max)).any(axis=1).mean()),
+            violations=float(((x < low) | (x > high)).any(axis=1).mean()),
             fallbacks=float(((joined("status") != "ok") & (joined("source") != "mpc")).mean()),
             forecast_error=_rms(miss / problem.x_scale),
             forecast_coverage=float((abs(miss) <= 1.645 * joined("spread"))[known].mean()) if known.any() else math.nan,
@@ -153,6 +168,7 @@ class Comparison:
     settings: dict[str, Any]  # plain data: seeds, model, each controller's settings with the tuned gains
     versions: dict[str, str]
     note: str = ""  # a caveat to show beside the results
+    objective: str = ""  # the total that the verdict also speaks of
 
     def score(self, name: str) -> Score:
         return Score.of(self.runs[name], self.problem)
@@ -165,10 +181,16 @@ class Comparison:
         """That difference as a share of the other's cost, so never below −1. NaN where a cost is negative."""
         return Interval.relative(*self._paired(name, other))
 
-    def _paired(self, name: str, other: str | None) -> tuple[list[float], list[float]]:
-        """The costs of the two on the seeds that both finished."""
+    def objective_change(self, name: str, other: str | None = None) -> Interval:
+        """As `change`, of the total that `objective` names."""
+        return Interval.relative(*self._paired(name, other, lambda run: run.totals[self.objective]))
+
+    def _paired(
+        self, name: str, other: str | None, figure: Callable[[Run], float] = lambda run: run.cost.mean()
+    ) -> tuple[list[float], list[float]]:
+        """A figure of each of the two, on the seeds that both finished."""
         ours, theirs = (
-            {run.seed: float(run.cost.mean()) for run in runs}
+            {run.seed: float(figure(run)) for run in runs}
             for runs in (self.runs[name], self.runs.get(other or self.baseline, []))
         )
         seeds = [seed for seed in ours if seed in theirs]
@@ -198,28 +220,8 @@ class Comparison:
         return sorted(names, key=lambda name: (costs[name], name != self.baseline))
 
     def verdict(self) -> list[str]:
-        """One sentence for each MPC against the best rival, then one for each other pair with the baseline."""
-        best = self.best_rival()
-        leading = [name for name in self.mpcs() if name != self.baseline] if best in self.runs else []
-        sentences = [self._sentence(name, best, ", the best rival" * (best != self.baseline)) for name in leading]
-        if self.baseline not in self.runs:
-            return [*sentences, f"No run of {self.baseline} finished, so nothing is measured against it."]
-        others = [name for name in self.rivals() if best != self.baseline or name not in leading]
-        return sentences + [self._sentence(name, self.baseline) for name in others]
-
-    def _sentence(self, name: str, other: str, remark: str = "") -> str:
-        difference, change = self.difference(name, other), self.change(name, other)
-        if lost := [each for each in (name, other) if not math.isfinite(self.score(each).cost.mean)]:
-            return f"{name} against {other}{remark}: the plant's outputs ran away under {' and '.join(lost)}."
-        shown, form = (difference, "+.3g") if math.isnan(change.mean) else (change, "+.0%")
-        if math.isnan(difference.low):
-            return f"{name} against {other}{remark}: cost {shown.mean:{form}}; an interval needs two seeds."
-        outcome = (
-            "beats" if difference.high < 0 else "loses to" if difference.low > 0 else "is not clearly different from"
-        )
-        interval = f"95% interval {shown.low:{form}} to {shown.high:{form}}"
-        interval = "too few seeds to bound that share" if math.isnan(shown.low) else interval
-        return f"{name} {outcome} {other}{remark}: cost {shown.mean:{form}} ({interval})."
+        """A line for each MPC against the best rival, then one for each other pair with the baseline."""
+        return verdict.lines(self)
 
     def save(self, path: storage.PathLike) -> None:
         """Write every run, in the versioned format of `ccast.storage`."""

@@ -16,6 +16,7 @@ from mpc.problem import Problem
 from mpc.rivals.feedforward import FeedForward, FeedForwardFilter
 from mpc.rivals.settings import split_ticks, spread
 from mpc.rivals.smith import DeadTime, SmithPredictor
+from mpc.schedules import Schedules
 
 SOURCES = ("signal", "measured", "setpoint", "decoupling")  # of feed-forward
 HEADROOM = 2  # ranges by which a loop's own output may pass the input's limits, to offset the feed-forward
@@ -41,6 +42,11 @@ class Compensation:
     def replace(self, **changes: Any) -> "Compensation":
         return replace(self, **changes)
 
+    @property
+    def present(self) -> bool:
+        """Whether there is any part."""
+        return bool(np.any(self.lead)) or any(getattr(self, name) for name in (*SOURCES, "dead_time"))
+
     def state(self) -> State:
         """The lead and the parts that are present, as plain data."""
         parts = {name: part.state() for name in (*SOURCES, "dead_time") if (part := getattr(self, name))}
@@ -65,6 +71,8 @@ class FeedForwardPID:
         schedule: Mapping[Any, Gains] | None = None,
         u0: Any = None,
     ) -> None:
+        if problem.stepped:
+            raise ValueError("this PID cannot keep inputs on their u_levels; use the thermostat")
         _check_shapes(problem, compensation)
         self.problem = problem
         self._u = signals.starting_input(problem, u0)
@@ -84,12 +92,24 @@ class FeedForwardPID:
         }
         self._offsets = [0.0] * problem.inputs  # the feed-forward in the last action
 
-    def step(self, x: Any, setpoint: Any, sig: Any = None, *, applied: Any = None, measured: Any = None) -> Action:
-        """As `Controller.step`."""
+    def step(
+        self,
+        x: Any,
+        setpoint: Any,
+        sig: Any = None,
+        *,
+        applied: Any = None,
+        measured: Any = None,
+        manual: Any = None,
+        **scheduled: Any,
+    ) -> Action:
+        """As `Controller.step`, with schedules as in `PID.step`."""
         problem, at = self.problem, self._u
         predicted = signals.reading("x", x, problem.outputs)
         targets = signals.schedule("setpoint", setpoint, problem.outputs)[: self._reach].tolist()
         labels = signals.labels(sig)[: self._reach]
+        extras = self._bands(scheduled) if scheduled else {}
+        manual = None if manual is None else signals.manual(manual, problem)
         known = {"setpoint": targets}
         if applied is not None:
             at = signals.filled(signals.reading("applied", applied, problem.inputs), at)
@@ -104,14 +124,26 @@ class FeedForwardPID:
         for j, predictor in self._predictors.items():
             predicted[self._outputs[j]] += predictor.advance(feedback[j])
         led = [_ahead(targets, i, *lead) for i, lead in zip(self._outputs, self._leads, strict=True)]
-        loops = self._pid.step([predicted[i] for i in self._outputs], led, labels[:1], applied=feedback).u.tolist()
-
         self._offsets = [0.0] * problem.inputs
         for name, each in self._filters.items():
             each.add(known[name], self._offsets)
+        if manual is not None:
+            extras["manual"] = np.clip(
+                np.subtract(manual, self._offsets), self._pid.problem.u_min, self._pid.problem.u_max
+            )
+        readings = [predicted[i] for i in self._outputs]
+        loops = self._pid.step(readings, led, labels[:1], applied=feedback, **extras).u.tolist()
+
         wanted = [u + offset for u, offset in zip(loops, self._offsets, strict=True)]
         self._u = self._limit(wanted, self._u, at)
+        if manual is not None:
+            self._u = signals.filled(manual, self._u)
         return Action(np.array(self._u), "pid")
+
+    def _bands(self, scheduled: dict[str, Any]) -> dict[str, Array]:
+        """The coming tick's limits on each loop's output."""
+        ahead = Schedules.of(self.problem, **scheduled)
+        return {"x_min": ahead.x_min[0, self._outputs], "x_max": ahead.x_max[0, self._outputs]}
 
 
 class _SignalRows:

@@ -85,7 +85,7 @@ class Thermostat:
             raise ValueError(f"pairing is {switching.pairing.tolist()} for {problem.outputs} outputs; count from 0")
         self.problem = problem
         self._u = signals.starting_input(problem, u0)
-        self._pid = gains and PID(problem.replace(u_levels=None, min_hold=None), gains, u0=u0)
+        self._pid = gains and PID(problem.relaxed(), gains, u0=u0)
         self._switches = Switches(problem)
         self._fixed = Schedules.of(problem)
         self._relays = {
@@ -95,18 +95,29 @@ class Thermostat:
         }
 
     def step(
-        self, x: Any, setpoint: Any, sig: Any = None, *, applied: Any = None, measured: Any = None, **scheduled: Any
+        self,
+        x: Any,
+        setpoint: Any,
+        sig: Any = None,
+        *,
+        applied: Any = None,
+        measured: Any = None,
+        manual: Any = None,
+        **scheduled: Any,
     ) -> Action:
         """As `Controller.step`, with schedules as in `PID.step`. `measured` and prices are not used."""
         readings = signals.reading("x", x, self.problem.outputs)
         targets = signals.setpoints(setpoint, self.problem.outputs)
         ahead = Schedules.of(self.problem, **scheduled) if scheduled else self._fixed
+        manual = None if manual is None else signals.manual(manual, self.problem)
         wanted = list(self._u)
         if self._pid:
-            wanted = self._pid.step(x, targets[:1], sig, applied=applied, **scheduled).u.tolist()
+            wanted = self._pid.step(x, targets[:1], sig, applied=applied, manual=manual, **scheduled).u.tolist()
         for j, relay in self._relays.items():
             wanted[j] = relay.advance(self._u[j], readings, targets, ahead)
-        self._u = self._switches(wanted, self._u)
+        if manual is not None:
+            wanted = signals.filled(manual, wanted)
+        self._u = self._switches(wanted, self._u, manual)
         return Action(np.array(self._u), "pid")
 
 

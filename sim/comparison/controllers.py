@@ -4,6 +4,8 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ccast.catalogue import make_model, model_class
 from ccast.rows import whole
 from mpc import MPC, OPTIMIZERS, Controller
@@ -40,16 +42,24 @@ def choose(scenario: Scenario, wanted: Any = None) -> dict[str, Settings]:
 
 
 def _usual(scenario: Scenario) -> list[str]:
-    """`convex` is for models that linearise themselves, and the reference for plants whose physics is known."""
+    """`convex` is for models that linearise themselves, and the reference for plants whose physics is known.
+
+    With prices and no setpoint, a PID has nothing to follow until its setpoint is tuned.
+    """
     model = model_class(scenario.model) if isinstance(scenario.model, str) else scenario.model
     plant = getattr(scenario.plant, "func", scenario.plant)
+    program, stepped, priced = scenario.program(), scenario.problem.stepped, scenario.schedules().priced
+    tracked = bool(np.isfinite(program.setpoint).any())
+    plain = tracked or not priced
     names = {
-        "pid": True,
-        "scheduled": bool(scheduled_labels(scenario)),
-        "feedforward": True,
+        "pid": plain,
+        "scheduled": plain and bool(scheduled_labels(scenario)),
+        "feedforward": plain and not stepped,
+        "economic": (priced or not tracked) and not stepped,
+        "thermostat": stepped,
         "sampling": True,
-        "convex": hasattr(model, "linearise"),
-        "reference": isinstance(plant, type) and issubclass(plant, Physics),
+        "convex": hasattr(model, "linearise") and not stepped,
+        "reference": isinstance(plant, type) and issubclass(plant, Physics) and not stepped and program.manual is None,
     }
     return [name for name, suits in names.items() if suits]
 
@@ -67,10 +77,12 @@ def _checked(scenario: Scenario, name: str, given: Any, others: Mapping[str, Any
         )
     refuse_unknown(key, settings, ("kind", *OPTIONS[kind]))
     with at_key(key):
-        if kind in rivals.OPTIONS and len(settings) > 1:
-            rivals.build(scenario, settings)
+        if kind in rivals.OPTIONS:
+            rivals.check(scenario, settings)
+        if kind == "reference" and (scenario.problem.stepped or scenario.program().manual is not None):
+            raise ValueError("the reference cannot keep inputs on levels or in manual; leave it out")
         problem = scenario.problem.replace(**_picked(settings, PLANNING))
-        if kind in OPTIMIZERS and (options := _picked(settings, PASSED_ON)):
+        if kind in OPTIMIZERS and ((options := _picked(settings, PASSED_ON)) or problem.stepped):
             MPC(make_model("arx"), problem, kind, **options)
         if "model" in settings and not hasattr(settings["model"], "forecast"):
             model_class(str(settings["model"]))

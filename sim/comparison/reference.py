@@ -8,6 +8,7 @@ import numpy as np
 from ccast.rows import Array
 from mpc import Action, Problem, signals
 from mpc.cost import Quadratic, Trajectory, terms_of
+from mpc.schedules import Schedules
 
 MOVES = 12  # of each input over the horizon, closest together at its start
 NUDGE = 1e-4  # the finite difference, as a share of each input's range
@@ -37,22 +38,24 @@ class Reference:
         self._levels = self._basis.reshape(len(self._basis), -1).T  # (H·m, n) the inputs' change per unit of each ramp
         self._moves = np.diff(self._basis, axis=1, prepend=0).reshape(len(self._basis), -1).T
 
-    def step(self, x: Any, setpoint: Any, sig: Any = None, **_: Any) -> Action:
+    def step(self, x: Any, setpoint: Any, sig: Any = None, **scheduled: Any) -> Action:
         """As `Controller.step`, except that the reading is not needed."""
         problem = self._problem
         ticks = range(len(self._plan))
         targets = signals.setpoints(setpoint, problem.outputs).take(ticks, axis=0, mode="clip")
         given = signals.labels(sig) or [None]
         labels = [given[min(t, len(given) - 1)] for t in ticks]
+        ahead = Schedules.of(problem, **scheduled).along(targets)
 
-        plans = self._plan + SHARES[:, None, None] * self._direction(targets, labels)
+        plans = self._plan + SHARES[:, None, None] * self._direction(targets, labels, ahead)
         moves = np.diff(plans, axis=1, prepend=np.broadcast_to(self._u, plans[:, :1].shape))
-        best = plans[problem.cost(self._plant.predict(plans, labels), targets, moves).sum(axis=1).argmin()]
+        costs = problem.cost(self._plant.predict(plans, labels), targets, moves, plans, **ahead._asdict())
+        best = plans[costs.sum(axis=1).argmin()]
         self._u = np.array(self._limit(best[0].tolist(), self._u.tolist(), self._u.tolist()))
         self._plan = np.vstack([best[1:], best[-1:]])
         return Action(self._u.copy(), "mpc")
 
-    def _direction(self, targets: Array, labels: list[Any]) -> Array:
+    def _direction(self, targets: Array, labels: list[Any], ahead: Schedules) -> Array:
         """The change of plan (H, m) that is best for the plant linearised along the present plan."""
         problem, plan = self._problem, self._plan
         n = len(self._basis)
@@ -64,7 +67,7 @@ class Reference:
             du=self._moves.reshape(*du.shape, n),
             u=self._levels.reshape(*du.shape, n),
         )
-        cost = Quadratic.total([term.quadratic(trajectory, slopes) for term in terms_of(problem, targets)])
+        cost = Quadratic.total([term.quadratic(trajectory, slopes) for term in terms_of(problem, targets, ahead)])
 
         # Each soft limit that is near gets a slack variable for its excess.
         near = (cost.floor > -NEAR) | (cost.ceiling < NEAR)

@@ -13,7 +13,7 @@ from sim.comparison import rivals
 from sim.comparison.rivals import Settings
 from sim.loop import Rig, closed_loop
 from sim.parallel import Failure, Workers
-from sim.records import Comparison, Run
+from sim.records import BILL, Comparison, Run
 from sim.scenarios.reading import load_scenario
 from sim.scenarios.scenario import Scenario
 
@@ -169,6 +169,7 @@ def _comparison(lineup: Lineup, results: dict[str, dict[int, Any]], seeds: Seque
         versions={"python": platform.python_version()}
         | {name: metadata.version(name) for name in ("ccast", "numpy", "scipy", "numba", "torch", "cvxpy", "daqp")},
         note=scenario.note,
+        objective=scenario.objective or BILL * scenario.schedules().priced,
     )
 
 

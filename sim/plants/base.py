@@ -25,14 +25,15 @@ class Physics(ABC):
 
     labels: ClassVar[tuple[str, ...]]  # the values of the signal; None stands for the first
     draws: ClassVar[int]  # standard normal numbers per tick
+    outputs = 2
 
     def __init__(self, state: Array, rng: np.random.Generator) -> None:
         self.state, self._rng = state, rng
         self._modes = {label: np.array([code]) for code, label in enumerate(self.labels)}
 
     def step(self, u: Any, sig: Any = None) -> Array:
-        """Hold the two inputs and the signal for one tick, and return the two outputs."""
-        held, x = np.array(u, float), np.empty((1, 2))
+        """Hold the two inputs and the signal for one tick, and return the outputs."""
+        held, x = np.array(u, float), np.empty((1, self.outputs))
         if held.shape != (2,) or not abs(held[0]) + abs(held[1]) < np.inf:
             raise ValueError(f"u is {u!r}; the {type(self).__name__} takes two finite numbers")
         self._advance(self.state, held[None], self._mode(sig), self._rng.standard_normal((1, self.draws)), x)
@@ -41,8 +42,8 @@ class Physics(ABC):
     def predict(self, plans: Array, signal: Sequence[Any]) -> Array:
         """The outputs (N, H, p) under plans (N, H, m), from the true state and with no new noise."""
         modes = np.concatenate([self._mode(sig) for sig in signal])
-        calm, x = np.zeros((len(modes), self.draws)), np.empty((len(plans), len(modes), 2))
-        if plans.shape != x.shape:
+        calm, x = np.zeros((len(modes), self.draws)), np.empty((len(plans), len(modes), self.outputs))
+        if plans.shape != (*x.shape[:2], 2):
             raise ValueError(f"plans has shape {plans.shape}; pass (plans, {len(modes)}, 2), one row per signal")
         for plan, outputs in zip(np.ascontiguousarray(plans, float), x, strict=True):
             self._advance(self.state.copy(), plan, modes, calm, outputs)

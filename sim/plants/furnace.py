@@ -14,6 +14,8 @@ from sim.plants.base import Physics
 DT = 1 / 6  # h
 TEMPERATURE, COAL, MOISTURE = 1500.0, 145.0, 19.0  # the nominal point: °C, kg/t, g/Nm³
 
+OUTPUT = 300.0  # t/h of hot metal at nominal production; only the count of coal depends on it
+COAL_USED = "coal injected (t)"
 PRODUCTION = (1.0, 1.1, 0.9)  # normal, high and low, as shares of nominal
 BURDEN_HEAT = (0.0, 45.0)  # MJ/t saved by sinter and by pellets
 PRODUCTION_HEAT = -500.0  # MJ/t per unit of production: a faster burden arrives less well reduced
@@ -32,7 +34,7 @@ STAVE_RISE, WALL_LOSS = 4.0, 15.0  # °C of the cooling water; MJ/t per °C of i
 WALL_DRIFT, WALL_TIME = 0.15, 0.7  # the gas flow along the wall wanders by this share, over this many h
 SCAB_TIME, SCAB_FALL = 10.0, 2.2  # h for the wall's crust to grow; it peels on a normal draw above this
 
-METAL, SHAFT, COKE, ORE, STOVE, STOVE_AGE, STOVE_TERM, WALL, SCAB, PAST = range(10)
+METAL, SHAFT, COKE, ORE, STOVE, STOVE_AGE, STOVE_TERM, WALL, SCAB, INJECTED, PAST = range(11)
 PACE, FUEL, STEAM, CHARGE = range(4)  # the rows of the history that follows PAST in the state, newest first
 MEMORY = 50  # ticks: longer than the slowest descent
 
@@ -66,6 +68,7 @@ def _advance(s: Array, u: Array, mode: Codes, normal: Array, x: Array) -> None:
                 past[row, age] = past[row, age - 1]
         past[PACE, 0], past[CHARGE, 0] = pace, BURDEN_HEAT[mode[t] % 2] + s[COKE] + s[ORE]
         past[FUEL, 0], past[STEAM, 0] = max(u[t, 0], 0.0) - COAL, max(u[t, 1], 0.0) - MOISTURE
+        s[INJECTED] += max(u[t, 0], 0.0) * pace * OUTPUT * DT / 1000
 
         s[STOVE_AGE] += DT
         if s[STOVE_AGE] > s[STOVE_TERM]:  # a fresh stove, for 30 to 60 min
@@ -105,3 +108,6 @@ class Furnace(Physics):
         state[[COKE, ORE]] = rng.normal(0, (COKE_DRIFT, ORE_DRIFT))
         state[PAST : PAST + MEMORY] = 1.0
         super().__init__(state, rng)
+
+    def totals(self) -> dict[str, float]:
+        return {COAL_USED: float(self.state[INJECTED])}

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mpc import Gains, Problem
 from sim.loop import Rig
-from sim.plants.edm import EDM
-from sim.plants.furnace import Furnace
+from sim.plants.edm import EDM, FULL_REMOVAL, MATERIAL
+from sim.plants.furnace import COAL_USED, PRODUCTION, Furnace
 from sim.plants.ph_tank import NEUTRAL_FLOW, PhTank
 from sim.records import Rows
 from sim.scenarios.scenario import Commissioning, Phase, Scenario
@@ -17,6 +18,9 @@ TRAINING_TICKS = 3400
 SERVO_VOLTS = {"rough": (38.0, 46.0), "semi-finish": (44.0, 52.0), "finish": (50.0, 58.0)}
 CUT, JUMP = 46, 4  # ticks: the program flushes every 5 s
 HOUR, DAY = 6, 144  # furnace ticks
+TEST_DROP = 6.0  # V below the servo's references, so that the log reaches down to where removal is fastest
+REMOVAL_REWARD = 0.02  # per tick and mm³/min: in roughing, a tenth more metal pays for about 1 point of excess arcing
+COAL_PRICE = 0.1  # per tick and kg/t: 1 kg/t pays for half a degree below the band
 
 
 def machining(steps: Sequence[str], cycles: int) -> list[Phase]:
@@ -50,6 +54,34 @@ def edm() -> Scenario:
             loop=Gains([-0.03, 0.0], ti=4.0, weight=0.5, pairing=[0, -1]),
             phases=machining(["rough", "semi-finish"], cycles=4),
         ),
+    )
+
+
+def edm_removal() -> Scenario:
+    """Roughing and semi-finishing as fast as the limit on arcs and shorts allows. The reward is the removal rate."""
+    servo, steps = edm(), ["rough", "semi-finish"]
+    rates = dict(zip(EDM.labels, FULL_REMOVAL, strict=False))  # mm³/min if a spark always burned; a jump removes none
+
+    def rewarded(phase: Phase) -> Phase:
+        reward = REMOVAL_REWARD * rates.get(phase.signal, 0.0) / 100
+        return Phase(phase.ticks, [None] * 3, phase.signal, x_price=[0, 0, -reward])
+
+    tests = [replace(phase, setpoint=[phase.setpoint[0] - TEST_DROP, None, None]) for phase in machining(steps, 4)]
+    return servo.replace(
+        name="edm-removal",
+        plant=partial(EDM, pulse_counter=True),
+        problem=Problem(
+            **servo.problem.state()
+            | {"x_scale": [2.0, 5.0, 5.0], "x_min": [30, None, None], "x_max": [None, 10, None]}
+            | {"x_price": None, "limit_rank": None, "confidence": 0.95}
+        ),
+        outputs=(*servo.outputs, "sparking time (%)"),
+        noise=[*servo.noise, 0.2],
+        gap_min=1,
+        gap_max=1,
+        phases=[rewarded(phase) for phase in machining(steps * 3, cycles=3)],
+        commissioning=replace(servo.commissioning, phases=tests),
+        objective=MATERIAL,
     )
 
 
@@ -102,6 +134,22 @@ def furnace_taps() -> Scenario:
     return furnace().replace(name="furnace-taps", gap_min=[HOUR, 1], gap_max=[3 * HOUR, 1])
 
 
+def furnace_fuel() -> Scenario:
+    """The furnace's week with no target, on as little coal as its band allows."""
+    base = furnace()
+
+    def priced(phase: Phase) -> Phase:
+        pace = PRODUCTION[Furnace.labels.index(phase.signal) // 2]
+        return Phase(phase.ticks, [None, None], phase.signal, u_price=[round(COAL_PRICE * pace, 12), 0])
+
+    return base.replace(
+        name="furnace-fuel",
+        problem=base.problem.replace(confidence=0.95),
+        phases=[priced(phase) for phase in base.phases],
+        objective=COAL_USED,
+    )
+
+
 def ph_tank() -> Scenario:
     """Step tests over the whole titration curve, then setpoints on its steep and flat parts, with a load half way."""
     program = [(7.0, 0.0), (8.5, 0.0), (9.5, 0.0), (8.0, 0.0), (8.0, 0.4), (6.5, 0.4), (5.0, 0.4), (7.0, 0.4)]
@@ -121,7 +169,9 @@ def ph_tank() -> Scenario:
 
 SCENARIOS: dict[str, Callable[[], Scenario]] = {
     "edm": edm,
+    "edm-removal": edm_removal,
     "furnace": furnace,
+    "furnace-fuel": furnace_fuel,
     "furnace-taps": furnace_taps,
     "ph": ph_tank,
 }

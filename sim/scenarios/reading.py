@@ -21,9 +21,10 @@ from sim.scenarios.scenario import Commissioning, Phase, Scenario
 
 FORMAT_VERSION = 1
 MAX_BYTES = 10_000_000
+CONTINUOUS = "continuous"  # in u_levels, since TOML has no None
 
 TYPES: dict[str, tuple[type, str]] = {
-    **dict.fromkeys(("base", "name", "note", "model"), (str, "text in quotes")),
+    **dict.fromkeys(("base", "name", "note", "objective", "model"), (str, "text in quotes")),
     **dict.fromkeys(("outputs", "inputs"), (list, "a list of names")),
     "preview": (bool, "true or false"),
     "controllers": (dict, "tables such as [controllers.pid]"),
@@ -32,13 +33,14 @@ TABLES = {
     "problem": (
         *("dt", "u_min", "u_max", "du_max", "x_scale", "x_min", "x_max"),
         *("move_weight", "limit_weight", "confidence", "horizon", "disturbances"),
+        *("u_price", "x_price", "u_levels", "min_hold", "limit_rank"),
     ),
     "sensors": ("noise", "gap_min", "gap_max"),
     "commissioning": ("ticks", "hold", "size", "settle", "loop", "phases"),
 }
 TOP = ("version", *TYPES, "rest", "plant", "phases", "live", *TABLES)
-AS_WRITTEN = ("note", "outputs", "inputs", "rest", "preview", "controllers")
-PHASE = ("ticks", "setpoint", "signal", "load", "measured")
+AS_WRITTEN = ("note", "objective", "outputs", "inputs", "rest", "preview", "controllers")
+PHASE = ("ticks", "setpoint", "signal", "load", "measured", "x_min", "x_max", "u_price", "x_price", "manual")
 
 
 def load_scenario(source: Scenario | PathLike) -> Scenario:
@@ -101,6 +103,8 @@ def _scenario(file: dict[str, Any], path: Path, opened: tuple[Path, ...]) -> Sce
     if base is None:
         _require("", file, *([] if "live" in file else ["plant"]), "problem", "phases")
         _require("problem.", given, "dt", "u_min", "u_max", "x_scale")
+    if isinstance(levels := given.get("u_levels"), list):
+        given["u_levels"] = [None if own == CONTINUOUS else own for own in levels]
     with at_key("problem"):
         problem = base.problem.replace(**given) if base else Problem(**given)
     if base and problem.dt != base.problem.dt and "plant" not in file:

@@ -8,9 +8,11 @@ import numpy as np
 
 from ccast.forecaster import Model
 from ccast.rows import Array, numbers, whole
+from mpc import signals
 from mpc.controller import MAX_HORIZON
 from mpc.pid import PID, Gains
 from mpc.problem import Problem
+from mpc.schedules import Schedules
 from sim.live.settings import Live
 from sim.plants.base import Plant
 from sim.scenarios.mistakes import at_key
@@ -27,6 +29,11 @@ class Phase:
     signal: Any = None  # a label, or (q,) numbers
     load: Any = 0.0  # (m,) added to the inputs, unseen by the controller
     measured: Any = ()  # (problem.disturbances,) further inputs of the plant, seen by the controller
+    x_min: Any = None  # (p,) this and the next three are in place of the problem's; a limit of NaN is none
+    x_max: Any = None
+    u_price: Any = None  # (m,)
+    x_price: Any = None  # (p,)
+    manual: Any = None  # (m,) where an operator holds each input; NaN or None for those left to the controller
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,8 @@ class Program:
     signal: list[Any] | None  # (T,)
     load: Array  # (T, m)
     measured: Array  # (T, d)
+    schedules: dict[str, Array]  # (T, ·) those of x_min, x_max, u_price and x_price that some phase sets
+    manual: Array | None  # (T, m) NaN for a free input; None if no phase holds one
 
     @classmethod
     def of(cls, phases: Sequence[Phase], problem: Problem, ticks: int | None = None, key: str = "phases") -> "Program":
@@ -55,15 +64,28 @@ class Program:
             ]
             return np.array(rows)[which]
 
-        signals = [_signal(f"{key}[{k}].signal", phase.signal) for k, phase in enumerate(phases)]
-        if len({None if sig is None else np.shape(sig) for sig in signals}) > 1:
+        labels = [_signal(f"{key}[{k}].signal", phase.signal) for k, phase in enumerate(phases)]
+        if len({None if sig is None else np.shape(sig) for sig in labels}) > 1:
             raise ValueError(f"the signals of {key} differ in kind; give each a label, or as many numbers, or none")
+        manual = np.array([_manual(f"{key}[{k}]", phase.manual, problem) for k, phase in enumerate(phases)])
         return cls(
             column("setpoint", problem.outputs),
-            None if signals[0] is None else [signals[k] for k in which],
+            None if labels[0] is None else [labels[k] for k in which],
             column("load", problem.inputs),
             column("measured", problem.disturbances),
+            {name: rows[which] for name, rows in _schedules(phases, problem, key).items()},
+            None if np.isnan(manual).all() else manual[which],
         )
+
+    def extras(self, t: int, ahead: int) -> dict[str, Array]:
+        """The keywords of `Controller.step` on tick t, for a controller that is shown so many ticks."""
+        coming = slice(t, t + ahead)
+        extras = {name: rows[coming] for name, rows in self.schedules.items()}
+        if self.measured.size:
+            extras["measured"] = self.measured[coming]
+        if self.manual is not None:
+            extras["manual"] = self.manual[t]
+        return extras
 
     def __len__(self) -> int:
         return len(self.setpoint)
@@ -100,6 +122,7 @@ class Scenario:
     model: str | Model = "ccast"  # a name to fit on each seed's log, or a fitted model to start every run from
     controllers: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # settings, by controller name
     note: str = ""  # a caveat to show beside the results
+    objective: str = ""  # the plant's counter that the verdict also speaks of; by default the bill, if there are prices
     live: Live = field(default_factory=Live)  # the tags and settings of `ccast run` and `ccast serve`
 
     def __post_init__(self) -> None:
@@ -135,6 +158,8 @@ class Scenario:
             test.phases and (test.phases[0].signal is None) != (self.phases[0].signal is None)
         ):
             raise ValueError("commissioning.phases and phases must have the same kind of signal")
+        if self.test_program().manual is not None:
+            raise ValueError("commissioning.phases hold an input in manual; to test it no more, set its size to 0")
 
     def program(self) -> Program:
         """The scored run."""
@@ -143,8 +168,12 @@ class Scenario:
     def test_program(self) -> Program:
         """What runs under the commissioning's test steps."""
         test = self.commissioning
-        phases = test.phases or [replace(phase, load=0.0) for phase in self.phases]
+        phases = test.phases or [replace(phase, load=0.0, manual=None) for phase in self.phases]
         return Program.of(phases, self.problem, max(test.ticks - test.settle, 1), "commissioning.phases")
+
+    def schedules(self) -> Schedules:
+        """The limits and prices of the scored run, whether they are the phases' or the problem's."""
+        return Schedules.of(self.problem, **self.program().schedules)
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some settings changed."""
@@ -160,6 +189,28 @@ def per_channel(name: str, value: Any, size: int, *, least: float = -np.inf, bla
         bound = f" and at least {least:g}" if least > -np.inf else ""
         raise ValueError(f"{name} is {vector.tolist()}; each value must be finite{bound}")
     return np.full(size, vector)
+
+
+def _schedules(phases: Sequence[Phase], problem: Problem, key: str) -> dict[str, Array]:
+    """A row for each phase, of the limits and prices that any of them sets."""
+    names = [name for name in Schedules._fields if any(getattr(phase, name) is not None for phase in phases)]
+    rows = []
+    for k, phase in enumerate(phases if names else ()):
+        with at_key(f"{key}[{k}]"):
+            given = {name: value for name in names if (value := getattr(phase, name)) is not None}
+            rows.append(problem.replace(**given))
+    return {name: np.array([getattr(row, name) for row in rows]) for name in names}
+
+
+def _manual(key: str, value: Any, problem: Problem) -> Array:
+    free = np.full(problem.inputs, np.nan)
+    if value is None:
+        return free
+    held = per_channel(f"{key}.manual", value, problem.inputs, blanks=True)
+    if ((held < problem.u_min) | (held > problem.u_max)).any():
+        raise ValueError(f"{key}.manual is {held.tolist()}; each must lie between u_min and u_max, or be nan")
+    with at_key(key):
+        return np.array(signals.manual(held, problem) or free)
 
 
 def _check_horizon(key: str, horizon: Any) -> None:

@@ -10,10 +10,11 @@ import numpy as np
 import tomlkit
 
 from ccast.files import PathLike
+from mpc.schedules import Schedules
 from sim.comparison.controllers import choose
 from sim.comparison.running import plain
 from sim.scenarios.builtin import SCENARIOS
-from sim.scenarios.reading import FORMAT_VERSION, TABLES, load_scenario
+from sim.scenarios.reading import CONTINUOUS, FORMAT_VERSION, TABLES, load_scenario
 from sim.scenarios.scenario import Phase
 
 
@@ -85,12 +86,16 @@ def _phase(phase: Phase) -> dict[str, Any]:
     fields = {"ticks": int(phase.ticks), "setpoint": _numbers(np.array(phase.setpoint, float))}
     fields |= {} if phase.signal is None else {"signal": plain(phase.signal)}
     fields |= {"load": _numbers(phase.load)} if np.any(phase.load) else {}
-    return fields | ({"measured": _numbers(phase.measured)} if np.size(phase.measured) else {})
+    fields |= {"measured": _numbers(phase.measured)} if np.size(phase.measured) else {}
+    given = {key: value for key in (*Schedules._fields, "manual") if (value := getattr(phase, key)) is not None}
+    return fields | {key: _numbers(np.array(value, float)) for key, value in given.items()}
 
 
 def _numbers(value: Any) -> Any:
     """As plain data, without the digits that only rounding put there."""
     value = plain(value)
+    if value is None:  # only u_levels has it
+        return CONTINUOUS
     if isinstance(value, list):
         return [_numbers(item) for item in value]
     return float(f"{value:.12g}") if isinstance(value, float) else value

@@ -1,97 +1,188 @@
-"""Tune a PID's setpoints, its spare inputs and its gains for the cost that it will be scored by."""
+"""Tune a PID's setpoints, its spare inputs, its gains and its feed-forward for the cost that it will be scored by."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ccast.rows import Array
-from mpc import Gains, Problem
-from mpc.rivals import EconomicPID
+from mpc import Problem
+from mpc.rivals import Compensation, EconomicPID, OperatingPoint
 from mpc.rivals.economic_pid import base_setpoint
+from mpc.schedules import held
 from sim.loop import Rig
-from sim.scenarios.scenario import Scenario
-from sim.tuning.compass import compass_search
-from sim.tuning.pid import active_loops, scheduled_labels, starting_gains
-from sim.tuning.trial import TUNING_SEED, Candidate, Trial, tuning_trials
+from sim.scenarios.scenario import Phase, Scenario
+from sim.tuning.compass import TRIES, compass_search
+from sim.tuning.feedforward import tune_feedforward
+from sim.tuning.freedoms import Design
+from sim.tuning.pid import active_loops, scheduled_labels, single_loops, starting_gains, tune_schedule
+from sim.tuning.trial import TUNING_SEED, Candidate, tuning_trials
 
 GAIN_RANGE = 2.0  # kp and ti are searched within this many factors of e
 OFFSET_RANGE = 4.0  # x_scale: how far a setpoint may move from the program's, or from a single limit
+BOOST_RANGE = 2.0  # of an offset's range, since only a share of the boost is ever added
 LABEL_RANGE = 0.25  # of an offset's range: how far a label's own may depart from the common one
+SCREENING = 48  # tries for each pairing, of which only the best is searched in full
+RETUNING = 64  # tries for the operating point once the loops have changed
 
 
 @dataclass(frozen=True)
-class OperatingPoint:
-    """The arguments of `EconomicPID`."""
+class EconomicDesign:
+    """Everything that an `EconomicPID` is made from."""
 
-    gains: Gains
-    offset: Array
-    offsets: dict[Any, Array]
-    parked: Array
+    loops: Design
+    point: OperatingPoint
 
     def candidate(self, problem: Problem) -> Candidate:
-        return partial(EconomicPID, problem, self.gains, self.offset, offsets=self.offsets, parked=self.parked)
+        loops = self.loops
+        compensation = loops.compensation if loops.compensation.present else None
+        return partial(EconomicPID, problem, loops.gains, self.point, compensation, schedule=loops.schedule)
 
 
-def tune_economic(scenario: Scenario, gains: Gains | None = None) -> OperatingPoint:
-    """Starts from `gains`, or else from each pairing of a step test and from the commissioning's loop."""
-    trial, further = tuning_trials(scenario)
-    loop = scenario.commissioning.loop
-    starts = [gains] if gains else [*starting_gains(scenario), *([loop] if loop else [])]
-    low, high = _offset_bounds(scenario)
+class _Range(NamedTuple):
+    """One setting's start and bounds. Where the bounds meet it is not searched."""
 
-    def choose(points: list[OperatingPoint]) -> OperatingPoint:
-        return min(points, key=lambda point: further.cost(point.candidate(scenario.problem)))
-
-    common = choose([point for start in starts for point in _common_points(trial, start, low, high)])
-    return choose([common, *_labelled_points(trial, common, LABEL_RANGE * (high - low))])
+    start: Array
+    low: Array
+    high: Array
 
 
-def _common_points(trial: Trial, start: Gains, low: Array, high: Array) -> list[OperatingPoint]:
-    """The finalists of a search over the offsets, the spare inputs, and each loop's kp and ti."""
-    problem, rest = trial.scenario.problem, trial.scenario.rest
-    looped = np.isin(np.arange(problem.inputs), active_loops(start))
-    controlled = np.isin(np.arange(problem.outputs), start.pairing[looped])
-    start = start.replace(pairing=np.where(looped, start.pairing, -1))
+def tune_economic(scenario: Scenario, loops: Design | None = None) -> EconomicDesign:
+    """With `loops` given, only the operating point is tuned."""
+    search = _Search(scenario)
+    if loops is not None:
+        return search.label(search.operate(search.centred(loops), TRIES, gain_range=0))
+    starts = [*starting_gains(scenario), *single_loops(scenario)]
+    starts += [scenario.commissioning.loop] if scenario.commissioning.loop else []
+    screened = [search.operate(search.centred(Design(gains, {}, Compensation())), SCREENING) for gains in starts]
+    plain = search.operate(search.cheapest(screened), TRIES)
+    return search.label(search.cheapest([plain, search.operate(search.compensate(plain), RETUNING, gain_range=0)]))
 
-    def point(theta: Array) -> OperatingPoint:
-        offset, inputs = np.split(theta, [problem.outputs])
-        parked, gain, reset = inputs.reshape(3, -1)
-        return OperatingPoint(
-            start.replace(kp=start.kp * np.exp(gain), ti=start.ti * np.exp(reset)), offset, {}, parked
+
+class _Search:
+    """Each step returns the design, among its start and its finalists, that costs least on the further seeds."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._problem = scenario.problem
+        self._trial, self._further = tuning_trials(scenario)
+        self._low, self._high = _offset_bounds(scenario)
+
+    def cheapest(self, designs: list[EconomicDesign]) -> EconomicDesign:
+        return min(designs, key=lambda design: self._further.cost(design.candidate(self._problem)))
+
+    def centred(self, loops: Design) -> EconomicDesign:
+        """In the middle of each band, with the spare inputs at rest."""
+        loops = loops.with_gains(lambda own: own.replace(pairing=np.where(own.kp == 0, -1, own.pairing)))
+        offset = (self._low + self._high) / 2 * self._controlled(loops)
+        return EconomicDesign(loops, OperatingPoint(offset, parked=self._scenario.rest, boost=0 * offset))
+
+    def operate(self, start: EconomicDesign, tries: int, gain_range: float = GAIN_RANGE) -> EconomicDesign:
+        """Search the common operating point, and each loop's kp and ti."""
+
+        def design(values: dict[str, Array]) -> EconomicDesign:
+            gain, reset = np.exp(values["gain"]), np.exp(values["reset"])
+            loops = start.loops.with_gains(lambda own: own.replace(kp=own.kp * gain, ti=own.ti * reset))
+            times = {name: values[name].item() for name in ("notice", "boost_lead")}
+            point = OperatingPoint(values["offset"], parked=values["parked"], boost=values["boost"], **times)
+            return EconomicDesign(loops, point)
+
+        free = gain_range * (start.loops.gains.pairing >= 0)
+        gains = dict.fromkeys(("gain", "reset"), _Range(0 * free, -free, free))
+        return self._search(start, design, self._point_ranges(start) | gains, tries)
+
+    def label(self, start: EconomicDesign) -> EconomicDesign:
+        """Search each label's own offsets."""
+        if not (labels := scheduled_labels(self._scenario)):
+            return start
+
+        def design(values: dict[str, Array]) -> EconomicDesign:
+            offsets = dict(zip(labels, values["offsets"].reshape(len(labels), -1), strict=True))
+            return replace(start, point=start.point.replace(offsets=offsets))
+
+        common = np.tile(start.point.offset, len(labels))
+        reach = np.tile(LABEL_RANGE * (self._high - self._low) * self._controlled(start.loops), len(labels))
+        return self._search(start, design, {"offsets": _Range(common, common - reach, common + reach)}, RETUNING)
+
+    def compensate(self, start: EconomicDesign) -> EconomicDesign:
+        """Tune the loops to hold their setpoints closely, which lets those move nearer to the limits."""
+        if not active_loops(start.loops.gains).size:
+            return start
+        tracking, gains = self._as_tracking(start), start.loops.gains
+        return replace(start, loops=tune_feedforward(tracking, gains, tune_schedule(tracking, gains)))
+
+    def _as_tracking(self, design: EconomicDesign) -> Scenario:
+        """The scenario with no prices or limits, and with setpoints where the design first holds its outputs."""
+        scenario, point, controlled = self._scenario, design.point, self._controlled(design.loops)
+        ahead = scenario.schedules()
+        base = base_setpoint(ahead.x_min[0], ahead.x_max[0])
+
+        def tracked(phase: Phase) -> Phase:
+            given = np.array(phase.setpoint, float)
+            setpoint = np.where(controlled, np.where(np.isnan(given), base, given) + point.offset, given)
+            return Phase(phase.ticks, setpoint, phase.signal, phase.load, phase.measured, manual=phase.manual)
+
+        return scenario.replace(
+            problem=self._problem.replace(u_price=None, x_price=None, x_min=None, x_max=None),
+            phases=[tracked(phase) for phase in scenario.phases],
+            rest=point.parked,
+            commissioning=replace(scenario.commissioning, ticks=scenario.commissioning.settle),
         )
 
-    free = np.tile(GAIN_RANGE * looped, 2)
-    least = np.concatenate([low * controlled, np.where(looped, rest, problem.u_min), -free])
-    most = np.concatenate([high * controlled, np.where(looped, rest, problem.u_max), free])
-    found = compass_search(lambda theta: trial.cost(point(theta).candidate(problem)), (least + most) / 2, least, most)
-    return [point(theta) for theta in found]
+    def _controlled(self, loops: Design) -> Array:
+        """(p,) 1 for an output that has a loop, else 0."""
+        return np.isin(np.arange(self._problem.outputs), loops.gains.pairing).astype(float)
+
+    def _point_ranges(self, design: EconomicDesign) -> dict[str, _Range]:
+        scenario, problem, point = self._scenario, self._problem, design.point
+        controlled, spare = self._controlled(design.loops), design.loops.gains.pairing < 0
+        ahead = scenario.schedules()
+        foresight = scenario.preview * scenario.commissioning.settle * problem.dt
+        limits_move = _changes(ahead.x_min) or _changes(ahead.x_max)
+        boost = BOOST_RANGE * (self._high - self._low) * controlled * _changes(ahead.u_price) * scenario.preview
+        parked = [np.where(spare, limit, point.parked) for limit in (problem.u_min, problem.u_max)]
+        return {
+            "offset": _Range(point.offset, self._low * controlled, self._high * controlled),
+            "parked": _Range(point.parked, *parked),
+            "notice": _Range(*np.array([[point.notice], [0], [foresight * limits_move]])),
+            "boost": _Range(point.boost, -boost, boost),
+            "boost_lead": _Range(*np.array([[point.boost_lead], [0], [foresight * boost.any()]])),
+        }
+
+    def _search(
+        self,
+        start: EconomicDesign,
+        design: Callable[[dict[str, Array]], EconomicDesign],
+        ranges: dict[str, _Range],
+        tries: int,
+    ) -> EconomicDesign:
+        ends = np.cumsum([len(each.start) for each in ranges.values()])
+
+        def at(theta: Array) -> EconomicDesign:
+            return design(dict(zip(ranges, np.split(theta, ends[:-1]), strict=True)))
+
+        first, low, high = map(np.concatenate, zip(*ranges.values(), strict=True))
+        found = compass_search(
+            lambda theta: self._trial.cost(at(theta).candidate(self._problem)), first, low, high, tries
+        )
+        return self.cheapest([start, *map(at, found)])
 
 
-def _labelled_points(trial: Trial, common: OperatingPoint, reach: Array) -> list[OperatingPoint]:
-    """The finalists of a search over each label's own offsets."""
-    problem, labels = trial.scenario.problem, scheduled_labels(trial.scenario)
-    if not labels:
-        return []
-
-    def point(theta: Array) -> OperatingPoint:
-        offsets = dict(zip(labels, common.offset + theta.reshape(len(labels), -1), strict=True))
-        return OperatingPoint(common.gains, common.offset, offsets, common.parked)
-
-    most = np.tile(reach * np.isin(np.arange(problem.outputs), common.gains.pairing), len(labels))
-    found = compass_search(lambda theta: trial.cost(point(theta).candidate(problem)), 0 * most, -most, most)
-    return [point(theta) for theta in found]
+def _changes(schedule: Array) -> bool:
+    return bool((schedule != schedule[0]).any())
 
 
 def _offset_bounds(scenario: Scenario) -> tuple[Array, Array]:
     """(p,) twice: around a setpoint or a single limit, across a band, and otherwise over the readings in the log."""
-    problem = scenario.problem
+    problem, program, ahead = scenario.problem, scenario.program(), scenario.schedules()
     with Rig(scenario, TUNING_SEED) as rig:
         logged = np.array([np.nanmin(rig.log.x, axis=0), np.nanmax(rig.log.x, axis=0)])
-    limits = np.array([problem.x_min, problem.x_max])
+    x_min, x_max = held(ahead.x_min, len(program)), held(ahead.x_max, len(program))
+    width = (x_max - x_min).min(axis=0)
     near = np.outer([-OFFSET_RANGE, OFFSET_RANGE], problem.x_scale)
-    tracked = np.isfinite(scenario.program().setpoint).any(axis=0)
-    cases = [tracked, np.isfinite(limits).all(axis=0), np.isfinite(limits).any(axis=0)]
-    low, high = np.select(cases, [near, limits - base_setpoint(problem), near], logged)
+    tracked = np.isfinite(program.setpoint).any(axis=0)
+    cases = [tracked, np.isfinite(width), np.isfinite([x_min, x_max]).any(axis=(0, 1))]
+    low, high = np.select(cases, [near, np.array([np.zeros_like(width), width]), near], logged)
     return low, high

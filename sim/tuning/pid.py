@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ccast.rows import Array, Codes
-from mpc import PID, Gains, gains_from_steps
+from mpc import PID, Gains, Problem, gains_from_steps
 from mpc.pid_rules import first_order
+from mpc.planning.records import Mask
 from mpc.rivals import DeadTime
 from sim.loop import Rig
 from sim.scenarios.scenario import Scenario
@@ -103,8 +104,7 @@ def starting_gains(scenario: Scenario) -> list[Gains]:
     """Rule-based gains for each pairing worth trying, from a step test."""
     problem = scenario.problem
     steps = _step_test(scenario)
-    tracked = np.isfinite(scenario.program().setpoint).sum(axis=0) > 0
-    wanted = tracked | np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
+    tracked, wanted = _controlled_outputs(scenario)
     steps = steps * wanted[:, None]
     first = gains_from_steps(steps, problem, tracked=tracked)
     if not active_loops(first).size:
@@ -115,6 +115,23 @@ def starting_gains(scenario: Scenario) -> list[Gains]:
         return [first]
     shared = gains_from_steps(steps, problem, pairing=np.where(spare, effect.argmax(axis=0), first.pairing))
     return [first, shared.replace(ti=np.where(spare, SPARE_RESET * shared.ti, shared.ti))]
+
+
+def single_loops(scenario: Scenario) -> list[Gains]:
+    """With several limits and no setpoint, any one of them may be the one to ride: a loop on each, by itself."""
+    tracked, wanted = _controlled_outputs(scenario)
+    if tracked.any() or wanted.sum() < 2:
+        return []
+    steps, alone = _step_test(scenario), np.eye(len(wanted))[wanted]
+    return [gains_from_steps(steps * only[:, None], scenario.problem) for only in alone]
+
+
+def _controlled_outputs(scenario: Scenario) -> tuple[Mask, Mask]:
+    """(p,) those with a setpoint, and those with a setpoint or a limit; if there are none, with a price."""
+    ahead = scenario.schedules()
+    tracked = np.isfinite(scenario.program().setpoint).any(axis=0)
+    wanted = tracked | np.isfinite(np.vstack([ahead.x_min, ahead.x_max])).any(axis=0)
+    return tracked, wanted if wanted.any() else ahead.x_price.any(axis=0)
 
 
 def loop_models(scenario: Scenario, gains: Gains) -> DeadTime:
@@ -131,17 +148,31 @@ def _step_test(scenario: Scenario) -> Array:
     """(ticks, p, m) unit step responses, as the difference between twins that meet the same noise."""
     problem, program = scenario.problem, scenario.program()
 
-    def response(move: Array) -> Array:
+    def response(u: Array) -> Array:
         with Rig(scenario, TUNING_SEED, commission=False) as rig:
-            u = np.clip(rig.u, problem.u_min + sizes, problem.u_max - sizes) + move
             ticks = max(scenario.commissioning.settle, SHORTEST_STEP_TEST)
             return np.array([rig.advance(u, program, 0, np.zeros(problem.outputs)) for _ in range(ticks)])
 
-    sizes = STEP_TEST * problem.u_range
-    steps = np.stack([response(move) - response(-move) for move in np.diag(sizes)], axis=2) / (2 * sizes)
+    with Rig(scenario, TUNING_SEED, commission=False) as rig:
+        centre, below, above = _test_levels(problem, rig.u)
+    moved = np.eye(problem.inputs, dtype=bool)
+    rises = [response(np.where(one, above, centre)) - response(np.where(one, below, centre)) for one in moved]
+    steps = np.stack(rises, axis=2) / np.where(above > below, above - below, np.inf)
     if not np.isfinite(steps).all():
         raise ValueError("the plant's outputs run away in a step test; shorten commissioning.settle, or give gains")
     return steps
+
+
+def _test_levels(problem: Problem, u: Array) -> tuple[Array, Array, Array]:
+    """(m,) where the inputs stand in a step test, and each one's lower and upper step. Levels are kept."""
+    sizes = STEP_TEST * problem.u_range
+    centre = np.clip(u, problem.u_min + sizes, problem.u_max - sizes)
+    below, above = centre - sizes, centre + sizes
+    for j, levels in enumerate(problem.u_levels):
+        if levels is not None:
+            nearest = levels[np.argsort(abs(levels - u[j]))[:2]]
+            centre[j], below[j], above[j] = nearest[0], nearest.min(), nearest.max()
+    return centre, below, above
 
 
 def _gains(theta: Array, start: Gains) -> Gains:

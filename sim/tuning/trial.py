@@ -13,6 +13,7 @@ import numpy as np
 from ccast.rows import Array
 from mpc import Controller
 from mpc.cost import SumOfSquares, Trajectory, terms_of
+from mpc.schedules import Schedules
 from sim.loop import Rig, closed_loop
 from sim.records import Run
 from sim.scenarios.scenario import Program, Scenario
@@ -45,7 +46,7 @@ class Trial:
         return float(np.mean([min(WILD**2, run.cost.mean()) if run else WILD**2 for run in runs]))
 
     def residuals(self, candidate: Candidate) -> Array:
-        """Numbers whose squares sum to the mean cost per tick."""
+        """Numbers whose squares sum to the mean cost per tick, but for its prices."""
         return self._residuals([self._trajectory(source, candidate) for source in self.rigs])
 
     def superposed(self, anchor: Candidate) -> Callable[[Candidate], Array]:
@@ -84,7 +85,8 @@ class Trial:
 
     def _residuals(self, runs: list[Trajectory]) -> Array:
         batch = Trajectory(*map(np.array, zip(*runs, strict=True)))
-        terms = terms_of(self.scenario.problem, self.program.setpoint)
+        problem, program = self.scenario.problem, self.program
+        terms = terms_of(problem, program.setpoint, Schedules.of(problem, **program.schedules))
         residuals = np.concatenate(
             [term.residuals(batch) for term in terms if isinstance(term, SumOfSquares)], axis=None
         )
