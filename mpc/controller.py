@@ -17,7 +17,8 @@ from mpc.optimizers import make_optimizer
 from mpc.pid import PID
 from mpc.planning.horizon import SHORTEST
 from mpc.planning.learning import Learner
-from mpc.planning.planner import Planner, Proposal, Request
+from mpc.planning.messages import Proposal, Request
+from mpc.planning.planner import Planner
 from mpc.problem import Problem, amount
 from mpc.realtime import clock
 from mpc.realtime.deadline import RealTime
@@ -73,9 +74,9 @@ class MPC:
         settings = {"optimizer": optimizer, "seed": seed, "moves": moves, "centring": centring, "probe": probe}
         self._assemble(model, problem, settings | options, cost, extend, fallback, u0)
         if self._planner.learner.fitted:
-            self._planner.survey(np.array(self._u + self._measured))
-        if self._planner.objection:
-            warnings.warn(self._planner.objection, stacklevel=2)
+            self._planner.take_survey(np.array(self._u + self._measured))
+        if objection := self._planner.survey.objection:
+            warnings.warn(objection, stacklevel=2)
         if (unexcited := np.flatnonzero(self._planner.unexcited)).size:
             warnings.warn(
                 f"the model's data do not show what input {', '.join(map(str, unexcited))} does, so even the sign of"
@@ -215,7 +216,7 @@ class MPC:
             at = self._screen.positions(signals.readback(applied, problem), commanded)
         within = list(map(_clipped, at, self._range))
         x = self._screen.readings(x)
-        measured = self._screen.disturbances(measured, self._measured, planner.measured_scale)
+        measured = self._screen.disturbances(measured, self._measured, planner.survey.measured_scale)
 
         self._end_tick(x, at, began)
         self._sig = signal.now

@@ -15,19 +15,18 @@ from mpc import responses
 from mpc.optimizers import Optimizer
 from mpc.optimizers.qp import QP
 from mpc.pid import Gains
-from mpc.pid_rules import gains_from_steps
 from mpc.planning import binding, trust_region
 from mpc.planning.adapter import Adapter
 from mpc.planning.grid import Coarse, Grid
-from mpc.planning.horizon import outlook_for
 from mpc.planning.learning import Learner, Row, logger
+from mpc.planning.messages import Proposal, Request
 from mpc.planning.ranks import give_way
 from mpc.planning.records import Mask
 from mpc.planning.steady_state import SteadyState
+from mpc.planning.survey import Survey
 from mpc.planning.task import Task
 from mpc.problem import Problem
-from mpc.schedules import Schedules
-from mpc.signals import Signal, filled
+from mpc.signals import filled
 from mpc.supervision.actuators import Actuators, Deadlock
 from mpc.supervision.margins import Margins
 from mpc.supervision.novelty import Novelty
@@ -39,7 +38,6 @@ EXCITATION_INTERVAL = 10  # ticks between checks of that, which take longer than
 AGREEMENT = 0.35  # the relative change in the step responses below which two fits agree
 PROBING = 2000  # ticks after which an input that still shows no effect is left alone
 FEWEST_MOVES, MOST_MOVES = 10, 20  # by default; between them, half the horizon
-DETUNING = 2.0  # the derived PI acts just when the model that it came from is wrong
 SETTLING = 200  # ticks that a model gets after a spell of mistrust, before its step responses are believed again
 URGENCY = 4.0  # how many times larger and quicker the test signal is in a deadlock, where control is lost anyway
 PROBED_REACH = 0.5  # of the range: how far the test signal may have taken an input that still counts as on its limit
@@ -52,34 +50,6 @@ _REASONS = {
 }
 
 
-class Request(NamedTuple):
-    """The coming tick."""
-
-    problem: Problem
-    x: list[float]  # (p,) the reading now
-    at: list[float]  # (m,) the input in force
-    setpoint: Array  # (ticks, p)
-    sig: Signal
-    measured: Array  # (ticks, disturbances)
-    schedules: Schedules | None  # in place of the problem's limits and prices
-    manual: list[float] | None  # (m,) where an operator holds each input; NaN for the rest
-    commanded: list[float]  # (m,) the last action
-    locks: list[int] | None  # (m,) with stepped inputs, the ticks for which that must still stand
-
-
-class Proposal(NamedTuple):
-    """The planner's answer. `u` is None if the fallback has to act."""
-
-    status: str
-    detail: str = ""
-    u: list[float] | None = None
-    urgency: list[float] | None = None  # above 0 for inputs that MPC leaves to the test signal: see `Fallback.shadow`
-    regime: int = -1
-    expected: Array | None = None
-    spread: Array | None = None
-    limits: binding.Names = binding.Names((), ())
-
-
 class Expectation(NamedTuple):
     """The reading that the last plan's first input should bring."""
 
@@ -88,18 +58,15 @@ class Expectation(NamedTuple):
 
 
 class Planner:
-    """In real time only `rows`, `gains` and `measured_scale` are shared with the tick's thread."""
+    """In real time only `rows`, `gains` and `survey.measured_scale` are shared with the tick's thread."""
 
     def __init__(
         self, learner: Learner, problem: Problem, optimizer: Optimizer, moves: int | None, centring: float, hooked: bool
     ) -> None:
-        """hooked: whether a function of the user's gets the plans, and so may count on the horizon that they chose."""
         p, m = problem.outputs, problem.inputs
         self.learner = learner
         self._optimizer = optimizer
         self._moves = moves
-        self._centring = centring
-        self._hooked = hooked
         self._margins: Margins | None = None
         self._take_limits(problem)
 
@@ -115,18 +82,8 @@ class Planner:
         self._expectation: Expectation | None = None
         self._failure_logged = False
 
-        # What `survey` and `_watch` take from the model and the setpoint.
-        self._steps = np.empty((0, p, m))  # step responses
-        self._reaction = np.zeros(p, np.int64)
-        self._settling = 0  # see `Outlook`
-        self._far_sighted = False  # whether limits or prices have come as schedules
-        self._spare_directions = np.zeros((0, m))
-        self._tracked = [True] * p  # which outputs have a setpoint
-        self._scheduled = np.zeros((2, p), bool)  # which have had a limit from a schedule, and which a price
-        self._judged_scale = problem.x_scale.tolist()  # NaN for an output that does not matter
-        self.measured_scale = [math.inf] * problem.disturbances  # see `responses.disturbance_scales`
-        self.objection = ""  # to the horizon that the user chose
-        self._survey_due: int | None = None  # the tick from which these are out of date
+        self.survey = Survey(problem, centring, hooked)
+        self._survey_due: int | None = None  # the tick from which that is out of date
         self._fits_agree = False  # the last two of a cold start
 
         self.trust = Trust.initial("ok" if learner.fitted else "learning", p)
@@ -154,12 +111,12 @@ class Planner:
         self._take_limits(problem)
         if task is not None:
             self._new_task(task.grid).plan[:] = task.plan
-        outputs = self._planned_outputs()
-        self._watch(self._tracked)
+        outputs = self.survey.planned_outputs()
+        self._watch(self.survey.tracked)
         holds_differ = problem.stepped != before.stepped or (problem.min_hold != before.min_hold).any()
-        outputs_differ = (self._planned_outputs() & ~outputs).any()
+        outputs_differ = (self.survey.planned_outputs() & ~outputs).any()
         if task is not None and (problem.horizon != before.horizon or holds_differ or outputs_differ):
-            self.survey(task.plan[0])
+            self.take_survey(task.plan[0])
 
     def think(self, request: Request) -> Proposal:
         """Never raises."""
@@ -196,15 +153,16 @@ class Planner:
                     expected = expectation.x
                 else:
                     expected = model.forecast(u[None], sig).mean[0].tolist()
-                self.trust.observe(x.tolist(), expected, self._judged_scale)
+                self.trust.observe(x.tolist(), expected, self.survey.judged_scale)
                 if self._margins is not None and expectation is not None:
                     self._margins.observe(x)
             finally:
                 model.update(x, u, sig)
         if self.learner.note(row):
-            before = self._steps
-            self.survey(u)
-            change = responses.disagreement(before, self._steps, self._problem.u_range, np.array(self._judged_scale))
+            before = self.survey.steps
+            self.take_survey(u)
+            scale = np.array(self.survey.judged_scale)
+            change = responses.disagreement(before, self.survey.steps, self._problem.u_range, scale)
             self._fits_agree = change < AGREEMENT or self.learner.rows is None
 
     def _propose(self, request: Request) -> Proposal:
@@ -214,15 +172,15 @@ class Planner:
         status = self._status()
         if self._survey_due is not None and self._tick >= self._survey_due and status == "ok":
             self._survey_due = None  # even if the survey fails
-            self.survey(np.concatenate([request.at, request.measured[0]]))
+            self.take_survey(np.concatenate([request.at, request.measured[0]]))
             return self._propose(request)
         setpoint = request.setpoint[0].tolist()
         tracked = [not math.isnan(value) for value in setpoint]
-        news = request.schedules is not None and self._note_schedules(request.schedules)
-        if news or tracked != self._tracked:
-            before = self._planned_outputs()
+        news = request.schedules is not None and self.survey.note_schedules(request.schedules)
+        if news or tracked != self.survey.tracked:
+            before = self.survey.planned_outputs()
             self._watch(tracked)
-            if self._survey_due is None and (news or (self._planned_outputs() != before).any()):
+            if self._survey_due is None and (news or (self.survey.planned_outputs() != before).any()):
                 self._survey_due = self._tick
                 return self._propose(request)
         if status != "ok":
@@ -237,15 +195,6 @@ class Planner:
             return proposal
         status, detail = verdict
         return proposal._replace(status=status, detail=f"{detail}; {proposal.detail}" if proposal.detail else detail)
-
-    def _note_schedules(self, schedules: Schedules) -> bool:
-        """Returns whether they make one more output matter, or are the first to look ahead."""
-        limited = np.isfinite(schedules.x_min).any(axis=0) | np.isfinite(schedules.x_max).any(axis=0)
-        before = self._scheduled
-        self._scheduled = before | [limited, schedules.x_price.any(axis=0)]
-        looks_ahead = not (self._far_sighted or self._hooked) and max(map(len, schedules)) > 1
-        self._far_sighted |= looks_ahead
-        return looks_ahead or bool((self._scheduled != before).any())
 
     def _begin_tick(self, task: Task, request: Request) -> None:
         m = len(request.at)
@@ -327,10 +276,10 @@ class Planner:
         """first: whether this is the tick's first linearisation. The prices stay as they are for the rest."""
         forecast, jacobian = task.model.linearise(task.plan, task.sig)
         if self._margins is not None:
-            task.margin[:] = self._margins.of(forecast.std, self._reaction)
-        if first and task.priced and self._settling:
+            task.margin[:] = self._margins.of(forecast.std, self.survey.reaction)
+        if first and task.priced and self.survey.settling:
             self._steady_state = self._steady_state or SteadyState(self._adapter or self.learner.model, self._problem)
-            task.price_inputs(self._steady_state.end_prices(task, setpoint, held, self._settling))
+            task.price_inputs(self._steady_state.end_prices(task, setpoint, held, self.survey.settling))
         task.pose(forecast, jacobian, setpoint, held, centred)
         if self._problem.ranked:
             give_way(task, self._optimizer.local or self._qp)
@@ -374,30 +323,21 @@ class Planner:
             error = float(np.nan_to_num(np.abs(task.predictions["target"][: len(task.outputs)])).max())
         return pinned if self._deadlock.observe(error, self.trust.calm, task.grid.horizon) else None
 
-    def survey(self, u: Array) -> None:
+    def take_survey(self, u: Array) -> None:
         """Take the horizon and all else that follows from a newly fitted model, about the inputs u."""
         model, problem = self.learner.model, self._problem
-        outputs = self._planned_outputs()
-        outlook = outlook_for(model, problem, u, outputs, not self._hooked, self._far_sighted)
-        grid, self._steps, objection, self._settling = outlook
-        if objection and self._tick and not self.objection:
-            logger.warning("%s", objection)
-        self.objection = objection
-        self.measured_scale = responses.disturbance_scales(model, problem, u, grid.horizon)
+        objected = self.survey.objection
+        grid = self.survey.measure(model, problem, u)
+        if self.survey.objection and self._tick and not objected:
+            logger.warning("%s", self.survey.objection)
         if not self._tick:  # until errors have been seen, the model's own spread says what is usual
             self.trust.usual_error = np.nan_to_num(model.forecast(u[None], None).std[0]).tolist()
-        self._reaction = np.searchsorted(grid.ticks, responses.reaction(self._steps[: grid.horizon], problem))
         self._new_task(grid).plan[:] = u
         if self.trust.status == "learning" or not self._tick:
             self.unexcited[:] = True
         self._check_excitation()
         self._survey_due = None
-        self._watch(self._tracked)
-
-    def _planned_outputs(self) -> Mask:
-        """Those with a setpoint or limits. All of them if there are none, or if the user's function may price any."""
-        judged = ~np.isnan(self._judged_scale)
-        return judged | (self._hooked or not judged.any())
+        self._watch(self.survey.tracked)
 
     def _new_task(self, grid: Grid) -> Task:
         model: Any = self.learner.model
@@ -419,26 +359,16 @@ class Planner:
 
     def _watch(self, tracked: list[bool]) -> None:
         """From the outputs that matter: what to judge the model by, the spare inputs, and the fallback's loops."""
-        problem = self._problem
-        limited, priced = self._scheduled
-        controlled = np.array(tracked) | limited | np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
-        matters = controlled | priced | (problem.x_price != 0)
-        self._tracked = tracked
-        self._judged_scale = np.where(matters, problem.x_scale, np.nan).tolist()
+        self.survey.note_outputs(self._problem, tracked)
         if self.task is not None:
-            steps = self._steps[: self.task.grid.horizon]
-            spare = responses.spare_directions(steps, problem, tracked, ~self.unexcited)
-            self._spare_directions = math.sqrt(self._centring) * spare if self._centring else spare[:0]
-            self.task.centre_along(self._spare_directions)
+            self.survey.find_spare_directions(self._problem, self.task.grid.horizon, ~self.unexcited)
+            self.task.centre_along(self.survey.spare_directions)
         if self.trust.status == "ok":
-            known = self._steps * controlled[:, None] * ~self.unexcited
-            if known.any():
-                gains = gains_from_steps(known, problem, tracked=tracked)
-                self.gains = gains.replace(kp=gains.kp / DETUNING)
+            self.gains = self.survey.fallback_gains(self._problem, ~self.unexcited) or self.gains
 
     def state(self) -> State:
         expectation = self._expectation
-        return {
+        return self.survey.state() | {
             "inputs": None if self.task is None else self.task.plan,
             "grid": None if self.task is None else self.task.grid.ticks.tolist(),
             "planned": self.planned,
@@ -446,14 +376,6 @@ class Planner:
             "tick": self._tick,
             "u": self._last_applied,
             "promise": None if expectation is None else [expectation.u, expectation.x],
-            "steps": self._steps,
-            "reaction": self._reaction,
-            "settling": self._settling,
-            "far_sighted": self._far_sighted,
-            "spare": self._spare_directions,
-            "tracked": self._tracked,
-            "scheduled": self._scheduled,
-            "scale": self._judged_scale,
             "resurvey": self._survey_due,
             "settled": self._fits_agree,
             "trust": self.trust.state(),
@@ -462,7 +384,6 @@ class Planner:
             "deadlock": self._deadlock.state(),
             "performance": self._performance.state(),
             "caution": self._novelty.remaining,
-            "measured_scale": self.measured_scale,
             "extra_margin": None if self._margins is None else self._margins.extra,
             "band": None if self._margins is None else self._margins.band,
             "cold_rows": self.learner.rows,
@@ -481,14 +402,7 @@ class Planner:
         self._last_applied = state["u"]
         if state["promise"] is not None:
             self._expectation = Expectation(u=state["promise"][0], x=state["promise"][1])
-        self._steps = state["steps"]
-        self._reaction = state["reaction"]
-        self._settling = state["settling"]
-        self._far_sighted = state["far_sighted"]
-        self._spare_directions = state["spare"]
-        self._tracked = state["tracked"]
-        self._scheduled = state["scheduled"]
-        self._judged_scale = state["scale"]
+        self.survey.restore(state)
         self._survey_due = state["resurvey"]
         self._fits_agree = state["settled"]
         self.trust = Trust.from_state(state["trust"])
@@ -497,7 +411,6 @@ class Planner:
         self._deadlock = Deadlock.from_state(state["deadlock"])
         self._performance.restore(state["performance"])
         self._novelty = Novelty(state["caution"])
-        self.measured_scale = state["measured_scale"]
         if self._margins is not None:
             self._margins.extra = state["extra_margin"]
             self._margins.band = state["band"]
