@@ -16,6 +16,8 @@ from mpc.rivals.feedforward_pid import Compensation, FeedForwardPID
 from mpc.rivals.settings import split_ticks, spread
 from mpc.schedules import Schedules
 
+BY_LABEL = ("offsets", "parkings")
+
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
@@ -24,6 +26,7 @@ class OperatingPoint:
     offset (p,): added to each output's setpoint; with none, to its lower limit, else to its upper one, else to 0.
     offsets: by the signal's label, in place of `offset`.
     parked (m,): where each input that has no loop is taken; by default it stays where it starts.
+    parkings: by the signal's label, in place of `parked`.
     notice: seconds. A limit that moves counts at its tightest within this time.
     boost (p,): added as well before the inputs get dearer, times the share of the dearer price that is saved now.
     boost_lead: seconds for which that rise is seen coming.
@@ -32,6 +35,7 @@ class OperatingPoint:
     offset: Any = 0.0
     offsets: Mapping[Any, Any] = field(default_factory=dict)
     parked: Any = None
+    parkings: Mapping[Any, Any] = field(default_factory=dict)
     notice: float = 0.0
     boost: Any = 0.0
     boost_lead: float = 0.0
@@ -41,8 +45,10 @@ class OperatingPoint:
 
     def state(self) -> State:
         """As plain data, with the labels as text."""
-        plain = {key: np.asarray(value).tolist() for key, value in vars(self).items() if key != "offsets"}
-        return plain | {"offsets": {str(label): np.asarray(own).tolist() for label, own in self.offsets.items()}}
+        plain = {key: np.asarray(value).tolist() for key, value in vars(self).items() if key not in BY_LABEL}
+        for key in BY_LABEL:
+            plain[key] = {str(label): np.asarray(own).tolist() for label, own in getattr(self, key).items()}
+        return plain
 
 
 class EconomicPID:
@@ -77,6 +83,10 @@ class EconomicPID:
             self._pid = PID(problem, gains, schedule=schedule, u0=start)
         else:
             self._pid = FeedForwardPID(problem, gains, compensation, schedule=schedule, u0=start)
+        self._shifts = {
+            label: (spread(f"parkings.{label}", own, parked.shape) - parked) * self._spare
+            for label, own in point.parkings.items()
+        }
         shape = (problem.outputs,)
         self._offset = spread("offset", point.offset, shape)
         self._offsets = {label: spread(f"offsets.{label}", own, shape) for label, own in point.offsets.items()}
@@ -102,7 +112,8 @@ class EconomicPID:
         """As `Controller.step`. `x_price` is not used."""
         problem = self.problem
         given = signals.schedule("setpoint", setpoint, problem.outputs)
-        targets = np.where(np.isnan(given), self._base(x_min, x_max), given) + self._label_offset(sig)
+        label = next(iter(signals.labels(sig)), None) if self._offsets or self._shifts else None
+        targets = np.where(np.isnan(given), self._base(x_min, x_max), given) + self._offsets.get(label, self._offset)
         if self._boost_lead and u_price is not None:
             targets += self._boost * self._saving(u_price)
         at = self._u
@@ -110,8 +121,8 @@ class EconomicPID:
             at = signals.filled(signals.reading("applied", applied, problem.inputs), at)
         manual = None if manual is None else signals.manual(manual, problem)
         looped = {"applied": self._looped(at), "manual": manual and self._looped(manual)}
-        wanted = self._pid.step(x, targets, sig, measured=measured, **looped).u.tolist()
-        self._u = self._limit(wanted, self._u, at)
+        wanted = self._pid.step(x, targets, sig, measured=measured, **looped).u + self._shifts.get(label, 0.0)
+        self._u = self._limit(wanted.tolist(), self._u, at)
         if manual is not None:
             self._u = signals.filled(manual, self._u)
         return Action(np.array(self._u), "pid")
@@ -125,10 +136,6 @@ class EconomicPID:
             return self._fixed_base
         ahead, soon = Schedules.of(self.problem, x_min, x_max), slice(self._notice + 1)
         return base_setpoint(ahead.x_min[soon].max(axis=0), ahead.x_max[soon].min(axis=0))
-
-    def _label_offset(self, sig: Any) -> Array:
-        labels = self._offsets and signals.labels(sig)
-        return self._offsets.get(labels[0], self._offset) if labels else self._offset
 
     def _saving(self, u_price: Any) -> float:
         """By how much the inputs are cheaper now than at their dearest within the lead, as a share of that."""

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 Source = Annotated[
     str,
-    typer.Argument(metavar="SCENARIO", help="edm, furnace, furnace-taps, ph, a TOML file or a model from `ccast fit`."),
+    typer.Argument(
+        metavar="SCENARIO",
+        help="edm, edm-removal, furnace, furnace-fuel, furnace-taps, ph, a TOML file or a model from `ccast fit`.",
+    ),
 ]
 Names = Annotated[
     list[str] | None,
@@ -127,6 +130,6 @@ def comparison_fields(comparison: "Comparison") -> dict[str, Any]:
             "label": comparison.labels[name],
         }
 
-    shared = ("scenario", "baseline", "failures", "note", "settings", "versions")
+    shared = ("scenario", "baseline", "objective", "failures", "note", "settings", "versions")
     controllers = {"controllers": {name: fields(name) for name in comparison.runs}, "verdict": comparison.verdict()}
     return controllers | {"best_rival": rival} | {key: getattr(comparison, key) for key in shared}

@@ -13,6 +13,7 @@ from mpc.rivals import (
     Switching,
     Thermostat,
 )
+from mpc.rivals.economic_pid import BY_LABEL
 from mpc.rivals.feedforward_pid import SOURCES
 from sim.scenarios.mistakes import at_key, refuse_unknown
 from sim.scenarios.scenario import Scenario
@@ -34,7 +35,7 @@ PARTS = {
     "decoupling": "decoupling",
     "dead_time": "a Smith predictor",
 }
-POINT = ("offset", "offsets", "parked", "notice", "boost", "boost_lead")
+POINT = ("offset", "offsets", "parked", "parkings", "notice", "boost", "boost_lead")
 SWITCHING = ("sign", "band", "offset", "lead", "anticipation", "pairing")
 OPTIONS = {
     "pid": GAINS,
@@ -183,10 +184,11 @@ def _design(scenario: Scenario, settings: Settings) -> Design:
 
 
 def _point(scenario: Scenario, settings: Settings) -> OperatingPoint:
-    labels, given = _labels(scenario), settings.get("offsets", {})
-    refuse_unknown("offsets", given, tuple(labels))
-    point = OperatingPoint(**{key: settings[key] for key in POINT if key in settings})
-    return point.replace(offsets={labels[str(label)]: own for label, own in given.items()})
+    labels, given = _labels(scenario), {key: settings[key] for key in POINT if key in settings}
+    for key in given.keys() & BY_LABEL:
+        refuse_unknown(key, given[key], tuple(labels))
+        given[key] = {labels[str(label)]: own for label, own in given[key].items()}
+    return OperatingPoint(**given)
 
 
 def _labels(scenario: Scenario) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from ccast.files import PathLike
 from ccast.rows import Array
 from sim.records import Comparison, Run
-from sim.report.figures import controller_colours, save_figure, spans
+from sim.report.figures import controller_colours, moving_prices, save_figure, spans
 
 MAX_CHANNELS = 6  # of outputs, and of inputs
 UNITS = (("days", 86400), ("h", 3600), ("min", 60))
@@ -33,20 +33,26 @@ def _figure(comparison: Comparison) -> Figure:
     time = np.arange(len(last.x) + 1) * problem.dt / seconds
 
     outputs, inputs = comparison.outputs[:MAX_CHANNELS], comparison.inputs[:MAX_CHANNELS]
-    strips = _strips(last, runs)
-    heights = [1.9] * len(outputs) + [1.3] * len(inputs) + [0.27 * len(strips)] * bool(strips) + [1.6]
+    prices, strips = moving_prices(comparison, last)[:MAX_CHANNELS], _strips(last, runs)
+    heights = [1.9] * len(outputs) + [1.3] * len(inputs) + [0.6] * len(prices)
+    heights += [0.27 * len(strips)] * bool(strips) + [1.6]
     figure = Figure(figsize=(11, sum(heights) + 0.8), layout="constrained")
     axes = list(figure.subplots(len(heights), sharex=True, height_ratios=heights))
     for i, title in enumerate(outputs):
         _channel(axes[i], title, time, {colours[name]: runs[name].x[:, i] for name in shown})
         axes[i].plot(time[1:], last.setpoint[:, i], "k--", linewidth=0.8)
-        _limits(axes[i], problem.x_min[i], problem.x_max[i])
+        _limits(axes[i], time, *(limit[:, i] for limit in last.band(problem)))
     for j, (title, axis) in enumerate(zip(inputs, axes[len(outputs) :], strict=False)):
         _channel(axis, title, time, {colours[name]: runs[name].u[:, j] for name in shown})
-        _limits(axis, problem.u_min[j], problem.u_max[j])
+        _limits(axis, time, problem.u_min[j], problem.u_max[j])
+    for (title, values), axis in zip(prices, axes[len(outputs) + len(inputs) :], strict=False):
+        _channel(axis, title, time, {"k": values})
     if strips:
         _draw_strips(axes[-2], time, strips)
-    _channel(axes[-1], "cost so far", time, {colours[name]: run.cost.cumsum() for name, run in runs.items()})
+    title, zero = "cost so far", np.zeros(len(last.x))
+    if comparison.objective and np.isfinite(runs[shown[0]].cost).all():  # most of a bill is the same for all
+        title, zero = f"cost so far, less that of {shown[0]}", runs[shown[0]].cost
+    _channel(axes[-1], title, time, {colours[name]: (run.cost - zero).cumsum() for name, run in runs.items()})
     handles = [axes[-1].plot([], color=colours[name])[0] for name in runs]
     axes[-1].legend(handles, list(runs), frameon=False, ncols=min(len(runs), 6), loc="upper left")
     axes[-1].set(xlabel=f"time ({unit})", xlim=(0, time[-1]))
@@ -63,12 +69,13 @@ def _channel(axis: Axes, title: str, time: Array, traces: dict[str, Array]) -> N
     axis.spines[["top", "right"]].set_visible(False)
 
 
-def _limits(axis: Axes, *limits: float) -> None:
+def _limits(axis: Axes, time: Array, *limits: Array | float) -> None:
     """Only those near the traces, which would otherwise be flattened."""
     low, high = axis.get_ylim()
     for limit in limits:
-        if 2 * low - high < limit < 2 * high - low:
-            axis.axhline(limit, color="k", linestyle=":", linewidth=0.8)
+        values = np.broadcast_to(limit, len(time) - 1)
+        near = (2 * low - high < values) & (values < 2 * high - low)
+        axis.plot(time[1:], np.where(near, values, np.nan), "k:", linewidth=0.8)
 
 
 def _strips(last: Run, runs: dict[str, Run]) -> dict[str, list[str]]:

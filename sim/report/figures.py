@@ -1,16 +1,20 @@
-"""What the pictures and the report share: colours, stretches of one label, and safe saving."""
+"""What the pictures and the report share: colours, prices, stretches of one label, and safe saving."""
 
 import warnings
 from collections.abc import Callable, Iterable
 from itertools import cycle, groupby
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ccast.files import PathLike, atomic
+from ccast.rows import Array
+from mpc.schedules import Schedules
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from sim.records import Comparison
+    from sim.records import Comparison, Run
 
 COLOURS = ("#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b4fb5", "#8c6d31")  # safe for colour-blind readers
 BASELINE_COLOUR, REFERENCE_COLOUR = "#d55e00", "#7a7f87"
@@ -33,6 +37,13 @@ def controller_colours(comparison: "Comparison") -> dict[str, str]:
     fixed = dict.fromkeys(comparison.reference, REFERENCE_COLOUR) | {comparison.baseline: BASELINE_COLOUR}
     palette = cycle(COLOURS)
     return {name: fixed.get(name) or next(palette) for name in comparison.runs}
+
+
+def moving_prices(comparison: "Comparison", run: "Run") -> list[tuple[str, Array]]:
+    """The title and the values (T,) of each price that changes during a run."""
+    ahead = Schedules.of(comparison.problem, **run.schedules)
+    columns = zip([*comparison.inputs, *comparison.outputs], [*ahead.u_price.T, *ahead.x_price.T], strict=True)
+    return [(f"price of {name}", column) for name, column in columns if np.ptp(column)]
 
 
 def spans(labels: Iterable[str]) -> list[tuple[int, int, str]]:

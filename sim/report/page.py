@@ -16,7 +16,7 @@ from ccast.files import atomic
 from ccast.rows import Array
 from sim.logs.replay import BAND
 from sim.records import Comparison, Run
-from sim.report.figures import controller_colours, spans
+from sim.report.figures import controller_colours, moving_prices, spans
 
 MAX_NUMBERS = 1_500_000  # of traces in the page, about 8 MB; traces.csv holds them all
 
@@ -32,6 +32,7 @@ def write_page(comparison: Comparison, path: Path) -> None:
         scores={name: comparison.score(name) for name in comparison.runs},
         changes=_changes(comparison),
         fallbacks={name: found for name, runs in comparison.runs.items() if (found := _fallbacks(runs))},
+        limits=[row for name in comparison.runs for row in _limits_named(comparison, name)],
         forecasts=[row for name in comparison.runs for row in _forecast_quality(comparison, name)],
         times={name: _times(runs, comparison.problem.dt) for name, runs in comparison.runs.items()},
         settings=list(_flat({"problem": comparison.problem.state()} | comparison.settings)),
@@ -81,6 +82,22 @@ def _fallbacks(runs: list[Run]) -> list[tuple[str, int, str]]:
     return [(status, ticks, examples[status]) for status, ticks in Counter(s for s, _ in events).most_common()]
 
 
+def _limits_named(comparison: Comparison, name: str) -> list[dict[str, Any]]:
+    """Each limit that a controller's actions named, with the shares of the ticks on which it bound and was given up."""
+    runs = comparison.runs[name]
+    ticks = sum(len(run.x) for run in runs)
+    binding = Counter(limit for run in runs for names in run.binding for limit in names.split())
+    given_up = Counter(limit for run in runs for names in run.given_up for limit in names.split())
+    channels = {f"{key}[{i}]": output for key in ("x_min", "x_max") for i, output in enumerate(comparison.outputs)}
+    for key in ("u_min", "u_max", "du_max", "min_hold"):
+        channels |= {f"{key}[{j}]": each for j, each in enumerate(comparison.inputs)}
+    return [
+        {"name": name, "limit": limit, "channel": channels.get(limit, "")}
+        | {"binding": binding[limit] / ticks, "given_up": given_up[limit] / ticks}
+        for limit, _ in (binding + given_up).most_common()
+    ]
+
+
 def _forecast_quality(comparison: Comparison, name: str) -> list[dict[str, Any]]:
     """Per output, one tick ahead, beside the error of repeating the last reading."""
     rows = []
@@ -122,21 +139,18 @@ def _traces(comparison: Comparison) -> dict[str, Any]:
     per_seed = max(len(runs), 1) * ticks * (2 * problem.outputs + problem.inputs + 1)
     stride, seeds = math.ceil(per_seed / MAX_NUMBERS), seeds[: max(1, MAX_NUMBERS // per_seed)]
     by_seed = [{run.seed: run for run in each} for each in runs.values()]
-
-    def limits(names: list[str], low: Array, high: Array) -> list[dict[str, Any]]:
-        return [
-            {"name": name, "limits": [v for v in ends if math.isfinite(v)]}
-            for name, *ends in zip(names, low, high, strict=True)
-        ]
-
+    first = next((each[0] for each in runs.values()), None)  # all runs have the same limits and prices
+    band = first.band(problem) if first else (problem.x_min[None], problem.x_max[None])
+    prices = moving_prices(comparison, first) if first else []
     return {
         "dt": problem.dt,
         "ticks": ticks,
         "stride": stride,
         "names": list(runs),
         "shown": [name not in comparison.reference and i < 6 for i, name in enumerate(runs)],
-        "outputs": limits(comparison.outputs, problem.x_min, problem.x_max),
-        "inputs": limits(comparison.inputs, problem.u_min, problem.u_max),
+        "outputs": _channels(comparison.outputs, band, stride),
+        "inputs": _channels(comparison.inputs, (problem.u_min[None], problem.u_max[None]), stride),
+        "prices": [{"name": title, "values": _packed(values, stride)} for title, values in prices],
         "seeds": [
             {"seed": seed, "runs": [_run(each[seed], stride) if seed in each else None for each in by_seed]}
             for seed in seeds
@@ -144,10 +158,26 @@ def _traces(comparison: Comparison) -> dict[str, Any]:
     }
 
 
+def _channels(names: list[str], band: tuple[Array, Array], stride: int) -> list[dict[str, Any]]:
+    """Each with its fixed limits as numbers, and its moving ones as traces."""
+    return [
+        {
+            "name": name,
+            "limits": [end[0] for end in ends if (end == end[0]).all() and math.isfinite(end[0])],
+            "moving": [_packed(end, stride) for end in ends if (end != end[0]).any()],
+        }
+        for name, *ends in zip(names, band[0].T, band[1].T, strict=True)
+    ]
+
+
+def _packed(values: Array, stride: int) -> str:
+    with np.errstate(over="ignore"):
+        return base64.b64encode(values[::stride].astype("<f4").tobytes()).decode()
+
+
 def _run(run: Run, stride: int) -> dict[str, Any]:
     def packed(table: Array) -> list[str]:
-        with np.errstate(over="ignore"):
-            return [base64.b64encode(column[::stride].astype("<f4").tobytes()).decode() for column in table.T]
+        return [_packed(column, stride) for column in table.T]
 
     labelled = run.signal is not None and not np.ndim(run.signal[0])
     return {

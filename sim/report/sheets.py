@@ -74,7 +74,15 @@ def _trace(comparison: "Comparison", name: str, run: "Run") -> Columns:
         ("status", run.status),
         ("cost", run.cost),
         ("step (ms)", (1000 * run.seconds).round(4)),
+        ("binding", run.binding or [None] * ticks),
+        ("given up", run.given_up or [None] * ticks),
+        *(column for key, table in run.schedules.items() for column in _scheduled(comparison, key, table)),
     ]
+
+
+def _scheduled(comparison: "Comparison", key: str, table: np.ndarray) -> Columns:
+    names = comparison.inputs if key == "u_price" else comparison.outputs
+    return _each(names, np.where(np.isinf(table), np.nan, table), f" {key}")
 
 
 def write_summary(comparison: "Comparison", path: Path) -> None:

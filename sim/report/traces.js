@@ -56,10 +56,12 @@ function extent(series, limits) {
   return [low - margin, high + margin];
 }
 
-function linePanel(title, key, i, limits) {
+const ofRuns = (key, i) => visible().map((run) => [run[key][i], data.colours[run.index]]);
+
+// Each line is its values and its colour. `limits` are numbers, and `moving` limits are values for each tick.
+function linePanel(title, lines, { height = 140, held = false, setpoints = [], limits = [], moving = [] } = {}) {
   const draw = (pen, toX, width, height) => {
-    const setpoints = key === "x" ? runs.slice(0, 1).map((run) => run.setpoint[i]) : [];
-    const [low, high] = extent([...visible().map((run) => run[key][i]), ...setpoints], limits);
+    const [low, high] = extent([...lines.map(([values]) => values), ...setpoints, ...moving], limits);
     const bottom = height - AXIS, toY = (value) => bottom * (high - value) / (high - low);
     pen.textAlign = "right";
     for (const value of roundValues(low, high, 5)) {
@@ -80,17 +82,18 @@ function linePanel(title, key, i, limits) {
       pen.fillRect(toX(start), 0, Math.max(1, toX(end) - toX(start)), bottom);
     }
     pen.lineWidth = 1.3;
-    for (const run of visible()) {
-      pen.strokeStyle = data.colours[run.index];
-      stroke(pen, run[key][i], key === "u", toX, toY);
+    for (const [values, colour] of lines) {
+      pen.strokeStyle = colour;
+      stroke(pen, values, held, toX, toY);
     }
     Object.assign(pen, { strokeStyle: "#111" }).setLineDash([6, 4]);
     for (const setpoint of setpoints) stroke(pen, setpoint, true, toX, toY);
     Object.assign(pen, { strokeStyle: "#c81e1e" }).setLineDash([2, 3]);
     for (const limit of limits) pen.stroke(new Path2D(`M${LEFT} ${toY(limit).toFixed(1)}H${width}`));
+    for (const limit of moving) stroke(pen, limit, true, toX, toY);
   };
-  const read = (tick) => visible().map((run) => [short(run[key][i][Math.floor(tick / data.stride)]), data.colours[run.index]]);
-  return { title, height: key === "x" ? 190 : 140, draw, read };
+  const read = (tick) => lines.map(([values, colour]) => [short(values[Math.floor(tick / data.stride)]), colour]);
+  return { title, height, draw, read };
 }
 
 function stripPanel(title, spans, shade) {
@@ -118,14 +121,17 @@ function build() {
   runs = (data.seeds[byId("seed").selectedIndex]?.runs ?? []).flatMap((run, index) =>
     run ? [{ ...run, index, ...Object.fromEntries(lines.map((key) => [key, run[key].map(unpack)])) }] : []);
   panels = [
-    ...data.outputs.map((output, i) => linePanel(output.name, "x", i, output.limits)),
-    ...data.inputs.map((input, i) => linePanel(input.name, "u", i, input.limits)),
+    ...data.outputs.map(({ name, limits, moving }, i) => linePanel(name, ofRuns("x", i), {
+      height: 190, limits, moving: moving.map(unpack), setpoints: runs.slice(0, 1).map((run) => run.setpoint[i]),
+    })),
+    ...data.inputs.map(({ name, limits }, i) => linePanel(name, ofRuns("u", i), { held: true, limits })),
+    ...data.prices.map(({ name, values }) => linePanel(name, [[unpack(values), "#111"]], { height: 100, held: true })),
     ...stripPanel("Signal", runs[0]?.signal ?? [], labelShade),
     ...visible().flatMap((run) => [
       ...stripPanel(`Regime, ${data.names[run.index]}`, run.regime, (regime) => SHADES[regime % SHADES.length]),
       ...stripPanel(`Fallbacks, ${data.names[run.index]}`, run.fallback, () => "#ee9b9b"),
     ]),
-    linePanel("Cost so far", "cost", 0, []),
+    linePanel("Cost so far", ofRuns("cost", 0)),
   ];
   byId("panels").replaceChildren();
   for (const panel of panels) {

@@ -70,10 +70,13 @@ def edm_removal() -> Scenario:
     return servo.replace(
         name="edm-removal",
         plant=partial(EDM, pulse_counter=True),
-        problem=Problem(
-            **servo.problem.state()
-            | {"x_scale": [2.0, 5.0, 5.0], "x_min": [30, None, None], "x_max": [None, 10, None]}
-            | {"x_price": None, "limit_rank": None, "confidence": 0.95}
+        problem=servo.problem.replace(
+            x_scale=[2.0, 5.0, 5.0],
+            x_min=[30, None, None],
+            x_max=[None, 10, None],
+            x_price=None,
+            limit_rank=None,
+            confidence=0.95,
         ),
         outputs=(*servo.outputs, "sparking time (%)"),
         noise=[*servo.noise, 0.2],

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccast.rows import Array
-from mpc import Problem
+from mpc import Gains, Problem
 from mpc.rivals import Compensation, EconomicPID, OperatingPoint
 from mpc.rivals.economic_pid import base_setpoint
 from mpc.schedules import held
@@ -23,7 +23,7 @@ from sim.tuning.trial import TUNING_SEED, Candidate, tuning_trials
 GAIN_RANGE = 2.0  # kp and ti are searched within this many factors of e
 OFFSET_RANGE = 4.0  # x_scale: how far a setpoint may move from the program's, or from a single limit
 BOOST_RANGE = 2.0  # of an offset's range, since only a share of the boost is ever added
-LABEL_RANGE = 0.25  # of an offset's range: how far a label's own may depart from the common one
+LABEL_RANGE = 0.25  # of a setting's range: how far a label's own may depart from the common one
 SCREENING = 48  # tries for each pairing, of which only the best is searched in full
 RETUNING = 64  # tries for the operating point once the loops have changed
 
@@ -48,12 +48,18 @@ class _Range(NamedTuple):
     low: Array
     high: Array
 
+    def for_labels(self, count: int) -> "_Range":
+        """A narrower copy for each label."""
+        reach = LABEL_RANGE * (self.high - self.low)
+        ends = np.maximum(self.start - reach, self.low), np.minimum(self.start + reach, self.high)
+        return _Range(*(np.tile(each, count) for each in (self.start, *ends)))
+
 
 def tune_economic(scenario: Scenario, loops: Design | None = None) -> EconomicDesign:
     """With `loops` given, only the operating point is tuned."""
     search = _Search(scenario)
     if loops is not None:
-        return search.label(search.operate(search.centred(loops), TRIES, gain_range=0))
+        return search.label(search.operate(search.centred(loops), TRIES, gain_range=0), gain_range=0)
     starts = [*starting_gains(scenario), *single_loops(scenario)]
     starts += [scenario.commissioning.loop] if scenario.commissioning.loop else []
     screened = [search.operate(search.centred(Design(gains, {}, Compensation())), SCREENING) for gains in starts]
@@ -83,28 +89,35 @@ class _Search:
         """Search the common operating point, and each loop's kp and ti."""
 
         def design(values: dict[str, Array]) -> EconomicDesign:
-            gain, reset = np.exp(values["gain"]), np.exp(values["reset"])
-            loops = start.loops.with_gains(lambda own: own.replace(kp=own.kp * gain, ti=own.ti * reset))
-            times = {name: values[name].item() for name in ("notice", "boost_lead")}
-            point = OperatingPoint(values["offset"], parked=values["parked"], boost=values["boost"], **times)
+            loops = start.loops.with_gains(lambda own: _scaled(own, values["gain"], values["reset"]))
+            point = OperatingPoint(
+                values["offset"],
+                parked=values["parked"],
+                notice=values["notice"].item(),
+                boost=values["boost"],
+                boost_lead=values["boost_lead"].item(),
+            )
             return EconomicDesign(loops, point)
 
-        free = gain_range * (start.loops.gains.pairing >= 0)
-        gains = dict.fromkeys(("gain", "reset"), _Range(0 * free, -free, free))
-        return self._search(start, design, self._point_ranges(start) | gains, tries)
+        return self._search(start, design, self._point_ranges(start) | _gain_ranges(start.loops, gain_range), tries)
 
-    def label(self, start: EconomicDesign) -> EconomicDesign:
-        """Search each label's own offsets."""
+    def label(self, start: EconomicDesign, gain_range: float = GAIN_RANGE) -> EconomicDesign:
+        """Search each label's own offsets, parked inputs, kp and ti."""
         if not (labels := scheduled_labels(self._scenario)):
             return start
+        loops, common = start.loops, self._point_ranges(start) | _gain_ranges(start.loops, gain_range)
 
         def design(values: dict[str, Array]) -> EconomicDesign:
-            offsets = dict(zip(labels, values["offsets"].reshape(len(labels), -1), strict=True))
-            return replace(start, point=start.point.replace(offsets=offsets))
+            own = {name: dict(zip(labels, np.split(each, len(labels)), strict=True)) for name, each in values.items()}
+            schedule = {
+                label: _scaled(loops.schedule.get(label, loops.gains), own["gain"][label], own["reset"][label])
+                for label in labels
+            }
+            point = start.point.replace(offsets=own["offset"], parkings=own["parked"])
+            return EconomicDesign(replace(loops, schedule=schedule) if gain_range else loops, point)
 
-        common = np.tile(start.point.offset, len(labels))
-        reach = np.tile(LABEL_RANGE * (self._high - self._low) * self._controlled(start.loops), len(labels))
-        return self._search(start, design, {"offsets": _Range(common, common - reach, common + reach)}, RETUNING)
+        ranges = {name: common[name].for_labels(len(labels)) for name in ("offset", "parked", "gain", "reset")}
+        return self._search(start, design, ranges, TRIES)
 
     def compensate(self, start: EconomicDesign) -> EconomicDesign:
         """Tune the loops to hold their setpoints closely, which lets those move nearer to the limits."""
@@ -170,12 +183,22 @@ class _Search:
         return self.cheapest([start, *map(at, found)])
 
 
+def _gain_ranges(loops: Design, reach: float) -> dict[str, _Range]:
+    """The logarithms of the factors on kp and on ti."""
+    free = np.where(loops.gains.pairing >= 0, reach, 0.0)
+    return dict.fromkeys(("gain", "reset"), _Range(0 * free, -free, free))
+
+
+def _scaled(gains: Gains, gain: Array, reset: Array) -> Gains:
+    return gains.replace(kp=gains.kp * np.exp(gain), ti=gains.ti * np.exp(reset))
+
+
 def _changes(schedule: Array) -> bool:
     return bool((schedule != schedule[0]).any())
 
 
 def _offset_bounds(scenario: Scenario) -> tuple[Array, Array]:
-    """(p,) twice: around a setpoint or a single limit, across a band, and otherwise over the readings in the log."""
+    """(p,) twice: around a setpoint, across a band, or from beyond a single limit to the far end of the log."""
     problem, program, ahead = scenario.problem, scenario.program(), scenario.schedules()
     with Rig(scenario, TUNING_SEED) as rig:
         logged = np.array([np.nanmin(rig.log.x, axis=0), np.nanmax(rig.log.x, axis=0)])
@@ -183,6 +206,8 @@ def _offset_bounds(scenario: Scenario) -> tuple[Array, Array]:
     width = (x_max - x_min).min(axis=0)
     near = np.outer([-OFFSET_RANGE, OFFSET_RANGE], problem.x_scale)
     tracked = np.isfinite(program.setpoint).any(axis=0)
+    seen = logged - base_setpoint(x_min.max(axis=0), x_max.min(axis=0))
+    inward = np.array([np.minimum(near[0], seen[0]), np.maximum(near[1], seen[1])])
     cases = [tracked, np.isfinite(width), np.isfinite([x_min, x_max]).any(axis=(0, 1))]
-    low, high = np.select(cases, [near, np.array([np.zeros_like(width), width]), near], logged)
+    low, high = np.select(cases, [near, np.array([np.zeros_like(width), width]), inward], logged)
     return low, high

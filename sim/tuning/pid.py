@@ -129,9 +129,9 @@ def single_loops(scenario: Scenario) -> list[Gains]:
 def _controlled_outputs(scenario: Scenario) -> tuple[Mask, Mask]:
     """(p,) those with a setpoint, and those with a setpoint or a limit; if there are none, with a price."""
     ahead = scenario.schedules()
-    tracked = np.isfinite(scenario.program().setpoint).any(axis=0)
+    tracked = np.isfinite(scenario.program().setpoint).sum(axis=0) > 0
     wanted = tracked | np.isfinite(np.vstack([ahead.x_min, ahead.x_max])).any(axis=0)
-    return tracked, wanted if wanted.any() else ahead.x_price.any(axis=0)
+    return tracked, wanted if wanted.any() else np.count_nonzero(ahead.x_price, axis=0) > 0
 
 
 def loop_models(scenario: Scenario, gains: Gains) -> DeadTime:

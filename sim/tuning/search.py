@@ -29,6 +29,7 @@ from sim.tuning.trial import TUNING_SEED
 
 MARK = "Tuned in"  # in the first line of a result
 START = "-start"  # ends the name of a controller as it was before the search
+LATER_FIELDS = ("u_price", "x_price", "u_levels", "min_hold", "limit_rank")  # of `Problem`, since the first release
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ def tune(
 ) -> Tuning:
     """Give each controller `trials` tries on the same `seeds` tuning seeds. The first try is as `compare` runs it.
 
-    controllers: as in `compare`; by default the scenario's first PID, feed-forward PID and MPC.
+    controllers: as in `compare`; by default the scenario's first PID, its first of each other rival, and its first MPC.
     study: an SQLite file. Calling again resumes it, or extends it to more trials.
     space: by controller, {setting: (low, high) or [choices]} to vary in place of the usual settings.
     batch: the trials of each controller that are proposed together and can run side by side.
@@ -127,7 +128,7 @@ def _tunable(scenario: Scenario, controllers: Any) -> dict[str, Settings]:
     chosen = control.choose(scenario, controllers)
     families = [
         [name for name, settings in chosen.items() if settings["kind"] in kinds]
-        for kinds in (control.PIDS, ("feedforward",), control.OPTIMIZERS)
+        for kinds in (control.PIDS, ("feedforward",), ("economic",), ("thermostat",), control.OPTIMIZERS)
     ]
     names = [family[0] for family in families if family] if controllers is None else list(chosen)
     if not names or (others := set(names).difference(*families)):
@@ -144,9 +145,15 @@ def _fingerprint(scenario: Scenario) -> list[Any]:
         with Rig(scenario, TUNING_SEED) as rig:
             return [f"{value:.4g}" for value in np.nansum(abs(np.diff(rig.log.x, axis=0)), axis=0)]
 
-    plant, program = logged(), vars(scenario.program())
+    def in_use(fields: dict[str, Any]) -> dict[str, Any]:
+        """Studies from releases that lacked a field go on, as long as it is not used."""
+        return {key: value for key, value in plain(fields).items() if key not in unused or value != unused[key]}
+
+    bare = plain(scenario.problem.replace(**dict.fromkeys(LATER_FIELDS)).state())
+    unused: dict[str, Any] = {key: bare[key] for key in LATER_FIELDS} | {"schedules": {}, "manual": None}
+    plant, problem, program = logged(), in_use(scenario.problem.state()), in_use(vars(scenario.program()))
     sensors = [scenario.noise, scenario.gap_min, scenario.gap_max, scenario.preview]
-    return [scenario.problem.state(), program, sensors, scenario.model, plant if plant == logged() else None]
+    return [problem, program, sensors, scenario.model, plant if plant == logged() else None]
 
 
 def _starts(
@@ -162,8 +169,8 @@ def _starts(
     for name, search in searches.items():
         start = lineup.settings(name)
         assert not isinstance(start, Failure)
-        lineup.controllers[name] = start = spelled_out(start)
-        gains = {key: start[key] for key in (*rivals.OPTIONS["feedforward"], "fallback") if key in start}
+        lineup.controllers[name] = start = spelled_out(start, lineup.scenario.problem)
+        gains = {key: start[key] for key in rivals.OPTIONS.get(start["kind"], ("fallback",)) if key in start}
         search.study.set_user_attr("start", plain(gains))
     return lineup.controllers
 

@@ -142,6 +142,17 @@ def test_traces_show_limits_regimes_and_fallbacks(show, comparison):
     assert [point_at(page, "Fallbacks, mpc", tick) for tick in (39, 40)] == [[""], ["pid: late"]]
 
 
+def test_moving_limits_and_prices_are_drawn_and_the_limits_that_bind_are_counted(show, comparison):
+    t = np.arange(TICKS)[:, None]
+    schedules = {"x_min": np.where(t < 50, -np.inf, [20, -np.inf]), "u_price": 1.0 + t // 50}
+    named = {"binding": ["u_max[0] x_min[0]"] * 25 + [""] * 75, "given_up": [""] * 90 + ["x_min[0]"] * 10}
+    runs = {name: [replace(run, schedules=schedules) for run in each] for name, each in comparison.runs.items()}
+    page = show(replace(comparison, runs=runs | {"mpc": [replace(run, **named) for run in runs["mpc"]]}))
+    assert pixels(page, "<script>", [200, 30, 30]) > 50
+    assert [point_at(page, "price of -valve", tick) for tick in (49, 50)] == [["1"], ["2"]]
+    assert cells(page, "#limits tr >> nth=1") == ["mpc", "x_min[0]", "<script>", "25.0%", "10.0%"]
+
+
 def test_traces_zoom_and_follow_the_chosen_seed_and_controllers(show, comparison):
     page = show(comparison)
     page.select_option("#seed", "1")

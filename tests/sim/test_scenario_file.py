@@ -191,7 +191,7 @@ def test_tune_then_compare(ccast):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (["compare", "lathe"], "unknown scenario 'lathe'; give edm, furnace"),
+        (["compare", "lathe"], "unknown scenario 'lathe'; give edm, edm-removal, furnace"),
         (["compare", "edm", "--model", "lstm"], "unknown model 'lstm'"),
         (["compare", "edm", "-c", "lqr"], "unknown controller 'lqr'"),
         (["compare", "edm", "--seeds", "0"], "seeds is 0"),
