@@ -9,8 +9,8 @@ import numpy as np
 
 from ccast import catalogue, storage
 from ccast.forecaster import Forecaster, Model
-from ccast.rows import Array, numbers, whole
-from mpc import schedules, signals
+from ccast.rows import Array, whole
+from mpc import arguments, schedules, signals
 from mpc.action import Action
 from mpc.levels import Switches
 from mpc.optimizers import make_optimizer
@@ -26,10 +26,6 @@ from mpc.realtime.rehearsal import rehearse, stand_in
 from mpc.supervision.fallback import Fallback
 from mpc.supervision.probe import Probe
 from mpc.supervision.screen import Screen
-
-MAX_HORIZON = 2000  # the linearisation grows as its square
-MAX_STEPPED_HORIZON = 500  # with levels every tick is a variable, and the work grows as the cube
-MAX_PROBE = 0.5  # of the range; the test signal then swings from one limit to the other
 
 _LATE = Proposal("late", "no plan was ready by the deadline")
 _PROBING = ("learning", "unexcited", "mistrusted")
@@ -95,14 +91,10 @@ class MPC:
         fallback: Any,
         u0: Any,
     ) -> None:
-        layout = _check(model, problem, fallback)
-        _check_levels(problem, settings["optimizer"])
+        layout = arguments.check_parts(model, problem, fallback)
+        arguments.check_levels(problem, settings["optimizer"])
         m = problem.inputs
-        probe = numbers("probe", settings["probe"])
-        if probe.shape not in ((), (m,)) or not ((probe >= 0) & (probe <= MAX_PROBE)).all():
-            raise ValueError(
-                f"probe is {probe.tolist()}; pass a share of the range from 0 to {MAX_PROBE}, or one per input"
-            )
+        probe = arguments.checked_probe(settings["probe"], m)
         self.model = model
         self._settings: storage.State = settings | {"probe": probe}  # by their names in the constructor
         self._hooks = {"cost": cost, "extend": extend}
@@ -146,11 +138,9 @@ class MPC:
 
     @problem.setter
     def problem(self, problem: Problem) -> None:
-        _check(self.model, problem, None)
-        _check_levels(problem, self._settings["optimizer"])
-        for name in ("inputs", "outputs", "disturbances", "dt"):
-            if (new := getattr(problem, name)) != (old := getattr(self._problem, name)):
-                raise ValueError(f"the new problem has {name} = {new:g} and the old one {old:g}; build a new MPC")
+        arguments.check_parts(self.model, problem, None)
+        arguments.check_levels(problem, self._settings["optimizer"])
+        arguments.check_successor(problem, self._problem)
         self._take_limits(problem)
         self._screen.set_problem(problem)
         self._fallback.set_problem(problem)
@@ -391,40 +381,3 @@ def _awaits_a_row(model: Any, x: list[float]) -> bool:
     """Whether the model was restarted, so that there is no last row to go on from."""
     restarted = isinstance(model, Model) and model.fitted and np.isnan(model.layout.last_x).all()
     return bool(restarted) and not np.isnan(x).all()
-
-
-def _check_levels(problem: Problem, optimizer: str) -> None:
-    if not problem.stepped:
-        return
-    if optimizer in ("qp", "convex"):
-        raise ValueError(f"the {optimizer} optimizer cannot keep inputs on their u_levels; use the sampling optimizer")
-    if (problem.horizon or 0) > MAX_STEPPED_HORIZON:
-        raise ValueError(
-            f"horizon is {problem.horizon:,} ticks and the most with u_levels is {MAX_STEPPED_HORIZON}; raise dt"
-        )
-
-
-def _check(model: Any, problem: Any, fallback: Any) -> Any:
-    """Refuse parts that do not fit together. Returns the model's layout, if it has one."""
-    if isinstance(model, type) or not isinstance(model, Forecaster):
-        raise TypeError(f"model is {model!r}; pass a forecaster with fit, update and forecast, such as CCast()")
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem is {problem!r}; pass a Problem")
-    if (problem.horizon or 0) > MAX_HORIZON:
-        raise ValueError(f"horizon is {problem.horizon:,} ticks and the most is {MAX_HORIZON:,}; use a longer dt")
-    if isinstance(fallback, PID):
-        if (fallback.problem.inputs, fallback.problem.outputs) != (problem.inputs, problem.outputs):
-            raise ValueError("the fallback PID has other inputs or outputs than the problem; build it on the same one")
-    elif fallback not in (None, "hold"):
-        raise ValueError(f"fallback is {fallback!r}; pass a PID, 'hold', or None to derive a PID from the model")
-    if not isinstance(model, Model) or not model.fitted:
-        return None
-    layout = model.layout
-    if layout.outputs != problem.outputs:
-        raise ValueError(f"the model has {layout.outputs} outputs and x_scale has {problem.outputs}; give one each")
-    if layout.inputs != problem.inputs + problem.disturbances:
-        raise ValueError(
-            f"the model has {layout.inputs} inputs, and the problem {problem.inputs} with {problem.disturbances}"
-            " measured disturbances; give each input limits, or count it in disturbances="
-        )
-    return layout

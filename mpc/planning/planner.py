@@ -2,33 +2,26 @@
 
 import math
 from collections import deque
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccast.forecaster import Forecast
-from ccast.planning import Plannable, is_curved
 from ccast.rows import Array
 from ccast.storage import State
 from mpc import responses
 from mpc.optimizers import Optimizer
-from mpc.optimizers.qp import QP
 from mpc.pid import Gains
-from mpc.planning import binding, trust_region
-from mpc.planning.adapter import Adapter
-from mpc.planning.grid import Coarse, Grid
+from mpc.planning import binding
+from mpc.planning.grid import Grid
 from mpc.planning.learning import Learner, Row, logger
 from mpc.planning.messages import Proposal, Request
-from mpc.planning.ranks import give_way
 from mpc.planning.records import Mask
-from mpc.planning.steady_state import SteadyState
+from mpc.planning.solver import Solver
 from mpc.planning.survey import Survey
 from mpc.planning.task import Task
 from mpc.problem import Problem
 from mpc.signals import filled
 from mpc.supervision.actuators import Actuators, Deadlock
-from mpc.supervision.margins import Margins
 from mpc.supervision.novelty import Novelty
 from mpc.supervision.performance import Performance
 from mpc.supervision.trust import Trust
@@ -37,7 +30,6 @@ EXCITED = 3.0  # standard errors by which an input's effect must stand out befor
 EXCITATION_INTERVAL = 10  # ticks between checks of that, which take longer than a plan
 AGREEMENT = 0.35  # the relative change in the step responses below which two fits agree
 PROBING = 2000  # ticks after which an input that still shows no effect is left alone
-FEWEST_MOVES, MOST_MOVES = 10, 20  # by default; between them, half the horizon
 SETTLING = 200  # ticks that a model gets after a spell of mistrust, before its step responses are believed again
 URGENCY = 4.0  # how many times larger and quicker the test signal is in a deadlock, where control is lost anyway
 PROBED_REACH = 0.5  # of the range: how far the test signal may have taken an input that still counts as on its limit
@@ -65,25 +57,20 @@ class Planner:
     ) -> None:
         p, m = problem.outputs, problem.inputs
         self.learner = learner
-        self._optimizer = optimizer
-        self._moves = moves
-        self._margins: Margins | None = None
+        self.survey = Survey(problem, centring, hooked)
+        self._solver = Solver(optimizer, moves, self.survey)
         self._take_limits(problem)
 
         self.rows: deque[tuple[Row, list[float]]] = deque(maxlen=BACKLOG)  # each with the input that was commanded
         self.gains: Gains | None = None  # PI gains from the model, for the fallback to take
         self.task: Task | None = None
         self.planned = False  # whether `task.plan` is the plan behind the last proposal
-        self._adapter: Adapter | None = None
-        self._steady_state: SteadyState | None = None  # built when a price calls for it
-        self._qp = QP()  # settles the ranks, if the optimizer has no local form
         self._tick = 0
         self._last_applied: list[float] | None = None
         self._expectation: Expectation | None = None
         self._failure_logged = False
 
-        self.survey = Survey(problem, centring, hooked)
-        self._survey_due: int | None = None  # the tick from which that is out of date
+        self._survey_due: int | None = None  # the tick from which the survey is out of date
         self._fits_agree = False  # the last two of a cold start
 
         self.trust = Trust.initial("ok" if learner.fitted else "learning", p)
@@ -98,10 +85,7 @@ class Planner:
         self._limits = list(zip(problem.u_min.tolist(), problem.u_max.tolist(), strict=True))
         self._spans = problem.u_range.tolist()
         self._scales = problem.x_scale.tolist()
-        before = self._margins
-        self._margins = None if problem.confidence is None else Margins(problem, problem.confidence)
-        if before is not None and self._margins is not None:
-            self._margins.extra = before.extra
+        self._solver.set_margins(problem)
 
     def set_problem(self, problem: Problem) -> None:
         """Plan for this problem from now on, with all that has been learned."""
@@ -147,15 +131,15 @@ class Planner:
         expectation, self._expectation = self._expectation, None
         if self.task is not None:
             self.task.grid.advance(self.task.plan)
-            model: Any = self._adapter or self.learner.model
+            model: Any = self._solver.adapter or self.learner.model
             try:
                 if expectation is not None and expectation.u == applied:
                     expected = expectation.x
                 else:
                     expected = model.forecast(u[None], sig).mean[0].tolist()
                 self.trust.observe(x.tolist(), expected, self.survey.judged_scale)
-                if self._margins is not None and expectation is not None:
-                    self._margins.observe(x)
+                if self._solver.margins is not None and expectation is not None:
+                    self._solver.margins.observe(x)
             finally:
                 model.update(x, u, sig)
         if self.learner.note(row):
@@ -204,8 +188,6 @@ class Planner:
             task.detune(detuning)
         if request.schedules is not task.schedules:
             task.follow(request.schedules)
-        if self._margins is not None:
-            self._margins.band = [task.ahead.x_min[0], task.ahead.x_max[0]]
         task.anchor[:] = request.at
         if not self.planned:
             task.plan[:, :m] = request.at
@@ -230,13 +212,13 @@ class Planner:
         setpoint, manual = request.setpoint, request.manual
         held = self.unexcited if manual is None else self.unexcited | ~np.isnan(manual)
         centred = manual is None and not task.priced  # or else the spare inputs have a better use
-        regime, expected, spread = self._optimise(task, setpoint, held, centred)
+        regime, expected, spread = self._solver.optimise(task, setpoint, held, centred)
         planned = u = task.plan[0].tolist()[:m]
         detail = ""
         urgency = None
         if m > 1 and any(stuck := self._actuators.stuck):
             # Plan around a stuck actuator, but go on asking it for what would help, so as to see it come free.
-            regime, expected, spread = self._optimise(task, setpoint, held | stuck, centred=False)
+            regime, expected, spread = self._solver.optimise(task, setpoint, held | stuck, centred=False)
             planned = task.plan[0].tolist()[:m]
             u = np.where(stuck, u, planned).tolist()
             detail = f"input {stuck.index(True)} does not follow its command"
@@ -259,31 +241,6 @@ class Planner:
         self.planned = True
         self._expectation = Expectation(planned, expected.tolist())
         return Proposal("ok", detail, u, urgency, regime, expected, spread, limits)
-
-    def _optimise(self, task: Task, setpoint: Array, held: Mask, centred: bool) -> tuple[int, Array, Array]:
-        """Linearise about `task.plan`, solve, and make the solution the plan.
-
-        Returns the coming tick's regime, and the next reading's expected value and spread.
-        """
-        forecast = self._pose(task, setpoint, held, centred, first=True)
-        if is_curved(task.model):
-            expected = trust_region.descend(task, self._optimizer, partial(self._pose, task, setpoint, held, centred))
-        else:
-            expected = task.adopt(self._optimizer.solve(task))
-        return int(forecast.regime[0]), expected, forecast.std[0]
-
-    def _pose(self, task: Task, setpoint: Array, held: Mask, centred: bool, first: bool = False) -> Forecast:
-        """first: whether this is the tick's first linearisation. The prices stay as they are for the rest."""
-        forecast, jacobian = task.model.linearise(task.plan, task.sig)
-        if self._margins is not None:
-            task.margin[:] = self._margins.of(forecast.std, self.survey.reaction)
-        if first and task.priced and self.survey.settling:
-            self._steady_state = self._steady_state or SteadyState(self._adapter or self.learner.model, self._problem)
-            task.price_inputs(self._steady_state.end_prices(task, setpoint, held, self.survey.settling))
-        task.pose(forecast, jacobian, setpoint, held, centred)
-        if self._problem.ranked:
-            give_way(task, self._optimizer.local or self._qp)
-        return forecast
 
     def _drop_plan(self) -> None:
         self.planned = False
@@ -340,20 +297,7 @@ class Planner:
         self._watch(self.survey.tracked)
 
     def _new_task(self, grid: Grid) -> Task:
-        model: Any = self.learner.model
-        if not isinstance(model, Plannable):
-            before = self._adapter
-            model = self._adapter = Adapter(model, self._problem, grid.horizon)
-            if before is not None and self.task is not None and grid is self.task.grid:
-                model.revisions = before.revisions
-        if grid.coarse:
-            model = Coarse(model, self._problem, grid)
-        moves = self._moves or min(max(grid.horizon // 2, FEWEST_MOVES), MOST_MOVES)
-        task = Task(model, self._problem, grid, moves)
-        self._optimizer.prepare(task)
-        self._qp.prepare(task)
-        self._steady_state = None
-        self.task = task
+        self.task = task = self._solver.new_task(self.learner.model, self._problem, grid)
         self._drop_plan()
         return task
 
@@ -368,11 +312,12 @@ class Planner:
 
     def state(self) -> State:
         expectation = self._expectation
-        return self.survey.state() | {
+        return {
+            **self.survey.state(),
+            **self._solver.state(),
             "inputs": None if self.task is None else self.task.plan,
             "grid": None if self.task is None else self.task.grid.ticks.tolist(),
             "planned": self.planned,
-            "revisions": None if self._adapter is None else self._adapter.revisions,
             "tick": self._tick,
             "u": self._last_applied,
             "promise": None if expectation is None else [expectation.u, expectation.x],
@@ -384,8 +329,6 @@ class Planner:
             "deadlock": self._deadlock.state(),
             "performance": self._performance.state(),
             "caution": self._novelty.remaining,
-            "extra_margin": None if self._margins is None else self._margins.extra,
-            "band": None if self._margins is None else self._margins.band,
             "cold_rows": self.learner.rows,
             "next_fit": self.learner.next_fit,
         }
@@ -396,13 +339,12 @@ class Planner:
             task.plan[:] = state["inputs"]
             task.centre_along(state["spare"])
         self.planned = state["planned"]
-        if self._adapter is not None:
-            self._adapter.revisions = state["revisions"]
         self._tick = int(state["tick"])
         self._last_applied = state["u"]
         if state["promise"] is not None:
             self._expectation = Expectation(u=state["promise"][0], x=state["promise"][1])
         self.survey.restore(state)
+        self._solver.restore(state)
         self._survey_due = state["resurvey"]
         self._fits_agree = state["settled"]
         self.trust = Trust.from_state(state["trust"])
@@ -411,8 +353,5 @@ class Planner:
         self._deadlock = Deadlock.from_state(state["deadlock"])
         self._performance.restore(state["performance"])
         self._novelty = Novelty(state["caution"])
-        if self._margins is not None:
-            self._margins.extra = state["extra_margin"]
-            self._margins.band = state["band"]
         self.learner.rows = state["cold_rows"]
         self.learner.next_fit = state["next_fit"]

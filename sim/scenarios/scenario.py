@@ -9,7 +9,7 @@ import numpy as np
 from ccast.forecaster import Model
 from ccast.rows import Array, numbers, whole
 from mpc import signals
-from mpc.controller import MAX_HORIZON
+from mpc.arguments import MAX_HORIZON
 from mpc.pid import PID, Gains
 from mpc.problem import Problem
 from mpc.schedules import Schedules

@@ -21,7 +21,7 @@ def test_a_failed_solve_reaches_neither_the_plant_nor_the_next_solve(optimizer, 
     controller = MPC(model, problem_for(plant), optimizer)
     before = run(controller, plant, 1, 40)
     with monkeypatch.context() as patch:
-        patch.setattr(controller._planner._optimizer, "solve", lambda task: task.guess + garbage)
+        patch.setattr(controller._planner._solver._optimizer, "solve", lambda task: task.guess + garbage)
         during = run(controller, plant, 1, 5)
     after = run(controller, plant, -1, 40)
     assert set(during.status) == {status} and set(during.source) == {"pid"} and all(during.detail)

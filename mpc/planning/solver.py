@@ -1,0 +1,100 @@
+"""From a model to a plan: build the task, pose it with its margins, prices and ranks, and run the optimizer."""
+
+from functools import partial
+from typing import Any
+
+from ccast.forecaster import Forecast
+from ccast.planning import Plannable, is_curved
+from ccast.rows import Array
+from ccast.storage import State
+from mpc.optimizers import Optimizer
+from mpc.optimizers.qp import QP
+from mpc.planning import trust_region
+from mpc.planning.adapter import Adapter
+from mpc.planning.grid import Coarse, Grid
+from mpc.planning.ranks import give_way
+from mpc.planning.records import Mask
+from mpc.planning.steady_state import SteadyState
+from mpc.planning.survey import Survey
+from mpc.planning.task import Task
+from mpc.problem import Problem
+from mpc.supervision.margins import Margins
+
+FEWEST_MOVES, MOST_MOVES = 10, 20  # by default; between them, half the horizon
+
+
+class Solver:
+    def __init__(self, optimizer: Optimizer, moves: int | None, survey: Survey) -> None:
+        self._optimizer = optimizer
+        self._moves = moves
+        self._survey = survey
+        self.margins: Margins | None = None
+        self.adapter: Adapter | None = None  # around a model that is not `Plannable`
+        self._model: Any = None  # that adapter, or else the model itself
+        self._grid: Grid | None = None
+        self._steady_state: SteadyState | None = None  # built when a price calls for it
+        self._qp = QP()  # settles the ranks, if the optimizer has no local form
+
+    def set_margins(self, problem: Problem) -> None:
+        """For this problem's confidence, and as wide as they have had to grow."""
+        before = self.margins
+        self.margins = None if problem.confidence is None else Margins(problem, problem.confidence)
+        if before is not None and self.margins is not None:
+            self.margins.extra = before.extra
+
+    def new_task(self, model: Any, problem: Problem, grid: Grid) -> Task:
+        """The task that `optimise` takes from now on."""
+        if not isinstance(model, Plannable):
+            before = self.adapter
+            model = self.adapter = Adapter(model, problem, grid.horizon)
+            if before is not None and grid is self._grid:
+                model.revisions = before.revisions
+        moves = self._moves or min(max(grid.horizon // 2, FEWEST_MOVES), MOST_MOVES)
+        task = Task(Coarse(model, problem, grid) if grid.coarse else model, problem, grid, moves)
+        self._optimizer.prepare(task)
+        self._qp.prepare(task)
+        self._model = model
+        self._grid = grid
+        self._steady_state = None
+        return task
+
+    def optimise(self, task: Task, setpoint: Array, held: Mask, centred: bool) -> tuple[int, Array, Array]:
+        """Linearise about `task.plan`, solve, and make the solution the plan.
+
+        Returns the coming tick's regime, and the next reading's expected value and spread.
+        """
+        if self.margins is not None:
+            self.margins.band = [task.ahead.x_min[0], task.ahead.x_max[0]]
+        forecast = self._pose(task, setpoint, held, centred, first=True)
+        if is_curved(task.model):
+            expected = trust_region.descend(task, self._optimizer, partial(self._pose, task, setpoint, held, centred))
+        else:
+            expected = task.adopt(self._optimizer.solve(task))
+        return int(forecast.regime[0]), expected, forecast.std[0]
+
+    def _pose(self, task: Task, setpoint: Array, held: Mask, centred: bool, first: bool = False) -> Forecast:
+        """first: whether this is the tick's first linearisation. The prices stay as they are for the rest."""
+        forecast, jacobian = task.model.linearise(task.plan, task.sig)
+        if self.margins is not None:
+            task.margin[:] = self.margins.of(forecast.std, self._survey.reaction)
+        if first and task.priced and self._survey.settling:
+            self._steady_state = self._steady_state or SteadyState(self._model, task.problem)
+            task.price_inputs(self._steady_state.end_prices(task, setpoint, held, self._survey.settling))
+        task.pose(forecast, jacobian, setpoint, held, centred)
+        if task.problem.ranked:
+            give_way(task, self._optimizer.local or self._qp)
+        return forecast
+
+    def state(self) -> State:
+        return {
+            "revisions": None if self.adapter is None else self.adapter.revisions,
+            "extra_margin": None if self.margins is None else self.margins.extra,
+            "band": None if self.margins is None else self.margins.band,
+        }
+
+    def restore(self, state: State) -> None:
+        if self.adapter is not None:
+            self.adapter.revisions = state["revisions"]
+        if self.margins is not None:
+            self.margins.extra = state["extra_margin"]
+            self.margins.band = state["band"]
