@@ -17,6 +17,7 @@ from sim.loop import PREVIEW
 from sim.scenarios.scenario import Scenario
 
 CALIBRATION = 0.02  # of the range: a readback no further past a limit stands on that limit
+NARROWER = {"u_min": np.fmax, "u_max": np.fmin, "x_min": np.fmax, "x_max": np.fmin}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +29,8 @@ class Reading:
     measured: Array  # (d,)
     setpoint: Array  # (n, p) a schedule from the coming tick
     signal: list[Any] | None  # (n,) likewise
-    limits: dict[str, Array]  # u_min, u_max, x_min and x_max: the scenario's, narrowed by their tags
+    limits: dict[str, Array]  # u_min, u_max, x_min and x_max of the coming tick, narrowed by their tags
+    schedules: dict[str, Array]  # (n, ·) the output limits and prices that the phases or the tags set
     manual: NDArray[np.bool_]  # (m,) true where the operator holds the input
     enable: bool
     outage: str = ""  # why there were no samples at all
@@ -58,12 +60,12 @@ class Reader:
         self._missing: Counter[Tag] = Counter()  # ticks in a row
         self._doubted = 0  # ticks in a row
 
-    def check(self, samples: Mapping[Tag, Sample], controls: bool) -> None:
+    def check(self, tick: int, samples: Mapping[Tag, Sample], controls: bool) -> None:
         """Raise ValueError unless a run can start from these samples. Only outputs may be missing."""
         for tag, fault in self._note(samples).items():
             if tag not in self._tags.outputs:
                 raise ValueError(f"{tag} has no good value ({fault}); check its address, type and scale, and the PLC")
-        if doubt := self._crossed() or (controls and self._outside()):
+        if doubt := self._crossed(self._limits(tick)) or (controls and self._outside()):
             raise ValueError(f"{doubt}; check its type, scale and word_order, and the scenario's limits")
 
     def read(self, tick: int, samples: Mapping[Tag, Sample], outage: str = "") -> Reading:
@@ -72,14 +74,14 @@ class Reader:
         faults = self._note(samples or dict.fromkeys(self._used, Sample(None, fault=outage)))
         words = {tag: f"{tag} has no good value ({fault})" for tag, fault in faults.items()}
         unknown = [text for tag, text in words.items() if tag in self._vital or tag not in self._good]
-        doubt = outage or next(iter(unknown), "") or self._crossed() or self._outside()
+        limits = self._limits(tick)
+        doubt = outage or next(iter(unknown), "") or self._crossed(limits) or self._outside()
         self._doubted = self._doubted + 1 if doubt else 0
         allowed = self._scenario.live.blind_ticks
         overdue = [text for tag, text in words.items() if self._missing[tag] >= allowed + self._usual_gap.get(tag, 0)]
         waiting = self._doubted >= allowed and (outage or all(tag in self._good for tag in tags.outputs))
 
-        first = min(tick, len(self._program) - 1)
-        coming = slice(first, first + (PREVIEW if self._scenario.preview else 1))
+        coming = self._coming(tick)
         setpoint = self._program.setpoint[coming].copy()
         tagged = [tag is not None for tag in tags.setpoints]
         setpoint[:, tagged] = self._values(tags.setpoints)[tagged]
@@ -89,7 +91,8 @@ class Reader:
             measured=self._values(tags.measured),
             setpoint=setpoint[:1] if all(tagged) else setpoint,
             signal=[self._signal()] if any(tags.signal) else self._program.signal and self._program.signal[coming],
-            limits=self._limits(),
+            limits=limits,
+            schedules=self._schedules(coming),
             manual=np.nan_to_num(self._values(tags.manual)) != 0,
             enable=tags.enable is None or bool(self._good[tags.enable]),
             outage=outage,
@@ -136,15 +139,31 @@ class Reader:
             return values
         return int(values[0]) if values[0].is_integer() else values[0]
 
-    def _limits(self) -> dict[str, Array]:
-        narrower = {"u_min": np.fmax, "u_max": np.fmin, "x_min": np.fmax, "x_max": np.fmin}
-        return {
-            name: choose(getattr(self._scenario.problem, name), self._values(getattr(self._tags, name)))
-            for name, choose in narrower.items()
-        }
+    def _coming(self, tick: int) -> slice:
+        """The rows of the program that a controller is shown. The last one holds."""
+        first = min(tick, len(self._program) - 1)
+        return slice(first, first + (PREVIEW if self._scenario.preview else 1))
 
-    def _crossed(self) -> str:
-        limits = self._limits()
+    def _narrowed(self, name: str, coming: slice) -> Array:
+        """(n, ·) a limit of the phases, or else of the problem, narrowed by its tags."""
+        scheduled = self._program.schedules.get(name)
+        given = getattr(self._scenario.problem, name)[None] if scheduled is None else scheduled[coming]
+        return NARROWER[name](given, self._values(getattr(self._tags, name)))
+
+    def _limits(self, tick: int) -> dict[str, Array]:
+        return {name: self._narrowed(name, self._coming(tick))[0] for name in NARROWER}
+
+    def _schedules(self, coming: slice) -> dict[str, Array]:
+        """The limits end before the first tick on which their tags would cross them."""
+        schedules = {name: rows[coming] for name, rows in self._program.schedules.items()}
+        if any(self._tags.x_min + self._tags.x_max):
+            low, high = np.broadcast_arrays(self._narrowed("x_min", coming), self._narrowed("x_max", coming))
+            room = np.logical_and.accumulate((low < high).all(axis=1))
+            if room.any():
+                schedules |= {"x_min": low[room], "x_max": high[room]}
+        return schedules
+
+    def _crossed(self, limits: dict[str, Array]) -> str:
         for low, high in (("u_min", "u_max"), ("x_min", "x_max")):
             for k in np.flatnonzero(limits[low] >= limits[high]):
                 tags = filter(None, (getattr(self._tags, low)[k], getattr(self._tags, high)[k]))

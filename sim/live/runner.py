@@ -59,6 +59,11 @@ def run_live(
     """
     if mode not in MODES:
         raise ValueError(f"mode is {mode!r}; choose from {', '.join(MODES)}")
+    if scenario.problem.stepped:
+        raise ValueError(
+            "problem.u_levels is set, and a live run cannot keep inputs on levels; "
+            "make each such input a duty cycle from u_min to u_max, and let the PLC do the switching"
+        )
     ticks = None if ticks is None else whole("ticks", ticks)
     pace = Pace(scenario, speed, stop or threading.Event())
     with ExitStack() as stack:
@@ -127,7 +132,7 @@ class Runner:
         if controls:
             check_inputs(self._tags, self._scenario.problem)
         samples = self._read()
-        self._reader.check(samples, controls)
+        self._reader.check(self._first_tick, samples, controls)
         self.handshake.refuse_a_second_run(samples)
         if isinstance(self.chooser, Advisor):
             self.chooser.prepare(self._reader.read(self._first_tick, samples))

@@ -121,13 +121,11 @@ class Advisor:
 
     def _ask(self, controller: MPC, reading: Reading) -> Action:
         """Limits that their tags have crossed are passed over. Nothing is written then."""
-        u_min, u_max, x_min, x_max = (reading.limits[name] for name in ("u_min", "u_max", "x_min", "x_max"))
+        u_min, u_max = reading.limits["u_min"], reading.limits["u_max"]
         problem = controller.problem
         if (u_min < u_max).all() and ((u_min != problem.u_min) | (u_max != problem.u_max)).any():
             problem = controller.problem = self._problem.replace(u_min=u_min, u_max=u_max)
-        given: dict[str, Any] = {}
-        if (x_min < x_max).all() and ((x_min != problem.x_min) | (x_max != problem.x_max)).any():
-            given |= {"x_min": x_min, "x_max": x_max}
+        given = dict(reading.schedules)
         if reading.measured.size:
             given["measured"] = reading.measured
         reach = MANUAL_REACH * problem.u_range

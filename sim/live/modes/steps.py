@@ -46,12 +46,14 @@ class Steps:
         self._backing_off = 0
         if self._loop is not None:
             self._pid = PID(self._problem, self._loop)
-            self._pid.track(reading.u, x, reading.setpoint)
+            self._pid.track(reading.u, x, reading.setpoint, **_band(reading))
 
     def step(self, reading: Reading, x: Array, resting: bool) -> Action:
         """With `resting` the inputs go back to where they began."""
         self._centre = np.where(reading.manual, reading.u, self._centre)
-        centre = self._centre if self._pid is None else self._pid.step(reading.x, reading.setpoint).u
+        centre = self._centre
+        if self._pid is not None:
+            centre = self._pid.step(reading.x, reading.setpoint, **_band(reading)).u
         if self._backing_off > self._longest.max():  # it is not the steps that keep the output there
             self._origin = x
         self._adapt(self._nearness(reading, x))
@@ -84,3 +86,7 @@ class Steps:
         if self._calm > self._longest.max():
             self._share = min(self._share * GROWTH, 1.0)
             self._calm = 0
+
+
+def _band(reading: Reading) -> dict[str, Array]:
+    return {name: reading.limits[name] for name in ("x_min", "x_max")}

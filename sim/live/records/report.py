@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from ccast.files import atomic
 from ccast.rows import Array
+from mpc.schedules import Schedules
 from sim.live.records.journal import Entry, Journal
 from sim.report.figures import BASELINE_COLOUR, COLOURS, save_figure, spans
 from sim.scenarios.scenario import Scenario
@@ -52,11 +53,19 @@ def _column(entries: list[Entry], field: str) -> Array:
     return np.array([getattr(entry, field) for entry in entries])
 
 
+def _schedules(scenario: Scenario, entries: list[Entry]) -> Schedules:
+    """The limits and prices of the tick that each entry began."""
+    ticks = [entry.tick for entry in entries]
+    return Schedules(*(table.take(ticks, axis=0, mode="clip") for table in scenario.schedules()))
+
+
 def _summary(scenario: Scenario, run: list[Entry]) -> dict[str, Any]:
-    """A reading is held against the setpoint and the forecast of the tick before it."""
+    """A reading is held against the setpoint, limits, prices and forecast of the tick before it."""
     problem = scenario.problem
     x, u, setpoint, expected = (_column(run, field) for field in ("x", "u", "setpoint", "expected"))
-    cost = problem.cost(x[1:], setpoint[:-1], np.diff(u, axis=0), u[1:])
+    ahead = _schedules(scenario, run)
+    cost = problem.cost(x[1:], setpoint[:-1], np.diff(u, axis=0), u[1:], **ahead._asdict())
+    past = ((x[1:] < ahead.x_min[:-1]) | (x[1:] > ahead.x_max[:-1])).any(axis=1)
     return {
         "first": run[0],
         "ticks": len(run),
@@ -64,7 +73,7 @@ def _summary(scenario: Scenario, run: list[Entry]) -> dict[str, Any]:
         "cost": f"{cost.mean():.3g}" if cost.size else "–",
         "tracking": _rms((x[1:] - setpoint[:-1]) / problem.x_scale),
         "forecast": _rms((x[1:] - expected[:-1]) / problem.x_scale),
-        "past": ((x < problem.x_min) | (x > problem.x_max)).any(axis=1).mean(),
+        "past": past.mean() if past.size else 0.0,
         "missing": np.isnan(x).mean(),
     }
 
@@ -102,14 +111,14 @@ def _draw(scenario: Scenario, entries: list[Entry]) -> Figure:
     for j, panel in enumerate(axes[problem.outputs :]):
         panel.plot(advice[:, j], color=BASELINE_COLOUR, linewidth=0.8, drawstyle="steps-post")
         panel.plot(u[:, j], color=COLOURS[0], linewidth=1, drawstyle="steps-pre")
-    limits = zip([*problem.x_min, *problem.u_min], [*problem.x_max, *problem.u_max], strict=True)
+    ahead = _schedules(scenario, entries)
+    limits = zip([*ahead.x_min.T, *problem.u_min], [*ahead.x_max.T, *problem.u_max], strict=True)
     writing = spans(entry.mode if entry.written else "" for entry in entries)[-MAX_SHADES:]
     for panel, name, ends in zip(axes, names, limits, strict=True):
         panel.set_title(name, loc="left", fontsize=9)
         panel.margins(x=0)
-        for limit in filter(np.isfinite, ends):
-            panel.axhline(limit, color="red", linestyle=":", linewidth=0.8)
-        panel.autoscale(axis="y")
+        for limit in ends:  # an infinite one is not drawn
+            panel.plot(np.full(len(entries), limit), "r:", linewidth=0.8, drawstyle="steps-post")
         for start, end, mode in writing:
             panel.axvspan(start, end, color=SHADES.get(mode), linewidth=0, zorder=0)
     axes[-1].set_xlabel(f"ticks of {problem.dt:g} s")

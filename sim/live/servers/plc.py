@@ -22,7 +22,7 @@ NO_LIMIT = 1e9  # stands for a limit that the scenario does not have
 
 
 class PLC:
-    """The phases repeat for as long as it runs. A setpoint that a client writes holds until the phases change it."""
+    """The phases repeat for as long as it runs. What a client writes holds until the phases change it."""
 
     def __init__(self, rig: Rig, pid: PID, server: Server, tags: Tags, pace: Pace) -> None:
         self._rig = rig
@@ -32,6 +32,8 @@ class PLC:
         self._pace = pace
         self._program = rig.scenario.program()
         self._labels = labels_of(rig.scenario)
+        free = np.full(self._program.load.shape, np.nan)
+        self._held = free if self._program.manual is None else self._program.manual  # (T, m) by the phases' operator
         self._ticks = 0
         self._heartbeat = 0.0
         self._beaten = -math.inf  # when it last changed
@@ -39,8 +41,10 @@ class PLC:
 
         problem = rig.scenario.problem
         first = _stored(tags.inputs, rig.u) | _stored((tags.enable,), [1.0])
-        for name in ("u_min", "u_max", "x_min", "x_max"):
-            first |= _stored(getattr(tags, name), np.clip(getattr(problem, name), -NO_LIMIT, NO_LIMIT))
+        ahead = rig.scenario.schedules()
+        widest = {"x_min": ahead.x_min.min(axis=0), "x_max": ahead.x_max.max(axis=0)}
+        for name, limit in (widest | {"u_min": problem.u_min, "u_max": problem.u_max}).items():
+            first |= _stored(getattr(tags, name), np.clip(limit, -NO_LIMIT, NO_LIMIT))
         server.put(first)
         self._publish(tracking=np.zeros(problem.inputs, bool))
 
@@ -62,13 +66,16 @@ class PLC:
         setpoint = self._get(tags.setpoints, self._program.setpoint[t])
         setpoint = np.where(np.isinf(setpoint), self._program.setpoint[t], setpoint)
         signal = self._program.signal and self._program.signal[t : t + 1]
-        manual = self._get(tags.manual, np.zeros(problem.inputs)) != 0
+        band = {name: rows[t] for name, rows in self._program.schedules.items() if name in ("x_min", "x_max")}
+        scripted = ~np.isnan(self._held[t])
+        manual = self._get(tags.manual, scripted.astype(float)) != 0
+        held = np.where(scripted, self._held[t], rig.u)
         if shed:
-            u = self._pid.step(rig.reading, setpoint, signal, manual=np.where(manual, rig.u, np.nan)).u
+            u = self._pid.step(rig.reading, setpoint, signal, manual=np.where(manual, held, np.nan), **band).u
         else:
             u = np.clip(self._get(tags.inputs, rig.u), problem.u_min, problem.u_max)
-            u = np.where(manual | np.isnan(u), rig.u, u)
-            self._pid.track(u, rig.reading, setpoint, signal)
+            u = np.where(manual | np.isnan(u), held, u)
+            self._pid.track(u, rig.reading, setpoint, signal, **band)
         rig.advance(u, self._program, t, rig.sensor_errors(1)[0])
         self._ticks += 1
         # A command with no readback of its own must show the input in force. One in manual tracks it, to leave no bump.
@@ -111,12 +118,17 @@ class PLC:
         values |= _stored(tags.measured, program.measured[t])
         commands = tuple(tag if tracks else None for tag, tracks in zip(tags.inputs, tracking, strict=True))
         values |= _stored(commands, rig.u)
-        if not self._ticks or not np.array_equal(program.setpoint[t], program.setpoint[t - 1], equal_nan=True):
+        if self._changes(program.setpoint, t):
             values |= _stored(tags.setpoints, program.setpoint[t])
+        if self._changes(self._held, t):
+            values |= _stored(tags.manual, np.isfinite(self._held[t]).astype(float))
         if program.signal:
             signal = program.signal[t]
             values |= _stored(tags.signal, np.ravel(self._labels.index(signal) if self._labels else signal))
         self._server.put(values | ({tags.clock: self._count()} if tags.clock else {}))
+
+    def _changes(self, rows: Array, t: int) -> bool:
+        return not self._ticks or not np.array_equal(rows[t], rows[t - 1], equal_nan=True)
 
     def _get(self, channels: Channels, otherwise: Array) -> Array:
         found = otherwise.copy()

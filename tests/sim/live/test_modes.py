@@ -151,6 +151,44 @@ def test_limit_tags_narrow_the_scenarios_limits_and_never_widen_them(bench):
     plant.run("auto", script())
 
 
+def test_the_phases_prices_and_limits_steer_the_plant_and_are_seen_coming(bench):
+    band = {"setpoint": [None, None], "x_max": [16.0, None]}
+    phases = [
+        Phase(50, **band, x_min=[10.0, None], u_price=[0.5, 0.5]),
+        Phase(50, **band, x_min=[13.0, None], u_price=[0.5, 0.5]),
+        Phase(1000, **band, x_min=[10.0, None], u_price=[-0.5, 0.5]),
+    ]
+    plant = bench({"setpoints": ["", ""], "x_max": ["ceiling", ""]}, phases=phases)
+    plant.set("x_max", 15.0, None)
+    plant.run("auto", ticks=150)
+    level = np.array([entry.x[0] for entry in plant.entries])
+    assert level[[35, 52, 85, 149]] == pytest.approx([10, 13, 13, 15], abs=0.3)
+    assert plant.entries[85].u == pytest.approx([6.5, 0], abs=0.2)  # the valve gives four times as much for its price
+
+
+def test_a_limit_tag_that_crosses_a_coming_phase_stops_the_writes_only_then(bench):
+    phases = [Phase(8, [12.5, 9.5]), Phase(1000, [12.5, 9.5], x_min=[14.0, None])]
+    plant = bench({"x_max": ["ceiling", ""]}, phases=phases)
+    plant.set("x_max", 13.0, None)
+    plant.run("auto", ticks=10)
+    assert [entry.written for entry in plant.entries] == [True] * 8 + [False] * 2
+    assert "leaves no room: 14 to 13" in plant.entries[-1].detail
+
+
+def test_the_served_operator_holds_an_input_as_the_phases_say(bench):
+    plant = bench(phases=[Phase(5, [12.5, None]), Phase(5, [12.5, None], manual=[None, 8.0]), Phase(99, [12.5, 9.5])])
+    plant.run("auto", ticks=14)
+    assert [tick.u[1] == 8 for tick in plant.seen[:14]] == [False] * 5 + [True] * 5 + [False] * 4
+    assert sum(math.isnan(entry.command[1]) for entry in plant.entries) == 5
+
+
+def test_stepped_inputs_are_refused_before_any_write(bench):
+    plant = bench(problem={"u_levels": [[0, 5, 10], None], "du_max": 5})
+    with pytest.raises(ValueError, match=r"u_levels.*duty cycle"):
+        plant.run("auto", ticks=1)
+    assert not plant.server.written and not plant.out.exists()
+
+
 def test_labels_and_measured_disturbances_come_from_tags(bench):
     phases = [Phase(6, [12.5, 9.5], "idle", measured=[0.0]), Phase(6, [12.5, 9.5], "cut", measured=[1.5])]
     plant = bench(

@@ -72,3 +72,13 @@ def test_the_report_agrees_with_the_plant_and_users_text_stays_text(monkeypatch,
     with (tmp_path / "journal.csv").open(encoding="utf-8-sig") as file:
         assert {row["signal"] for row in csv.DictReader(file)} == {"'=1+1"}
     assert {entry.signal for entry in Journal(tmp_path, scenario).entries()} == {"=1+1"}
+
+
+@pytest.mark.parametrize("length", [1, 12])
+def test_the_report_charges_each_tick_the_price_of_its_phase(monkeypatch, tmp_path, length):
+    phases = [Phase(5, [None, None], u_price=[1.0, 0.0]), Phase(100, [None, None], u_price=[3.0, 0.0])]
+    scenario = kiln(model=learned(), phases=phases, controllers={"pid": {"kp": [0.0, 0.0]}, "qp": {}})
+    Bench(monkeypatch, tmp_path, scenario).run("advise", ticks=length)
+    page = write_live_report(scenario, tmp_path).read_text("utf-8")
+    bill = 5.0 * (5 * 1.0 + 6 * 3.0) / 11  # the valve stays on 5
+    assert re.search(r"<td><b>(.*?)</b>", page)[1] == (f"{bill:.3g}" if length > 1 else "–")
