@@ -25,6 +25,8 @@ REPEATS = 3  # of one move
 PATIENCE = 2  # further orders that are tried beyond the best
 FINALISTS = 2
 STATE_PRICE, MOVE_PRICE = 0.15, 0.05  # by how much the score must fall to pay for a state, or for another change
+DELAY_PRICE = 0.1  # the same for a tick of dead time
+RUNAWAY_PRICE = 0.5  # and for an unstable mode, which a spare state can have at no cost to its score
 PROMISING = 0.1  # the most by which the best trial's score may exceed the linear regimes' for the search to go on
 HOPELESS = 1.0  # the same, for the lowest orders
 VISITED = 128  # points
@@ -37,6 +39,7 @@ class Candidate(NamedTuple):
     solution: Solution
     length: int  # of its pieces
     log_errors: Array  # see `backtest.Validation`
+    unstable: bool  # whether it runs away once it has left the logged region
 
     @property
     def order(self) -> int:
@@ -124,7 +127,7 @@ class Search:
             for _ in range(REPEATS):
                 moved = move(best)
                 trial = moved and self.trained(moved.record, moved.solution, moved.length, steps)
-                if trial is None or trial.score >= best.score - price:
+                if trial is None or _priced(trial) >= _priced(best) - price:
                     break
                 best = trial
             if best is not start:
@@ -146,7 +149,8 @@ class Search:
         log_errors = self._validation.log_errors(filtered.mean)
         solution = replace(solution, states=np.where(record.held_back[:, None], filtered.states, solution.states))
         logger.info("Trained a neural ODE with %d states and %d units", solution.states.shape[1], solution.units)
-        return Candidate(record, solution, length, log_errors)
+        growth = np.linalg.eigvals(tables.ode.drift.linear[:, :, : len(solution.speed)]).real.max()
+        return Candidate(record, solution, length, log_errors, unstable=bool(growth * LONG > 1))
 
 
 def _recut(candidate: Candidate, factor: float) -> Candidate | None:
@@ -157,7 +161,8 @@ def _recut(candidate: Candidate, factor: float) -> Candidate | None:
 
 
 def _priced(candidate: Candidate) -> float:
-    return candidate.score + STATE_PRICE * candidate.order
+    structure = STATE_PRICE * candidate.order + DELAY_PRICE * int(candidate.record.delay.sum())
+    return candidate.score + structure + RUNAWAY_PRICE * candidate.unstable
 
 
 def _best(candidates: list[Candidate]) -> Candidate:
