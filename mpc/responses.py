@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ccast.forecaster import Forecaster
-from ccast.planning import Plannable
+from ccast.planning import Plannable, is_curved
 from ccast.rows import Array, Codes
 from mpc import signals
 from mpc.problem import Problem
@@ -17,6 +18,8 @@ STILL = 0.02  # of its peak: a response that moves less in its last quarter has 
 RUNAWAY = 1e4  # times its early size; an unstable response is cut off here
 EARLY = 5  # ticks after a response has reached one x_scale per input range
 STEP = 0.1  # of the range, toward its middle, for a model that gives no Jacobian
+MOST_PAIRS = 64  # of an output and an input; with more, the Jacobian over LENGTH ticks is too large
+SWINGS = 3  # of an x_scale per input range, after which a response that never ends has shown its time scale
 REACTED = 0.1  # of all that the inputs can do to an output
 EARLY_EMPHASIS = 1.5  # the power of the tick by which a difference between responses is divided
 
@@ -33,7 +36,7 @@ def step_responses(model: Forecaster, problem: Problem, sig: Any = None, *, u0: 
     held = np.tile(np.asarray(u0, float), (LENGTH, 1))
     ahead = None if sig is None else [sig] * LENGTH
     with np.errstate(all="ignore"):
-        if isinstance(model, Plannable):
+        if isinstance(model, Plannable) and p * m <= MOST_PAIRS:
             steps = model.linearise(held, ahead)[1].reshape(LENGTH, p, LENGTH, -1).sum(axis=2)[:, :, :m]
         else:
             steps = _stepped(model, problem, held, ahead)
@@ -43,13 +46,30 @@ def step_responses(model: Forecaster, problem: Problem, sig: Any = None, *, u0: 
 def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) -> Array:
     """As `step_responses`, but for LONG ticks if one of them has not begun, or not ended, within LENGTH."""
     steps = step_responses(model, problem, sig, u0=u0)
-    ended = np.ptp(steps[-LENGTH // 4 :], axis=0) < STILL * np.abs(steps).max(axis=0)
+    ended = _ended(steps)
+    if ended.size > MOST_PAIRS:  # in a large plant most pairs have no response to wait for
+        still = ~steps.any(axis=0)
+        ended |= still & ~still.all(axis=0) & ~still.all(axis=1, keepdims=True)
     if len(steps) < LENGTH or ended.all():
         return steps
     with np.errstate(all="ignore"):
         long = _stepped(model, problem, np.tile(u0, (LONG, 1)), None if sig is None else [sig] * LONG)
         long[:LENGTH] = steps
-        return _until_runaway(long, problem)
+        long = _until_runaway(long, problem)
+    return _until_swung(long, problem) if is_curved(model) else long
+
+
+def _ended(steps: Array) -> NDArray[np.bool_]:
+    return np.ptp(steps[-len(steps) // 4 :], axis=0) < STILL * np.abs(steps).max(axis=0)
+
+
+def _until_swung(steps: Array, problem: Problem) -> Array:
+    """Cut off as if they ran away: two rollouts that swing for ever drift out of phase, which is no slow response."""
+    from scipy.signal import find_peaks
+
+    crests = [find_peaks(response, prominence=1)[0] for response in normalised(steps, problem)[:, ~_ended(steps)].T]
+    ends = [ticks[SWINGS - 1] for ticks in crests if len(ticks) >= SWINGS]
+    return steps[: min(ends, default=LONG)]
 
 
 def _stepped(model: Forecaster, problem: Problem, held: Array, sig: Any) -> Array:

@@ -75,7 +75,7 @@ def outlook_for(
         return outlook
     if chosen < scale.least:
         fault = f"ends before the dead time or inverse response does, at about {scale.least} ticks"
-    elif chosen > len(present) and _runs_away(present) and not is_curved(model):  # type: ignore[arg-type]
+    elif chosen > len(present) and _runs_away(present) and not is_curved(model):
         fault = f"is too long for this unstable plant, whose forecast blows up within {len(present)} ticks"
     else:
         return outlook._replace(grid=Grid.full(chosen))
@@ -110,7 +110,7 @@ def _time_scale(whole: Array, problem: Problem) -> _Scale:
     matters = _matters(whole)
     if not matters.any():
         return _Scale(SHORTEST, LENGTH, 1, [], 0)
-    turned = _turning(whole)
+    turned = _turning(whole) * (not _runs_away(whole))  # the way that a response runs away says little
     for window in WINDOWS:
         scaled = whole[:window]
         last = len(scaled) == len(whole)
@@ -161,7 +161,8 @@ def _turning(scaled: Array) -> Codes:
     dip = np.where(risen, 0, -onward).max(axis=0)
     recovered = (onward >= np.minimum(dip, RISEN * onward[-1])) & (np.minimum.accumulate(onward) <= -dip)
     lasting = onward[-1] > MATTERS * np.abs(scaled).max(axis=0)
-    inverse = lasting & (dip > STIRRED * np.minimum(onward[-1], FAR))
+    swings_back = (np.logical_or.accumulate(recovered) & (onward < 0)).any(axis=0)
+    inverse = lasting & ~swings_back & (dip > STIRRED * np.minimum(onward[-1], FAR))
     return np.where(inverse, 1 + recovered.argmax(axis=0), 0)
 
 

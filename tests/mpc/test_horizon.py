@@ -1,12 +1,14 @@
 """The automatic horizon on plants of every time scale, its coarse steps, and a user's horizon that cannot work."""
 
+import math
+
 import numpy as np
 import pytest
 from control_rig import Exact, Linear, learned, problem_for, run
 from scipy.signal import lfilter
 
 from ccast import Forecast
-from mpc import MPC, OPTIMIZERS
+from mpc import MPC, OPTIMIZERS, Problem
 from mpc.planning.grid import Coarse, Grid
 
 
@@ -103,3 +105,29 @@ def test_a_horizon_that_is_too_long_for_an_unstable_plant_is_named_and_shortened
     with pytest.warns(UserWarning, match="horizon=300 is too long"):
         controller = MPC(Exact(plant), problem_for(plant, horizon=300), optimizer)
     assert run(controller, plant, 0.3, 15).x[-1] == pytest.approx(0.3, abs=0.01)
+
+
+class Swing:
+    """A frictionless pendulum in mid-swing, as its own exact model. Its period is about 30 ticks."""
+
+    def fit(self, *_):
+        pass
+
+    def update(self, *_):
+        pass
+
+    def forecast(self, u, sig=None):
+        angle, rate, mean = 1.0, 0.0, np.empty((len(u), 1))
+        for t, torque in enumerate(u[:, 0].tolist()):
+            rate += 0.05 * (0.02 * torque - math.sin(angle))
+            mean[t] = angle = angle + rate
+        return Forecast(mean, np.zeros_like(mean), np.zeros(len(u), int))
+
+    def is_curved(self):
+        return True
+
+
+def test_swings_that_drift_out_of_phase_are_no_dead_time():
+    problem = Problem(1.0, [-1], [1], [0.05])
+    assert MPC(Swing(), problem, "qp", u0=[0.5]).horizon < 150
+    assert MPC(Swing(), problem.replace(horizon=30), "qp", u0=[0.5]).horizon == 30
