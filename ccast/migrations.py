@@ -11,8 +11,8 @@ Step = Callable[[dict[str, Any], str], dict[str, Any]]
 """From a file's state and kind in one version, to its state in the next."""
 
 
-def _add_lasting_and_independence(state: dict[str, Any], kind: str) -> dict[str, Any]:
-    """C-CAST's whole disturbance was taken to last, and its inputs to have moved independently of its outputs."""
+def _model_from_1(state: dict[str, Any], kind: str) -> dict[str, Any]:
+    """In C-CAST the whole disturbance lasted, every output read every state, and the inputs counted as independent."""
     model = state.get("model") if kind == "controller" else state
     if isinstance(model, dict) and model.get("model") == "ccast" and "tables" in model.get("learned", {}):
         model["learned"]["settings"]["nonlinear"] = True  # as a new model would have it
@@ -21,6 +21,7 @@ def _add_lasting_and_independence(state: dict[str, Any], kind: str) -> dict[str,
         lasting = output["offset"] + 9 * output["slope"]  # the slope faded by a tenth each tick
         tables["stream"]["output"] = recfunctions.append_fields(output, "lasting", lasting, usemask=False)
         inputs = len(tables["lags"]["scale"]) - len(output)
+        tables["lags"]["reads"] = np.tile(np.arange(len(tables["lags"]["rate"]) + 1), (len(output), 1))
         tables["readouts"]["independence"] = np.ones((len(tables["readouts"]["rows"]), inputs))
     return state
 
@@ -68,7 +69,7 @@ def _comparison_from_1(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_1(state: dict[str, Any], kind: str) -> dict[str, Any]:
-    state = _add_lasting_and_independence(state, kind)
+    state = _model_from_1(state, kind)
     if kind == "comparison":
         return _comparison_from_1(state)
     return _controller_from_1(state) if kind == "controller" else state

@@ -49,7 +49,7 @@ def linear_in_plan(model: Plannable) -> bool:
     return not model.steerable() if stated is None else bool(stated())
 
 
-def is_curved(model: Plannable) -> bool:
+def is_curved(model: object) -> bool:
     """Whether the model states, by `is_curved()`, that its forecast is smooth in the plan but not affine."""
     stated = getattr(model, "is_curved", None)
     return stated is not None and bool(stated())

@@ -40,7 +40,7 @@ BAND_PRIOR = 50  # rows' worth of belief in the computed spread
 
 class Score(NamedTuple):
     log_error: Array  # (p,) of the squared errors, averaged over AHEAD
-    ratios: Array  # (T, p) the nearest forecasts' errors in spreads; NaN where there is none
+    ratios: Array  # (T, p) the nearest forecasts' errors in spreads; NaN where there is no spread
     peak: float  # the highest CUSUM of the innovations
 
 
@@ -52,7 +52,9 @@ class Backtest:
     rows: Array
     s: Array  # (T, n + 1) their latent states
 
-    def run(self, tables: Tables, first: int, learn: bool, ahead: tuple[int, ...]) -> tuple[Array, Array, float]:
+    def run(
+        self, tables: Tables, first: int, learn: bool, ahead: tuple[int, ...], spread: bool = False
+    ) -> tuple[Array, Array, float]:
         """`_replay` from row `first` on. The tables end up standing after the last row."""
         samples, stream = self.samples, tables.stream
         if first:
@@ -65,15 +67,15 @@ class Backtest:
         rows = self.rows[first:].copy()
         rows[0, START] = samples.start[first]
         plans = rows[:, len(stream.output) : CODE].copy(), samples.label[first:], np.empty((len(rows), 0))
-        return _replay(tables, rows, learn, plans, np.array(ahead, np.int64))
+        return _replay(tables, rows, learn, plans, np.array(ahead, np.int64), spread)
 
-    def score(self, tables: Tables, first: int, learn: bool, scored: Mask) -> Score:
-        """Of the `scored` (T, p) readings, on a copy of the tables."""
-        mean, std, peak = self.run(copy.deepcopy(tables), first, learn, AHEAD)
+    def score(self, tables: Tables, first: int, learn: bool, scored: Mask, spread: bool = False) -> Score:
+        """Of the `scored` (T, p) readings, on a copy of the tables. With `spread`, of the nearest forecasts alone."""
+        mean, std, peak = self.run(copy.deepcopy(tables), first, learn, AHEAD[:1] if spread else AHEAD, spread)
         p = mean.shape[2]
         run = np.cumsum(self.samples.start[first:])
         errors = np.where(scored[first:], np.abs(self.rows[first:, :p] - mean), np.nan)
-        for k, ticks in enumerate(AHEAD):
+        for k, ticks in enumerate(AHEAD[: len(mean)]):
             errors[k, run != np.r_[np.zeros(ticks), run][: len(run)]] = np.nan  # made in another run
         squares = np.nansum((errors / tables.lags.scale[:p]) ** 2, axis=1)
         return Score(np.log(squares + 1e-12).mean(axis=0), errors[0] / std[0], peak)
@@ -81,7 +83,7 @@ class Backtest:
 
 @kernel
 def _replay(
-    tables: Tables, rows: Array, learn: bool, plans: tuple[Array, Codes, Array], ahead: Codes
+    tables: Tables, rows: Array, learn: bool, plans: tuple[Array, Codes, Array], ahead: Codes, spread: bool
 ) -> tuple[Array, Array, float]:
     """Tick through stored rows under their own regimes, forecasting them `ahead` (K,) rows before they come.
 
@@ -96,7 +98,7 @@ def _replay(
     for t in range(len(rows)):
         if len(ahead):
             end = min(t + ahead[0 if t % 4 else -1], len(rows))
-            means, stds, _ = generate(tables, u[t:end], label[t:end], level[t:end])
+            means, stds, _ = generate(tables, u[t:end], label[t:end], level[t:end], spread)
             for k, h in enumerate(ahead):
                 for i in range(p if t + h <= end else 0):
                     mean[k, t + h - 1, i] = means[h - 1, i]
@@ -209,6 +211,6 @@ def _tune(tables: Tables, backtest: Backtest, regime: Codes, first: int, refit: 
             if (error >= nearest).all() and np.all(value > kept):
                 break
             nearest = np.minimum(nearest, error)
-    final = score()
+    final = score(spread=True)
     output["band_factor"] = [band_factor(ratios) for ratios in final.ratios.T]
     tables.stream.clock["threshold"] = np.clip(HEADROOM * final.peak, *THRESHOLD)

@@ -1,7 +1,5 @@
 """Whether a log shows what its inputs do. It does not if they only answer the outputs, or come after them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ccast.identification.samples import Samples
@@ -60,7 +58,7 @@ def lead_times(samples: Samples, curves: Curves) -> Array:
     doubtful = curves.unexplained > EXPLAINED
     for j in np.flatnonzero(samples.z.any(axis=0) & doubtful.any()).tolist():
         if np.isfinite(count_steps(samples.z[:, j])):
-            alone = replace(samples, z=samples.z[:, [j]])  # another input of the same period can stand in for it
+            alone = samples.only(np.r_[: len(leads), len(leads) + j])  # another of the same period can stand in
             early = survey(alone, leading=0)
             led = doubtful & (early.unexplained < LED)
             if led.any():

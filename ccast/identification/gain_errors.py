@@ -4,8 +4,6 @@ The covariance of the weights is not enough. It trusts a structure that was chos
 hide a slow load. So the error also counts what a simulation of the rows says against each gain.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ccast.compiled.responses import free_run
@@ -23,7 +21,7 @@ STRETCHES = 8  # of the rows, whose simulation errors are taken to be independen
 def standard_errors(lags: Lags, readouts: Readouts, rows: Array, gains: Array) -> Array:
     """(R, p, m) of the regimes' gains (R, p, m), in plant units."""
     _, p, m = gains.shape
-    samples = _rescaled(Samples.of(rows, p), lags)
+    samples = Samples.of(rows, p).rescaled(lags.centre, lags.scale)
     s = samples.states(lags)
     widening = SELECTION * (1 + SHORT_LOG / len(rows))
     errors = np.empty(gains.shape)
@@ -35,20 +33,14 @@ def standard_errors(lags: Lags, readouts: Readouts, rows: Array, gains: Array) -
     return errors / credit(readouts.independence[:, None, :m])
 
 
-def _rescaled(samples: Samples, lags: Lags) -> Samples:
-    """The window may have grown since the lags took their scales from it."""
-    p = samples.x.shape[1]
-    values = (np.column_stack([samples.x, samples.z]) * samples.scale + samples.centre - lags.centre) / lags.scale
-    return replace(samples, x=values[:, :p], z=values[:, p:], centre=lags.centre, scale=lags.scale)
-
-
 def first_order(lags: Lags, weights: Array, cov: Array, inputs: int) -> Array:
     """(p, m) what the covariance of the weights gives, in plant units."""
     p, steady = len(weights), lags.gain[:, None] * np.equal.outer(lags.channel, np.arange(len(lags.scale)))
     effect = weights[:, :-1] @ steady
     closed = np.linalg.pinv(np.eye(p) - effect[:, :p])
     s = steady[:, :p] @ closed @ effect[:, p : p + inputs] + steady[:, p : p + inputs]  # after a step in each input
-    variance = closed**2 @ np.einsum("kj,ikl,lj->ij", s, cov[:, :-1, :-1], s)
+    read = np.vstack([s, np.zeros(inputs)])[lags.reads]
+    variance = closed**2 @ ((cov @ read) * read).sum(axis=1)
     return np.sqrt(np.maximum(variance, 0)) * lags.scale[:p, None] / lags.scale[p : p + inputs]
 
 

@@ -10,6 +10,7 @@ from ccast.identification import calibration, causality, order, partition, regre
 from ccast.identification.guards import learn_guard
 from ccast.identification.regression import Readout
 from ccast.identification.samples import Samples, innovations
+from ccast.identification.screening import screened
 from ccast.identification.segmentation import WORTH, Segmenter, deviance
 from ccast.method.settings import Settings
 from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
@@ -39,7 +40,7 @@ class Tree(NamedTuple):
 
 def identify_linear(rows: Array, outputs: int, settings: Settings) -> tuple[Tables, Array, Samples]:
     """Returns the tables as they stand after the last row, the rows with their regimes, and their samples."""
-    samples = Samples.of(rows, outputs)
+    samples = screened(Samples.of(rows, outputs))
     curves = time_scale.survey(samples)
     led = causality.lead_times(samples, curves).any(axis=0)
     independence = causality.independence(samples) * ~led

@@ -1,8 +1,10 @@
 """Choose the latent states from the data: how many, on which channels, with which dead times and starting rates."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ccast.identification.samples import Samples, innovations
+from ccast.identification.samples import RESOLUTION, Element, Samples, innovations
 from ccast.identification.time_scale import Curves, block_size
 from ccast.method.tables import Lags
 from ccast.rows import Array, Codes
@@ -19,7 +21,6 @@ SEEN_THROUGH = 3  # time constants in the log, for a slow curve to become a stat
 SLOW_RATES = (0.5, 1.0, 2.0, 6.0)  # times a slow curve's own
 PRICE = 12.0  # the squared t-ratio that earns a state its place
 SPARSE = 0.6  # an output measured on fewer rows than this is not fed back; the offset alone follows it
-RESOLUTION = 1e-6  # squared errors below this, in output variances, are not worth more structure
 
 GROUP = 100  # rows that a regime needs to have a say
 STATES_PER_CHANNEL = 6  # at most, beyond those that are always kept
@@ -27,14 +28,32 @@ ROWS_PER_STATE = 8  # at least, once a few have been added to those
 SHORT_LOG = 300  # rows; fewer cannot be relied on to find a dead time
 SHORT_LOG_DELAYS = 3  # so each input's latest values are all kept, and the prior shrinks those that do nothing
 
-Element = tuple[int, int, float]  # channel, dead time, rate
-
 
 def fed_back(samples: Samples) -> Codes:
     return np.flatnonzero(samples.measured.mean(axis=0) >= SPARSE)
 
 
 def choose(samples: Samples, regime: Codes, curves: Curves) -> Lags:
+    """States for all outputs together, or for each apart if they do not all feel every channel."""
+    if samples.felt.all():
+        return samples.lags(_elements(samples, regime, curves))
+    chosen = [_elements_of(i, samples, regime, curves) for i in range(samples.x.shape[1])]
+    column = {element: k for k, element in enumerate(sorted(set().union(*chosen)))}
+    return samples.lags(list(column)).read_only_by([sorted(column[each] for each in own) for own in chosen])
+
+
+def _elements_of(i: int, samples: Samples, regime: Codes, curves: Curves) -> set[Element]:
+    """The states of output i, on the channels that it feels."""
+    p = samples.x.shape[1]
+    channels = np.flatnonzero(samples.felt[i])
+    own = samples.only(channels)
+    own = replace(own, weight=own.weight * (channels[channels < p] == i))
+    pairs = np.ix_([i], channels[channels >= p] - p)
+    curves = Curves(curves.dead_time[pairs], curves.time_constant[pairs], curves.share[pairs], curves.unexplained[[i]])
+    return {(int(channels[j]), delay, rate) for j, delay, rate in _elements(own, regime, curves)}
+
+
+def _elements(samples: Samples, regime: Codes, curves: Curves) -> list[Element]:
     """Keep a few states per channel, so that regimes yet to come can be told, and add more while they pay."""
     longest = min(len(samples.x) // 10, LONGEST_DELAY)
     short = len(samples.x) < SHORT_LOG
@@ -44,7 +63,7 @@ def choose(samples: Samples, regime: Codes, curves: Curves) -> Lags:
     groups = groups or [np.arange(len(regime))]
     kept: list[Element] = [(i, delay, rate) for i in outputs for delay, rate in FEEDBACK]
     offered: list[Element] = [(i, delay, rate) for i in outputs for delay, rate in MORE_FEEDBACK if delay <= longest]
-    feedback = samples.states(_lags(samples, kept))
+    feedback = kept.copy()
     for j in inputs:
         hints = _hints(curves, j - samples.x.shape[1])
         slack = 3 * block_size(len(samples.x))
@@ -60,8 +79,8 @@ def choose(samples: Samples, regime: Codes, curves: Curves) -> Lags:
                 offered += [(j, d, rate * factor) for d in {delay, dead} for factor in SLOW_RATES]
                 offered += [(i, 0, rate * factor) for i in outputs for factor in SLOW_RATES[1:]]
     elements = kept + offered
-    chosen = _forward_selection(samples, samples.states(_lags(samples, elements))[:, :-1], len(kept), groups)
-    return _lags(samples, [elements[k] for k in chosen])
+    chosen = _forward_selection(samples, samples.states(samples.lags(elements))[:, :-1], len(kept), groups)
+    return [elements[k] for k in chosen]
 
 
 def _hints(curves: Curves, column: int) -> list[tuple[int, float]]:
@@ -69,13 +88,6 @@ def _hints(curves: Curves, column: int) -> list[tuple[int, float]]:
     telling = (curves.share[:, column] > TELLING * curves.unexplained) & (curves.unexplained < UNEXPLAINED)
     times = zip(curves.dead_time[telling, column], curves.time_constant[telling, column], strict=True)
     return sorted({(int(dead_time), 1 / float(time_constant)) for dead_time, time_constant in times})
-
-
-def _lags(samples: Samples, elements: list[Element]) -> Lags:
-    channel, delay, rate = np.array(elements, float).reshape(-1, 3).T.copy()
-    return Lags.of(
-        channel.astype(np.int64), delay.astype(np.int64), rate, np.ones(len(rate)), samples.centre, samples.scale
-    )
 
 
 def _blocks(samples: Samples, s: Array, groups: list[Codes]) -> list[tuple[Array, Array, float]]:
@@ -92,25 +104,26 @@ def _blocks(samples: Samples, s: Array, groups: list[Codes]) -> list[tuple[Array
                 if observer_gain := samples.observer_gain[outputs[0]]:
                     states, targets = innovations(states, observer_gain), innovations(targets, observer_gain)
                 size = samples.weight[rows, outputs[0]].sum()
-                blocks.append((states - states.mean(axis=0), targets - targets.mean(axis=0), size))
+                states -= states.mean(axis=0)
+                blocks.append((states, targets - targets.mean(axis=0), size))
     return blocks
 
 
-def _dead_time(samples: Samples, feedback: Array, channel: int, delays: Codes, groups: list[Codes]) -> int:
+def _dead_time(samples: Samples, feedback: list[Element], channel: int, delays: Codes, groups: list[Codes]) -> int:
     """The dead time at which one lag of this channel explains most of what feedback leaves; zero if none does."""
-    known = feedback.shape[1]
+    known = len(feedback)
     best = np.zeros(len(delays))
     for rate in INPUT_RATES[:3]:
-        trial = samples.states(_lags(samples, [(channel, delay, rate) for delay in delays.tolist()]))[:, :-1]
+        trial = samples.lags(feedback + [(channel, delay, rate) for delay in delays.tolist()])
         score = np.zeros(len(delays))
-        for states, targets, size in _blocks(samples, np.column_stack([feedback, trial]), groups):
-            old, new = states[:, :known], states[:, known:]
+        for states, targets, size in _blocks(samples, samples.states(trial), groups):
+            old, new = states[:, :known], states[:, known:-1]
             solver = np.linalg.inv(old.T @ old + 1e-6 * np.eye(known))
             left = targets - old @ (solver @ (old.T @ targets))
             shared = old.T @ new
-            length = np.maximum((new**2).sum(axis=0) - (shared * (solver @ shared)).sum(axis=0), 0) + 1e-3
+            length = np.maximum(np.einsum("tk,tk->k", new, new) - (shared * (solver @ shared)).sum(axis=0), 0) + 1e-3
             squares = (left**2).sum(axis=0) + RESOLUTION * len(left)
-            freedom = max(size - known, 1) if size < SHORT_LOG else size  # feedback uses up much of a short log
+            freedom = max(size - known - 1, 1) if size < SHORT_LOG else size  # feedback uses up much of a short log
             t_squared = freedom * (new.T @ left) ** 2 / np.outer(length, squares)
             score += np.maximum(t_squared - PRICE, 0).sum(axis=1)
         best = np.maximum(best, score)

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccast.identification import regression
-from ccast.identification.order import RESOLUTION
 from ccast.identification.regression import Readout
-from ccast.identification.samples import Samples
+from ccast.identification.samples import RESOLUTION, Samples
 from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
 from ccast.method.tables import Lags
 from ccast.rows import Array, Codes, Mask
@@ -103,11 +102,13 @@ def _best_cut(
         return Cut(0.0, LEAF, 0.0, np.zeros(0, bool))
     masks = np.array([cut[2] for cut in cuts] + [np.ones(len(rows), bool)], float)
     gain = np.zeros(len(cuts))
-    here = s[rows]
+    states = s[rows]
     for i in range(samples.x.shape[1]):
         weight = samples.weight[rows, i]
-        residual = samples.x[rows, i] - here @ fit.weights[i]
-        ways = here @ regression.directions(lags, fit.weights, i).T
+        own, columns = lags.read_by(i)
+        here = states[:, columns]
+        residual = samples.x[rows, i] - here @ fit.weights[i, columns]
+        ways = here @ regression.directions(own, fit.weights[:, columns], i).T
         ways[:, 1:] -= ways[:, 1:].mean(axis=0)
         ways /= np.sqrt((ways**2).mean(axis=0)) + 1e-9
         size = ways.shape[1]

@@ -1,6 +1,7 @@
 """Bayesian least squares for C and d: one pooled fit, and regimes that depart from it as far as their data show."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,9 +24,28 @@ class Readout:
     """One [C d], as fitted."""
 
     weights: Array  # (p, n + 1)
-    cov: Array  # (p, n + 1, n + 1)
+    cov: Array  # (p, k, k) see `Readouts`
     noise: Array  # (p,)
     freedom: Array  # (p,) effective number of parameters fitted
+
+    @classmethod
+    def of(cls, lags: Lags, rows: "list[Row]") -> "Readout":
+        p, width = lags.reads.shape
+        weights, cov = np.zeros((p, len(lags.rate) + 1)), np.zeros((p, width, width))
+        for i, row in enumerate(rows):
+            size = len(row.weights)
+            weights[i, lags.reads[i, :size]] = row.weights
+            cov[i, :size, :size] = row.cov
+        return cls(weights, cov, np.array([row.noise for row in rows]), np.array([row.freedom for row in rows]))
+
+
+class Row(NamedTuple):
+    """One output's part of a `Readout`, on the states that it reads."""
+
+    weights: Array
+    cov: Array
+    noise: float
+    freedom: float
 
 
 def persistence(lags: Lags, i: int) -> Array:
@@ -67,51 +87,60 @@ def _moments(s: Array, target: Array, weight: Array) -> tuple[Array, Array, floa
 
 def pooled(lags: Lags, s: Array, x: Array, weight: Array) -> Readout:
     """One readout for all rows, shrunk toward persistence. The evidence sets a prior variance per state (MacKay)."""
-    kin = np.equal.outer(np.r_[lags.channel, -1], np.r_[lags.channel, -1])  # states of one channel share strength
     parts = []
     for i in range(x.shape[1]):
-        last = persistence(lags, i)
-        target = x[:, i] - s @ last
-        gram, moment, rows = _moments(s, target, weight[:, i])
-        total = weight[:, i] @ target**2
-        unit = max(weight[:, i].max(), 1e-3)
-        variance = np.full(len(gram), FIRST_VARIANCE)
-        noise = float(FIRST_VARIANCE * total / max(rows, 1) + NOISE_FLOOR)
-        for _ in range(EVIDENCE_ROUNDS):
-            variance[-1] = 1.0
-            cov = np.linalg.inv(gram / noise + np.diag(1 / variance + 1e-13 * np.diag(gram) / noise))
-            mean = cov @ moment / noise
-            used = np.clip(1 - np.diag(cov) / variance, 0, 1)
-            noise = max(
-                float(weight[:, i] @ (target - s @ mean) ** 2) / max(rows - unit * used.sum(), unit), NOISE_FLOOR
-            )
-            variance = (mean**2 + (kin @ mean**2 + 1e-8) / (kin @ used + 1e-3)) / (used + 1)
-        alive = np.diag(gram) > 0  # a constant channel has no scale yet, so nothing is learned from it
-        parts.append((last + mean, (cov + cov.T) / 2 * np.outer(alive, alive), noise, used.sum()))
-    return Readout(*map(np.array, zip(*parts, strict=True)))
+        own, columns = lags.read_by(i)
+        parts.append(_pooled_row(own, i, s.take(columns, axis=1), x[:, i], weight[:, i]))
+    return Readout.of(lags, parts)
+
+
+def _pooled_row(lags: Lags, i: int, s: Array, x: Array, weight: Array) -> Row:
+    kin = np.equal.outer(np.r_[lags.channel, -1], np.r_[lags.channel, -1])  # states of one channel share strength
+    last = persistence(lags, i)
+    target = x - s @ last
+    gram, moment, rows = _moments(s, target, weight)
+    unit = max(weight.max(), 1e-3)
+    variance = np.full(len(gram), FIRST_VARIANCE)
+    noise = float(FIRST_VARIANCE * (weight @ target**2) / max(rows, 1) + NOISE_FLOOR)
+    for _ in range(EVIDENCE_ROUNDS):
+        variance[-1] = 1.0
+        cov = np.linalg.inv(gram / noise + np.diag(1 / variance + 1e-13 * np.diag(gram) / noise))
+        mean = cov @ moment / noise
+        used = np.clip(1 - np.diag(cov) / variance, 0, 1)
+        noise = max(float(weight @ (target - s @ mean) ** 2) / max(rows - unit * used.sum(), unit), NOISE_FLOOR)
+        variance = (mean**2 + (kin @ mean**2 + 1e-8) / (kin @ used + 1e-3)) / (used + 1)
+    alive = np.diag(gram) > 0  # a constant channel has no scale yet, so nothing is learned from it
+    return Row(last + mean, (cov + cov.T) / 2 * np.outer(alive, alive), noise, used.sum())
 
 
 def departure(lags: Lags, parent: Readout, shape: Array, s: Array, x: Array, weight: Array) -> Readout:
     """Fit some rows, falling back toward `parent` where they are thin. `shape` is the mean of s sᵀ over all rows."""
-    wide = np.linalg.inv(shape + 1e-3 * np.eye(len(shape))) * (np.diag(shape) > 0)
     parts = []
-    for i, unit in enumerate(parent.noise):
-        residual = x[:, i] - s @ parent.weights[i]
-        gram, moment, rows = _moments(s, residual, weight[:, i])
-        ways = directions(lags, parent.weights, i)
-        ways /= np.sqrt(np.einsum("kj,jl,kl->k", ways, shape, ways) + 1e-30)[:, None]
-        narrow = ways.T @ np.linalg.solve(ways @ shape @ ways.T + 1e-2 * np.eye(len(ways)), ways)
-        priors = [parent.cov[i] + unit * (a * narrow + b * wide) for a, b in DEPARTURES]
-        for prior in priors[1:]:
-            prior[-1, -1] += unit
-        noise = unit
-        for choices in (priors[-2:], priors):  # the first pass only finds this regime's noise
-            mean, cov, _ = max((posterior(prior, gram, moment, noise) for prior in choices), key=lambda fit: fit[2])
-            freedom = np.vdot(cov, gram) / noise
-            squares = weight[:, i] @ (residual - s @ mean) ** 2
-            noise = max((squares + unit) / (max(rows - freedom, 0) + 1), NOISE_FLOOR)
-        parts.append((parent.weights[i] + mean, cov, noise, freedom))
-    return Readout(*map(np.array, zip(*parts, strict=True)))
+    for i in range(x.shape[1]):
+        own, columns = lags.read_by(i)
+        size = len(columns)
+        start = Row(parent.weights[i, columns], parent.cov[i, :size, :size], parent.noise[i], parent.freedom[i])
+        ways = directions(own, parent.weights[:, columns], i)
+        parts.append(_departing_row(start, ways, shape[np.ix_(columns, columns)], s[:, columns], x[:, i], weight[:, i]))
+    return Readout.of(lags, parts)
+
+
+def _departing_row(parent: Row, ways: Array, shape: Array, s: Array, x: Array, weight: Array) -> Row:
+    residual = x - s @ parent.weights
+    gram, moment, rows = _moments(s, residual, weight)
+    ways = ways / np.sqrt(((ways @ shape) * ways).sum(axis=1) + 1e-30)[:, None]
+    narrow = ways.T @ np.linalg.solve(ways @ shape @ ways.T + 1e-2 * np.eye(len(ways)), ways)
+    wide = np.linalg.inv(shape + 1e-3 * np.eye(len(shape))) * (np.diag(shape) > 0)
+    priors = [parent.cov + parent.noise * (a * narrow + b * wide) for a, b in DEPARTURES]
+    for prior in priors[1:]:
+        prior[-1, -1] += parent.noise
+    noise = parent.noise
+    for choices in (priors[-2:], priors):  # the first pass only finds this regime's noise
+        mean, cov, _ = max((posterior(prior, gram, moment, noise) for prior in choices), key=lambda fit: fit[2])
+        freedom = float(np.vdot(cov, gram) / noise)
+        squares = weight @ (residual - s @ mean) ** 2
+        noise = max((squares + parent.noise) / (max(rows - freedom, 0) + 1), NOISE_FLOOR)
+    return Row(parent.weights + mean, cov, noise, freedom)
 
 
 def readouts(samples: Samples, lags: Lags, s: Array, regime: Codes, count: int) -> Readouts:
@@ -145,31 +174,32 @@ def load_size(lags: Lags, weights: Array) -> Array:
     return np.sqrt((1 - np.diag(steady[:, :p])) ** 2 + (steady[:, p:] ** 2).sum(axis=1))
 
 
-def offspring(lags: Lags, known: Readouts, relative: int, s: Array, x: Array) -> tuple[Array, Array, Array]:
-    """Weights, covariance and noise of a new regime, from its relative and its first rows, which may be none.
+def offspring(lags: Lags, known: Readouts, relative: int, s: Array, x: Array) -> Readout:
+    """A new regime, from its relative and its first rows, which may be none.
 
     It may differ along `directions` by about their own size, and in the ways that the known regimes differ.
     """
     units = load_size(lags, known.weights[relative])
     parts = []
-    for i, (weights, noise) in enumerate(zip(known.weights[relative], known.noise[relative], strict=True)):
+    for i, noise in enumerate(known.noise[relative]):
+        own, columns = lags.read_by(i)
         seen = ~np.isnan(x[:, i])
-        residual = x[seen, i] - s[seen] @ weights
+        weights, states = known.weights[relative, i, columns], s[np.ix_(seen, columns)]
+        residual = x[seen, i] - states @ weights
         unit = np.sqrt(units[i] ** 2 + 0.1 * noise)
         bias = np.sqrt(4 * unit**2 + residual @ residual / max(len(residual), 1))
-        ways = directions(lags, known.weights[relative], i)
+        ways = directions(own, known.weights[relative][:, columns], i)
         leak, speed, gain, direct = min(0.5 * unit, 0.2), 0.2, 1.0, 0.1 * unit  # the prior's deviation along each
         ways *= np.r_[bias, leak, speed, np.resize([gain, direct], len(ways) - 3)][:, None]
-        others = known.weights[:, i] - weights
+        others = known.weights[:, i, columns] - weights
         prior = ways.T @ ways + 0.3 * others.T @ others / len(others)
-        prior += known.cov[relative, i] * (1 + 0.03 * min(known.rows[relative], 5000))
+        prior += known.cov[relative, i, : len(columns), : len(columns)] * (1 + 0.03 * min(known.rows[relative], 5000))
         usual = noise
         for _ in range(2):
-            mean, cov, _ = posterior(prior, s[seen].T @ s[seen], s[seen].T @ residual, noise)
-            noise = (((residual - s[seen] @ mean) ** 2).sum() + 4 * usual) / (len(residual) / 2 + 4)
-        parts.append((weights + mean, cov, noise))
-    weights, cov, noise = map(np.array, zip(*parts, strict=True))
-    return weights, cov, noise
+            mean, cov, _ = posterior(prior, states.T @ states, states.T @ residual, noise)
+            noise = (((residual - states @ mean) ** 2).sum() + 4 * usual) / (len(residual) / 2 + 4)
+        parts.append(Row(weights + mean, cov, noise, freedom=0.0))
+    return Readout.of(lags, parts)
 
 
 def t_ratios(lags: Lags, known: Readouts, inputs: int) -> Array:
@@ -180,10 +210,12 @@ def t_ratios(lags: Lags, known: Readouts, inputs: int) -> Array:
     count, p = known.noise.shape
     ticks = np.array(STEP_TICKS)[:, None]
     ratios = np.zeros((count, p, inputs))
-    for j in range(inputs):
-        own = np.flatnonzero(lags.channel == p + j)
-        step = lags.gain[own] * (1 - lags.decay[own] ** np.maximum(ticks - lags.delay[own], 0))
-        variance = ((step @ known.cov[:, :, own[:, None], own]) * step).sum(axis=-1)
-        effect = np.abs(known.weights[:, :, own] @ step.T)
-        ratios[..., j] = (effect / np.sqrt(np.maximum(variance, 0) + 1e-14)).max(axis=-1)
+    for i in range(p):
+        own, columns = lags.read_by(i)
+        size = len(own.rate)
+        unit_steps = own.gain * (1 - own.decay ** np.maximum(ticks - own.delay, 0))
+        steps = unit_steps * np.equal.outer(p + np.arange(inputs), own.channel)[:, None]  # (m, ticks, states)
+        variance = ((steps @ known.cov[:, None, i, :size, :size]) * steps).sum(axis=-1)
+        effect = np.abs(np.einsum("jtk,rk->rjt", steps, known.weights[:, i, columns[:-1]]))
+        ratios[:, i] = (effect / np.sqrt(np.maximum(variance, 0) + 1e-14)).max(axis=-1)
     return ratios * credit(known.independence[:, None, :inputs])

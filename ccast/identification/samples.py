@@ -1,17 +1,20 @@
 """The window's rows, scaled and cleaned for regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ccast.compiled.compiling import kernel
-from ccast.method.tables import Lags
+from ccast.method.tables import Lags, reads_all
 from ccast.method.window import CODE, IDLE, START, TICKS
 from ccast.rows import Array, Codes, Mask, held
 
 LEVEL_SHARE = 0.95  # of a followed level that `innovations` removes; the rest lets a regression see steady gains
 SPIKE = 8.0  # times the ordinary distance from the neighbours' median
 FEWEST_READINGS = 20  # to tell what is ordinary
+RESOLUTION = 1e-6  # squared errors below this, in output variances, are not worth more structure
+
+Element = tuple[int, int, float]  # a latent state's channel, dead time and rate
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Samples:
     centre: Array  # (c,)
     scale: Array  # (c,)
     observer_gain: Array  # (p,) for an output that is not fed back, that of the level following its errors; else zero
+    felt: Mask  # (p, c) the channels that each output may depend on
 
     @classmethod
     def of(cls, rows: Array, p: int) -> "Samples":
@@ -54,7 +58,37 @@ class Samples:
             centre=centre,
             scale=scale,
             observer_gain=np.zeros(p),
+            felt=np.ones((p, len(scale)), bool),
         )
+
+    def only(self, channels: Codes) -> "Samples":
+        """As if these channels, in rising order, were all that was logged."""
+        p = self.x.shape[1]
+        outputs = channels[channels < p]
+        return replace(
+            self,
+            x=self.x[:, outputs],
+            z=self.z[:, channels[len(outputs) :] - p],
+            measured=self.measured[:, outputs],
+            weight=self.weight[:, outputs],
+            centre=self.centre[channels],
+            scale=self.scale[channels],
+            observer_gain=self.observer_gain[outputs],
+            felt=self.felt[np.ix_(outputs, channels)],
+        )
+
+    def rescaled(self, centre: Array, scale: Array) -> "Samples":
+        """In the scaling of a model that was identified on other rows."""
+        p = self.x.shape[1]
+        values = (np.column_stack([self.x, self.z]) * self.scale + self.centre - centre) / scale
+        return replace(self, x=values[:, :p], z=values[:, p:], centre=centre, scale=scale)
+
+    def lags(self, elements: list[Element]) -> Lags:
+        """These states, read by every output."""
+        channel, delay, rate = np.array(elements, float).reshape(-1, 3).T.copy()
+        reads = reads_all(self.x.shape[1], len(rate))
+        gain = np.ones(len(rate))
+        return Lags.of(channel.astype(np.int64), delay.astype(np.int64), rate, gain, self.centre, self.scale, reads)
 
     @property
     def v(self) -> Array:
@@ -73,8 +107,7 @@ class Samples:
 
     def states(self, lags: Lags) -> Array:
         """(T, n + 1) the latent states, then a column of ones: `dynamics.advance` for all rows at once."""
-        push = self.delayed(lags.channel, lags.delay) * np.where(self.start[:, None], lags.gain, lags.drive)
-        return np.column_stack([scan(lags.decay, push, self.start), np.ones(len(push))])
+        return _states(lags, np.ascontiguousarray(self.v), self.run_start)
 
     def design(self, s: Array, regime: Codes) -> tuple[Array, Array, Array, Codes]:
         """The states, targets, weights and regimes to regress on.
@@ -90,6 +123,16 @@ class Samples:
             parts.append((new[:, : s.shape[1]], new[:, s.shape[1] :], only, regime[rows]))
         s, x, weight, regime = map(np.concatenate, zip(*parts, strict=True))
         return s, x, weight, regime
+
+
+@kernel
+def _states(lags: Lags, v: Array, run_start: Codes) -> Array:
+    s = np.ones((len(v), len(lags.rate) + 1))
+    for t, first in enumerate(run_start):
+        for k in range(len(lags.rate)):
+            late = v[max(t - lags.delay[k], first), lags.channel[k]]
+            s[t, k] = lags.gain[k] * late if t == first else lags.decay[k] * s[t - 1, k] + lags.drive[k] * late
+    return s
 
 
 @kernel

@@ -6,8 +6,8 @@ import numpy as np
 
 from ccast.compiled.compiling import kernel
 from ccast.identification import regression
-from ccast.identification.order import RESOLUTION
 from ccast.identification.regression import Readout
+from ccast.identification.samples import RESOLUTION
 from ccast.method.tables import Lags
 from ccast.rows import Array, Codes, Mask
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccast.identification.order import RESOLUTION
-from ccast.identification.samples import Samples, scan
+from ccast.identification.samples import RESOLUTION, Samples, scan
 from ccast.identification.time_scale import Curves, block_means, block_size
 from ccast.method.tables import Lags, Readouts
 from ccast.rows import Array, Codes, Mask
@@ -66,22 +65,24 @@ def fit(samples: Samples, curves: Curves) -> StepFit | None:
     if not _is_step_test(samples, curves, moving):
         return None
     p = samples.x.shape[1]
-    times = [_times(samples, curves, i, moving) for i in range(p)]
-    owner = np.repeat(np.arange(p), 3 * len(moving))
-    lags = _lags(samples, np.tile(moving, p), np.concatenate(times))
+    inputs = [moving[felt[p + moving]] if felt[p + moving].any() else moving for felt in samples.felt]
+    times = [_times(samples, curves, i, own) for i, own in enumerate(inputs)]
+    owner = np.repeat(np.arange(p), [3 * len(own) for own in inputs])
+    lags = _lags(samples, np.concatenate(inputs), np.concatenate(times))
+    lags = lags.read_only_by([np.flatnonzero(owner == i) for i in range(p)])
     s = samples.states(lags)
-    readouts = Readouts.empty(1, p, len(owner), samples.z.shape[1])
+    readouts = Readouts.empty(1, lags)
     readouts.rows[0] = len(s)
     observer_gain = np.zeros(p)
     for i in range(p):
-        own = np.flatnonzero(np.r_[owner == i, True])
+        _, own = lags.read_by(i)
         weights = _weights(s[:, own], samples.x[:, i], samples.weight[:, i])
         seen = samples.weight[:, i] > 0
         errors = (samples.x[:, i] - s[:, own] @ weights.mean)[seen]
         if not _explained(samples.x[seen, i], errors):
             return None
         readouts.weights[0, i, own] = weights.mean
-        readouts.cov[0, i][np.ix_(own, own)] = weights.cov
+        readouts.cov[0, i, : len(own), : len(own)] = weights.cov
         observer_gain[i], readouts.noise[0, i] = _observer(errors)
     return StepFit(replace(samples, observer_gain=observer_gain), lags, readouts)
 
@@ -110,7 +111,7 @@ def _lags(samples: Samples, inputs: Codes, times: Array) -> Lags:
     rate = 1 / np.column_stack([longer, ratio * longer, TAIL * longer]).ravel()
     channel = np.repeat(samples.x.shape[1] + inputs, 3)
     delay = np.repeat(dead_time.round().astype(np.int64), 3)
-    return Lags.of(channel, delay, rate, np.ones(len(rate)), samples.centre, samples.scale)
+    return samples.lags(list(zip(channel, delay, rate, strict=True)))
 
 
 def _times(samples: Samples, curves: Curves, i: int, moving: Codes) -> Array:

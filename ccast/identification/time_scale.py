@@ -49,11 +49,13 @@ def survey(samples: Samples, leading: int | None = None) -> Curves:
     reach = int(LONGEST_DEAD_TIME * len(z))
     delays = [np.arange(0, -reach - 1, -1) if j == leading else np.arange(reach, -1, -1) for j in range(z.shape[1])]
     banks = [Bank.of(column, shifts) for column, shifts in zip(z.T, delays, strict=True)]
-    fits = []
-    for x, weight in zip(samples.x.T, samples.weight.T, strict=True):
-        means, weights = block_means(x[:, None], weight, size)
-        fits.append(_select(means[:, 0], weights, banks))
-    dead_time, time_constant, share, unexplained = map(np.array, zip(*fits, strict=True))
+    p = samples.x.shape[1]
+    dead_time, share = np.zeros((2, p, len(banks)))
+    time_constant, unexplained = np.ones((p, len(banks))), np.ones(p)
+    for i, felt in enumerate(samples.felt[:, p:]):
+        means, weights = block_means(samples.x[:, [i]], samples.weight[:, i], size)
+        own = [banks[j] for j in np.flatnonzero(felt)]
+        dead_time[i, felt], time_constant[i, felt], share[i, felt], unexplained[i] = _select(means[:, 0], weights, own)
     return Curves(size * dead_time, size * time_constant, share, unexplained)
 
 

@@ -157,28 +157,35 @@ def levenberg_marquardt(pieces: Pieces, lags: Lags, s: Array, start: Readouts) -
     precision = MULTI_STEP_WEIGHT * pieces.weight / pieces.spread(errors.detach().numpy())
     loss = 0.5 * (torch.from_numpy(precision) * errors**2).sum()
     gradient = torch.autograd.grad(loss, weights)[0].numpy()
+    gradient = np.take_along_axis(gradient, lags.reads[None], axis=2)
     curvature = _gauss_newton(pieces, lags, start.weights, states.detach().numpy(), precision)
     for damping in DAMPINGS:
-        pull = np.linalg.solve(np.eye(s.shape[1]) + (1 + damping) * curvature @ start.cov, -gradient[..., None])
+        pull = np.linalg.solve(
+            np.eye(lags.reads.shape[1]) + (1 + damping) * curvature @ start.cov, -gradient[..., None]
+        )
         step = (start.cov @ pull)[..., 0]
-        after = pieces.errors(lags, s, start.weights + step)
+        moved = start.weights.copy()
+        np.add.at(moved, (slice(None), np.arange(len(lags.reads))[:, None], lags.reads), step)
+        after = pieces.errors(lags, s, moved)
         if 0.5 * ((precision * after**2).sum() + np.vdot(step, pull)) < loss.item():
-            return start.weights + step
+            return moved
     return start.weights
 
 
 def _gauss_newton(pieces: Pieces, lags: Lags, weights: Array, states: Array, precision: Array) -> Array:
-    """(R, p, n + 1, n + 1) JᵀJ, where J is the states as each output's own feedback passes them on."""
+    """(R, p, k, k) JᵀJ, where J is the states as each output's own feedback passes them on."""
     ahead = np.arange(STEPS)[:, None] - 1 - lags.delay
     impulse = np.where(ahead >= 0, lags.drive * lags.decay ** np.maximum(ahead, 0), 0.0)  # (STEPS, n)
     lag = np.maximum(np.subtract.outer(np.arange(STEPS), np.arange(STEPS)), 0)
-    result = np.zeros((*weights.shape, weights.shape[2]))
+    result = np.zeros((len(weights), *lags.reads.shape, lags.reads.shape[1]))
     for r, readout in enumerate(weights):
         inside = pieces.regime == r
         touched = inside.any(axis=1)
         own = states[touched] * inside[touched, :, None]
-        for i, row in enumerate(readout):
+        for i, (row, columns) in enumerate(zip(readout, lags.reads, strict=True)):
             passing = np.linalg.inv(np.eye(STEPS) - (impulse @ (row[:-1] * (lags.channel == i)))[lag])
-            jacobian = ((passing @ own) * np.sqrt(precision[touched, :, i, None])).reshape(-1, len(row))
+            jacobian = ((passing @ own[:, :, columns]) * np.sqrt(precision[touched, :, i, None])).reshape(
+                -1, len(columns)
+            )
             result[r, i] = jacobian.T @ jacobian
     return result

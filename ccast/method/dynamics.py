@@ -15,6 +15,7 @@ from ccast.method.tables import Lags
 from ccast.rows import Array, Codes
 
 LIMIT = 1e9  # estimates of an unstable regime stop here, in output scales
+SPARSE = 4  # an output that uses fewer than one in so many states is quicker to read by their indices
 
 
 @part
@@ -30,6 +31,17 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
+@inlined_part
+def read(weights: Array, s: Array, columns: Codes) -> float:
+    """One output's row of C s + d, from the columns that it uses."""
+    total = weights[-1] * s[-1]
+    for k in columns:
+        if k == len(s) - 1:
+            break
+        total += weights[k] * s[k]
+    return total
+
+
 @part
 def advance(lags: Lags, s: Array, v: Array, now: int) -> None:
     """Move the latent state s on by the tick whose channels are row `now` of the history v."""
@@ -41,8 +53,9 @@ def advance(lags: Lags, s: Array, v: Array, now: int) -> None:
 def step(lags: Lags, readout: Array, s: Array, v: Array, now: int) -> None:
     """`advance`, and feed the estimates of the readout [C d] (p, n + 1) back as the next tick's first channels."""
     advance(lags, s, v, now)
+    dense = SPARSE * lags.reads.shape[1] > len(s)
     for i in range(len(readout)):
-        v[now - 1, i] = bounded(dot(readout[i], s))
+        v[now - 1, i] = bounded(dot(readout[i], s) if dense else read(readout[i], s, lags.reads[i]))
 
 
 @part

@@ -5,7 +5,7 @@ import numpy as np
 from ccast.compiled.dispatch import direct
 from ccast.filtering.change_tests import CAP
 from ccast.identification import guards, regression
-from ccast.identification.order import RESOLUTION
+from ccast.identification.samples import RESOLUTION
 from ccast.method import tick
 from ccast.method.settings import Settings
 from ccast.method.switcher import LABEL, can_split, split_cell, switch
@@ -126,12 +126,12 @@ class Estimator:
 
     def _create(self, relative: int, s: Array, x: Array) -> int:
         """A regime that starts from its relative, free to move in the ways that regimes differ, and fitted to x."""
-        weights, cov, noise = regression.offspring(self.tables.lags, self.tables.readouts, relative, s, x)
+        fit = regression.offspring(self.tables.lags, self.tables.readouts, relative, s, x)
         regime = self.newest = self._free_slot(relative)
         readouts = self.tables.readouts
-        readouts.weights[regime] = weights
-        readouts.cov[regime] = cov
-        readouts.noise[regime] = readouts.parameter_variance[regime] = noise
+        readouts.weights[regime] = fit.weights
+        readouts.cov[regime] = fit.cov
+        readouts.noise[regime] = readouts.parameter_variance[regime] = fit.noise
         readouts.rows[regime] = len(s)
         readouts.last_used[regime] = self.tables.stream.clock[0]["tick"]
         return regime

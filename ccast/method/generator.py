@@ -15,17 +15,18 @@ BAND_TICKS = 4  # over which an output's `band_factor` comes into force
 
 
 @kernel
-def generate(tables: Tables, u: Array, label: Codes, level: Array) -> tuple[Array, Array, Codes]:
-    """The mean (H, p), spread (H, p) and regimes (H,) of the next H ticks, in plant units."""
+def generate(tables: Tables, u: Array, label: Codes, level: Array, spread: bool) -> tuple[Array, Array, Codes]:
+    """The mean (H, p), spread (H, p) and regimes (H,) of the next H ticks, in plant units. Or NaN for the spread."""
     horizon, p = len(u), len(tables.stream.output)
     depth, channels = tables.stream.past.shape
     mean = np.empty((horizon, p))
-    std = np.empty((horizon, p))
+    std = np.full((horizon, p), np.nan)
     regimes = np.empty(horizon, np.int64)
     s = tables.stream.s.copy()
     v = np.empty((horizon + 1 + depth, channels))
     _fill_mean(tables, u, label, level, s, v, mean, regimes)
-    _fill_spread(tables, regimes, s, v, np.empty((p + 1, horizon)), std)
+    if spread:
+        _fill_spread(tables, regimes, s, v, np.empty((p + 1, horizon)), std)
     return mean, std, regimes
 
 

@@ -48,7 +48,7 @@ class LinearEngine(Estimator):
         self.newest = -1
 
     def forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
-        return Forecast(*_generate(self.tables, u, label, level))
+        return Forecast(*_generate(self.tables, u, label, level, True))
 
     def linearise(self, u: Array, label: Codes, level: Array) -> tuple[Forecast, Array]:
         forecast = self.forecast(u, label, level)

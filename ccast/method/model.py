@@ -11,16 +11,15 @@ from numpy.typing import NDArray
 from ccast.compiled import rollouts
 from ccast.compiled.lanes import padded
 from ccast.forecaster import Forecast, Model
-from ccast.identification.identify import identify
+from ccast.identification.identify import identify, identify_again, identify_if_needed
 from ccast.method.engine import Engine
 from ccast.method.linear_engine import LinearEngine
 from ccast.method.settings import Settings
 from ccast.method.summary import Names, Summary
 from ccast.method.window import CAPACITY, CODE, NEWEST, START, tabulate
 from ccast.neural.engine import NeuralEngine
-from ccast.neural.tables import Fitted
 from ccast.planning import Batch, CompiledRollout
-from ccast.rows import Array, Codes, Run, inputs_at, whole
+from ccast.rows import Array, Codes, Layout, Run, inputs_at, whole
 from ccast.schema import pack, same, unpack
 from ccast.storage import State
 
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     import torch
 
 FEWEST_NEW_ROWS = 16  # before the regimes are identified again
+MOST_CHANNELS = 300  # outputs, inputs and numeric signals together
 
 _SETTINGS = same("adjoint", "transitions", "max_regimes", "nonlinear")
 
@@ -125,16 +125,18 @@ class CCast(Model):
         """See `planning.Trainable`."""
         if not self._identification_due():
             return None
+        job = functools.partial(identify_if_needed, copy.deepcopy(self._engine), *self._sizes, self._settings)
         self._postpone_identification()
         self._missed = 0
-        return functools.partial(
-            identify, self._engine.window.rows.copy(), *self._sizes, self._settings, self._neural()
-        )
+        return job
 
     def adopt(self, result: Any) -> bool:
         """See `planning.Trainable`. A result that comes too late to catch up is dropped, and gives False."""
         missed, old = self._missed, self._engine
         self._missed = None
+        if result is None:
+            self._install(old)
+            return True
         if missed is None or missed > NEWEST:
             return False
         self._install(result)
@@ -150,7 +152,7 @@ class CCast(Model):
             self._missed += 1
         if self.trains_inline and self._identification_due():
             try:
-                self._identify()
+                self._install(identify_if_needed(self._engine, *self._sizes, self._settings) or self._engine)
             except np.linalg.LinAlgError:  # the regimes in hand go on serving until the next time
                 self._postpone_identification()
 
@@ -167,12 +169,13 @@ class CCast(Model):
 
     def _fit(self, runs: list[Run]) -> None:
         """A long log is streamed, and identified at each doubling and at its end."""
+        _check_size(self.layout)
         rows = tabulate(runs)
         done = CAPACITY
         self._install(identify(rows[:done], *self._sizes, self._settings))
         while done < len(rows):
             self._catch_up(rows[done : 2 * done])
-            self._identify()
+            self._install(identify_again(self._engine, *self._sizes, self._settings))
             done *= 2
 
     def _catch_up(self, rows: Array) -> None:
@@ -191,13 +194,6 @@ class CCast(Model):
     def _postpone_identification(self) -> None:
         self._new_rows = 0
         self._engine.forget_new_regime()
-
-    def _identify(self) -> None:
-        self._install(identify(self._engine.window.rows, *self._sizes, self._settings, self._neural()))
-
-    def _neural(self) -> Fitted | None:
-        """A copy of the neural regimes in use, if there are any."""
-        return copy.deepcopy(self._engine.fitted) if isinstance(self._engine, NeuralEngine) else None
 
     def _install(self, engine: Engine) -> None:
         self._engine = engine
@@ -243,6 +239,15 @@ class _Rollout:
             self._pair = engine.tables, engine.workspace(self._horizon)
         engine.prepare(self._pair, label, level)
         return self._pair[1]
+
+
+def _check_size(layout: Layout) -> None:
+    channels = layout.outputs + layout.inputs + layout.levels
+    if channels > MOST_CHANNELS:
+        raise ValueError(
+            f"the log has {channels} outputs, inputs and signals, and one model takes at most {MOST_CHANNELS}; fit "
+            "each unit apart, or transpose the arrays if each row is a signal and not a tick"
+        )
 
 
 def _check_plans(u: NDArray[Any], dimensions: int, inputs: int) -> None:

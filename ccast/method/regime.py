@@ -30,6 +30,7 @@ class Latent(nn.Module):
         self.gain = nn.Parameter(torch.tensor(lags.gain))
         self.channel, self.delay = torch.tensor(lags.channel), torch.tensor(lags.delay)
         self.centre, self.scale = torch.tensor(lags.centre), torch.tensor(lags.scale)
+        self.reads = torch.tensor(lags.reads)
 
     def forward(self, s: Tensor, v: Tensor) -> Tensor:
         """ds/dt, given each state's own channel after its dead time. Both are (..., n)."""
@@ -54,7 +55,7 @@ class Latent(nn.Module):
 
     def lags(self) -> Lags:
         """The exactly discretised copy that the kernels run."""
-        parts = (self.channel, self.delay, self.log_rate.exp(), self.gain, self.centre, self.scale)
+        parts = (self.channel, self.delay, self.log_rate.exp(), self.gain, self.centre, self.scale, self.reads)
         return Lags.of(*(part.detach().numpy().copy() for part in parts))
 
 

@@ -13,7 +13,7 @@ from ccast.rows import MAX_LABELS, Array
 from ccast.schema import Keys, pack, pack_records, same, unpack, unpack_records
 from ccast.storage import State
 
-LAGS = same("channel", "delay", "rate", "gain", "decay", "drive", "centre", "scale")
+LAGS = same("channel", "delay", "rate", "gain", "decay", "drive", "centre", "scale", "reads")
 READOUTS: Keys = {
     **same("weights", "cov", "noise", "rows", "independence"),
     "doubt": "parameter_variance",
@@ -67,7 +67,11 @@ def load(state: State, outputs: int, channels: int, rows: Array) -> Tables:
     require_shapes((states,), lags.channel, lags.delay, lags.rate, lags.gain, lags.decay, lags.drive)
     require_shapes((channels,), lags.centre, lags.scale)
     require_shapes(readout, readouts.weights)
-    require_shapes((*readout, states + 1), readouts.cov)
+    width = np.shape(lags.reads)[-1]
+    require_shapes((outputs, width), lags.reads)
+    require_shapes((regimes, outputs, width, width), readouts.cov)
+    require_within(1, states + 2, np.array(width))
+    require_within(0, states + 1, lags.reads)
     require_shapes((regimes, outputs), readouts.noise, readouts.parameter_variance)
     require_shapes((regimes,), readouts.rows, readouts.last_used)
     require_shapes((regimes, channels - outputs), readouts.independence)

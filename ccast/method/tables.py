@@ -4,6 +4,7 @@ Sizes: p outputs, m inputs, q numeric signals, c = p + m + q channels, n latent 
 tick t are v = (x of tick t − 1, u, numeric sig), each centred and scaled. Time is in ticks.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,17 +30,38 @@ class Lags(NamedTuple):
     drive: Array  # (n,)
     centre: Array  # (c,) plant units
     scale: Array  # (c,) plant units
+    reads: Codes  # (p, k) the columns of [C d] that each output may use, rising. The last, n, is repeated to fill a row
 
     @classmethod
-    def of(cls, channel: Codes, delay: Codes, rate: Array, gain: Array, centre: Array, scale: Array) -> "Lags":
-        return cls(channel, delay, rate, gain, np.exp(-rate), -gain * np.expm1(-rate), centre, scale)
+    def of(
+        cls, channel: Codes, delay: Codes, rate: Array, gain: Array, centre: Array, scale: Array, reads: Codes
+    ) -> "Lags":
+        return cls(channel, delay, rate, gain, np.exp(-rate), -gain * np.expm1(-rate), centre, scale, reads)
+
+    def read_only_by(self, states: Sequence[Any]) -> "Lags":
+        """The same lags, with these states, in rising order, for each output."""
+        reads = np.full((len(states), 1 + max(map(len, states))), len(self.rate))
+        for row, own in zip(reads, states, strict=True):
+            row[: len(own)] = own
+        return self._replace(reads=reads)
+
+    def read_by(self, i: int) -> tuple["Lags", Codes]:
+        """The states that output i reads, and their columns in [C d], followed by that of d."""
+        columns = np.unique(self.reads[i])
+        parts = (part[columns[:-1]] for part in (self.channel, self.delay, self.rate, self.gain))
+        return Lags.of(*parts, self.centre, self.scale, reads_all(len(self.reads), len(columns) - 1)), columns
+
+
+def reads_all(outputs: int, states: int) -> Codes:
+    """`Lags.reads` where every output may use every state."""
+    return np.tile(np.arange(states + 1), (outputs, 1))
 
 
 class Readouts(NamedTuple):
     """Each regime's e = C s + d, and how well it is known."""
 
     weights: Array  # (R, p, n + 1) the rows of [C d]
-    cov: Array  # (R, p, n + 1, n + 1) their covariance
+    cov: Array  # (R, p, k, k) the covariance of those in `Lags.reads`; zero for the repeats
     noise: Array  # (R, p) variance of the one-step error
     parameter_variance: Array  # (R, p) variance of recent estimates that was due to `cov`
     rows: Codes  # (R,) rows learned from
@@ -47,15 +69,16 @@ class Readouts(NamedTuple):
     independence: Array  # (R, m + q) the share of each input's movement in the log that was a cause, and no effect
 
     @classmethod
-    def empty(cls, regimes: int, outputs: int, states: int, inputs: int) -> "Readouts":
+    def empty(cls, regimes: int, lags: Lags) -> "Readouts":
+        outputs, width = lags.reads.shape
         return cls(
-            weights=np.zeros((regimes, outputs, states + 1)),
-            cov=np.zeros((regimes, outputs, states + 1, states + 1)),
+            weights=np.zeros((regimes, outputs, len(lags.rate) + 1)),
+            cov=np.zeros((regimes, outputs, width, width)),
             noise=np.zeros((regimes, outputs)),
             parameter_variance=np.zeros((regimes, outputs)),
             rows=np.zeros(regimes, np.int64),
             last_used=np.zeros(regimes, np.int64),
-            independence=np.ones((regimes, inputs)),
+            independence=np.ones((regimes, len(lags.scale) - outputs)),
         )
 
 

@@ -132,7 +132,7 @@ def observe(tables: Tables, i: int, measured: float, learn: bool, cov_s: Array) 
     regime, out = stream.clock[0].regime, stream.output[i]
     weights = readouts.weights[regime, i]
     noise = readouts.noise[regime, i]
-    parameter_variance = least_squares.estimate_variance(readouts.cov[regime, i], stream.s, cov_s)
+    parameter_variance = least_squares.estimate_variance(readouts.cov[regime, i], stream.s, lags.reads[i], cov_s)
     estimate = bounded(dot(weights, stream.s) + out.offset)
     error = measured - estimate
 
@@ -163,7 +163,9 @@ def observe(tables: Tables, i: int, measured: float, learn: bool, cov_s: Array) 
     if learn:
         row_variance = noise + LOAD_DISTRUST * out.var_offset + leapt * variance * least_squares.huber_excess(squared)
         cov = readouts.cov[regime, i]
-        least_squares.update(weights, cov, cov_s, parameter_variance, error, row_variance, out.forgetting)
+        least_squares.update(
+            weights, lags.reads[i], cov, cov_s, parameter_variance, error, row_variance, out.forgetting
+        )
         recent = readouts.parameter_variance[regime]
         recent[i] += PARAMETER_VARIANCE_RATE * (parameter_variance - recent[i])
         readouts.noise[regime, i] = least_squares.next_noise(noise, squared, readouts.rows[regime])

@@ -5,6 +5,7 @@ import numpy as np
 from ccast.forecaster import Model
 from ccast.identification import causality, time_scale
 from ccast.identification.samples import Samples
+from ccast.identification.screening import screened
 from ccast.logs import Log
 from ccast.method.window import tabulate
 from ccast.rows import Array, Layout
@@ -26,7 +27,7 @@ def doubts(log: Log, model: Model, steps: Array, excitation: Array | None, check
         found = ["No input was chosen, so the model has nothing to control with."]
     else:
         samples = Samples.of(tabulate(Layout.of(*log.by_run())[1])[-EXAMINED:], len(log.outputs))
-        causes = _cause_doubts(log, samples)
+        causes = _cause_doubts(log, screened(samples))
         gains = _gain_doubts(log, model)
         each = [causes[j] or _effect_doubt(log, j, steps, excitation) or gains[j] for j in range(m)]
         found = [*each, _tied_doubt(log, m)]

@@ -23,7 +23,7 @@ from ccast.method.linear_engine import LinearEngine
 from ccast.method.regime import Latent, Regime
 from ccast.method.settings import Settings
 from ccast.method.switcher import AGE, GUARD, LABEL, LEAF, Switcher, signal_ahead, switch
-from ccast.method.tables import Lags, Readouts, Stream, Tables
+from ccast.method.tables import Lags, Readouts, Stream, Tables, reads_all
 from ccast.method.window import CODE, tabulate
 from ccast.rows import MAX_LABELS, Layout
 
@@ -49,23 +49,37 @@ class Case(NamedTuple):
         return self.tables.readouts.weights
 
 
-def random_lags(rng, channels):
+def places(lags):
+    """(p, k, n + 1) from the columns of [C d] to those that each output reads; zero for the repeats."""
+    first = np.diff(lags.reads, prepend=-1) > 0
+    return np.eye(len(lags.rate) + 1)[lags.reads] * first[..., None]
+
+
+def random_lags(rng, channels, p):
     """At least one state follows each channel."""
     channel = rng.permutation(np.r_[np.arange(channels), rng.integers(channels, size=rng.integers(6))])
     n = len(channel)
     gain = rng.uniform(0.5, 1.5, n) * rng.choice([-1, 1], n)
     scaling = rng.normal(size=channels), rng.uniform(0.5, 2, channels)
-    return Lags.of(channel, rng.integers(DEPTH, size=n), rng.uniform(0.1, 4, n), gain, *scaling)
+    return Lags.of(channel, rng.integers(DEPTH, size=n), rng.uniform(0.1, 4, n), gain, *scaling, reads_all(p, n))
+
+
+def sparse_lags(rng, lags):
+    """Many more states, of which each output reads a few."""
+    channel = np.r_[lags.channel, rng.integers(len(lags.scale), size=20)]
+    n = len(channel)
+    lags = Lags.of(channel, rng.integers(DEPTH, size=n), rng.uniform(0.1, 4, n), np.ones(n), *lags[-3:])
+    return lags.read_only_by([np.sort(rng.choice(n, rng.integers(2, 5), replace=False)) for _ in lags.reads])
 
 
 def random_readouts(rng, lags, p):
     """Every regime is stable, since the gain around each loop is below one."""
     regimes, size = rng.integers(1, 5), len(lags.rate) + 1
-    weights = rng.normal(size=(regimes, p, size))
+    weights = rng.normal(size=(regimes, p, size)) * places(lags).any(axis=1)
     weights *= 0.9 / np.abs(weights * np.r_[lags.gain, 1]).sum(axis=2, keepdims=True)
-    root = rng.normal(size=(regimes, p, size, size))
+    root = places(lags) @ rng.normal(size=(regimes, p, size, size))
     noise, parameter_variance = rng.uniform(0.1, 1, (2, regimes, p))
-    return Readouts.empty(regimes, p, size - 1, len(lags.scale) - p)._replace(
+    return Readouts.empty(regimes, lags)._replace(
         weights=weights, cov=root @ root.swapaxes(2, 3), noise=noise, parameter_variance=parameter_variance
     )
 
@@ -109,7 +123,9 @@ def random_stream(rng, lags, p, regimes, nodes):
 def draw(seed):
     rng = np.random.default_rng(seed)
     p, m, q = rng.integers([1, 1, 0], [4, 4, 3]).tolist()
-    lags = random_lags(rng, p + m + q)
+    lags = random_lags(rng, p + m + q, p)
+    if seed % 4 == 3:
+        lags = sparse_lags(rng, lags)
     readouts = random_readouts(rng, lags, p)
     switcher = random_switcher(rng, p + m + q, len(readouts.rows))
     stream = random_stream(rng, lags, p, len(readouts.rows), len(switcher.test))
@@ -176,7 +192,7 @@ def test_the_step_is_scipys_exact_discretisation_with_dead_times_and_feedback(ca
 
 
 def test_an_unstable_regime_stops_at_the_limit():
-    lags = Lags.of(np.array([0]), np.array([0]), np.array([4.0]), np.ones(1), np.zeros(1), np.ones(1))
+    lags = Lags.of(np.array([0]), np.array([0]), np.array([4.0]), np.ones(1), np.zeros(1), np.ones(1), reads_all(1, 1))
     x = stepped(lags, np.tile([[-1e6, 1.0]], (80, 1, 1)), np.zeros((80, 0)))
     assert_array_equal(np.sort(x[-2:, 0]), [-dynamics.LIMIT, dynamics.LIMIT])
 
@@ -192,7 +208,7 @@ def test_the_jacobian_chains_to_the_finite_differences_of_the_step(case):
 def test_a_forecast_is_the_step_in_the_regime_that_the_switcher_chooses(seed):
     case = draw(seed)
     lags, _, switcher, stream = case.tables
-    mean, _, regimes = generator.generate(case.tables, case.u, case.label, case.level)
+    mean, _, regimes = generator.generate(case.tables, case.u, case.label, case.level, True)
     ramp = np.cumsum(DAMPING ** np.arange(1, HORIZON + 1))
     added = stream.output["offset"] + ramp[:, None] * stream.output["slope"]
     start = {"s": stream.s, "past": stream.past, "fed_back": stream.output["fed_back"]}
@@ -210,7 +226,7 @@ def test_a_forecast_is_the_step_in_the_regime_that_the_switcher_chooses(seed):
 def test_a_forecasts_spread_is_the_noise_and_a_lasting_error_passed_through_the_step(case):
     tables = case.tables._replace(switcher=Switcher.single())
     tables.stream.clock["regime"] = 0
-    _, std, regimes = generator.generate(tables, case.u, case.label, case.level)
+    _, std, regimes = generator.generate(tables, case.u, case.label, case.level, True)
     effect = slopes(lambda added: in_plant_units(case, regimes, case.u, added=added), np.zeros((HORIZON, case.p)))
     effect = effect.reshape(HORIZON, case.p, HORIZON, case.p)
     from_noise = (effect**2).sum(axis=2) @ tables.readouts.noise[0]
@@ -228,7 +244,7 @@ def test_each_plan_of_a_batch_gets_its_own_forecast(seed):
     workspace = linear_rollouts.LinearWorkspace.of(case.tables, horizon)
     linear_rollouts.prepare((case.tables, workspace), *ahead)
     rollouts.roll(workspace, u, x, regime)
-    forecasts = [generator.generate(case.tables, plan.T.astype(float, "C"), *ahead) for plan in u.T]
+    forecasts = [generator.generate(case.tables, plan.T.astype(float, "C"), *ahead, True) for plan in u.T]
     means, _, regimes = map(np.array, zip(*forecasts, strict=True))
     same = (regimes == regime.T).all(axis=1)
     assert same.sum() >= plans - 1  # single precision may put a plan on the other side of a level that it grazes
@@ -291,7 +307,7 @@ def test_the_gradient_of_each_plan_is_that_of_the_step_along_its_own_regimes(cas
     means = Means.apply(plans, engine, case.label, case.level)
     means.backward(torch.from_numpy(pull))
     for k, plan in enumerate(plans.detach().numpy()):
-        mean, _, regimes = generator.generate(case.tables, plan, case.label, case.level)
+        mean, _, regimes = generator.generate(case.tables, plan, case.label, case.level, True)
         assert_allclose(means[k].detach(), mean, atol=1e-10)
         assert_allclose(plans.grad[k].ravel(), pull[k].ravel() @ plan_slopes(case, regimes), atol=1e-10)
 
@@ -323,6 +339,7 @@ def steady_gains(case, readout):
 def test_the_error_of_a_steady_gain_is_the_covariance_passed_through_its_finite_differences(case):
     readout, cov = case.weights[0], case.tables.readouts.cov[0]
     slope = slopes(lambda readout: steady_gains(case, readout), readout, 1e-5).reshape(case.p, case.m, *readout.shape)
+    slope = np.einsum("ijon,okn->ijok", slope, places(case.lags))
     expected = np.sqrt(np.einsum("ijok,okl,ijol->ij", slope, cov, slope))
     assert_allclose(gain_errors.first_order(case.lags, readout, cov, case.m), expected, rtol=1e-6)
 

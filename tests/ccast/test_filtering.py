@@ -18,8 +18,8 @@ def record(fields, **values):
 
 def take_row(weights, cov, s, x, noise, forgetting):
     cov_s = np.empty(len(s))
-    variance = least_squares.estimate_variance(cov, s, cov_s)
-    least_squares.update(weights, cov, cov_s, variance, x - weights @ s, noise, forgetting)
+    variance = least_squares.estimate_variance(cov, s, np.arange(len(s)), cov_s)
+    least_squares.update(weights, np.arange(len(s)), cov, cov_s, variance, x - weights @ s, noise, forgetting)
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from ccast import CCast
 from ccast.identification import regression, training
 from ccast.identification.samples import Samples
 from ccast.method.regime import Latent, Regime
-from ccast.method.tables import Lags
+from ccast.method.tables import Lags, reads_all
 from ccast.method.window import tabulate
 from ccast.rows import Layout
 
@@ -22,7 +22,7 @@ from ccast.rows import Layout
 def small_lags(rate=(2.0, 0.4, 0.1, 0.7), gain=(1.0, 0.8, 1.3, -0.6)):
     """One fed-back output and two inputs."""
     channel, delay = np.array([0, 1, 1, 2]), np.array([0, 0, 2, 1])
-    return Lags.of(channel, delay, np.array(rate), np.array(gain), np.zeros(3), np.ones(3))
+    return Lags.of(channel, delay, np.array(rate), np.array(gain), np.zeros(3), np.ones(3), reads_all(1, len(rate)))
 
 
 def exact_outputs(lags, weights, u):
@@ -88,7 +88,7 @@ def test_on_noisy_data_training_lowers_the_multi_step_error_of_its_starting_poin
     fresh, regime = np.arange(4000) >= 2000, np.zeros(4000, np.int64)
     seen = copy.deepcopy(both)
     seen.weight[fresh] = 0
-    start = Lags.of(np.array([0, 1]), np.zeros(2, np.int64), np.array([1.0, 0.6]), np.ones(2), both.centre, both.scale)
+    start = both.lags([(0, 0, 1.0), (1, 0, 0.6)])
     before = regression.readouts(seen, start, both.states(start), regime, 1)
     lags, after = training.train(seen, start, regime, 1)
     validation_set = training.Pieces.of(both, regime, fresh)

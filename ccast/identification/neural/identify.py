@@ -96,9 +96,7 @@ def _resumed(last: Fitted, record: Record) -> Candidate:
     ode, noise, _ = last.tables
     samples, p = record.samples, record.x.shape[1]
     rescaling = 2 * np.log(ode.scale[:p] / samples.scale[:p])
-    values = (np.column_stack([samples.x, samples.z]) * samples.scale + samples.centre - ode.centre) / ode.scale
-    samples = replace(samples, x=values[:, :p], z=values[:, p:], centre=ode.centre, scale=ode.scale)
-    record = Record(samples, ode.channel, ode.delay, ode.regime_of)
+    record = Record(samples.rescaled(ode.centre, ode.scale), ode.channel, ode.delay, ode.regime_of)
     before = backtest.run(NeuralTables(ode, noise, Belief.empty(ode)), record).states
     solution = Solution.resumed(Parameters(ode.drift, ode.output), before, last.speed)
     search = Search(record, backtest.Validation(record))
