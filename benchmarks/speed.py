@@ -1,6 +1,6 @@
-"""Speed beside the peers, and at ten times the size: python benchmarks/speed.py [SECTION ...]
+"""Speed beside the peers, and on larger problems: python benchmarks/speed.py [SECTION ...]
 
-Needs the peers extra. Each pair runs in this process, in turn, on one thread, and is timed in CPU seconds. Our side is
+Needs the peers extra. All sides run in this process, in turn, on one thread, and are timed in CPU seconds. Our side is
 always the whole public call, learning included. Beside a peer, a controller's time is its mean over 10,000 ticks with
 all retraining and a new setpoint every 50. The peer runs the first 1,000 of them, and costs are compared on those.
 """
@@ -8,79 +8,77 @@ all retraining and a new setpoint every 50. The peer runs the first 1,000 of the
 import argparse
 import time
 import warnings
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
 import speed_peers as peers
 import torch
-from speed_plants import HOLD, HORIZON, Loop, Plant, in_turn, ours
+from speed_plants import HOLD, HORIZON, Decide, Linear, Loop, Pendulum, Plant, Unit, in_turn, ours
 from threadpoolctl import threadpool_limits
 
 from ccast import CCast
 
-LOG = 2000  # rows
-TICKS, PEER_TICKS = 10_000, 1000
+LOG, UNIT_LOG = 2000, 4000  # rows
+TICKS, PEER_TICKS, UNIT_TICKS = 10_000, 1000, 500
+
+Make = Callable[[], Plant]
 
 
 @cache
-def fitted(size: int = 2, switching: bool = False) -> CCast:
-    return CCast().fit(*Plant(size, switching).log(LOG))
+def fitted(make: Make) -> CCast:
+    return CCast().fit(*make().log(LOG))
 
 
-def ms(seconds: list[float]) -> float:
-    return 1000 * float(np.median(seconds))
+def ms(loop: Loop) -> float:
+    return 1000 * float(np.mean(loop.seconds))
 
 
-def whole_runs(mine: list[Loop], peer: Loop) -> None:
-    """The peer's ticks are spread among ours, so that a change in the machine's speed meets both."""
+def our_loop(make: Make, horizon: int = HORIZON, **options: object) -> Loop:
+    """A first loop loads the kernels, which a process does once however many runs it makes."""
+    first, loop = (Loop(make(), ours(fitted(make), make().problem(horizon), **options)) for _ in range(2))
+    first.advance(2 * HOLD)
+    return loop
+
+
+def race(title: str, make: Make, pairs: list[tuple[str, str]], rivals: dict[str, Decide]) -> None:
+    """The peers' ticks are spread among ours, so that a change in the machine's speed meets all."""
+    mine = {name: our_loop(make, optimizer=name) for name in dict(pairs)}
+    theirs = {name: Loop(make(), decide) for name, decide in rivals.items()}
     turns = PEER_TICKS // HOLD
     for _ in range(turns):
-        peer.advance(HOLD)
-        in_turn(mine, TICKS // turns)
+        in_turn(list(theirs.values()), HOLD)
+        in_turn(list(mine.values()), TICKS // turns)
+    for loop in theirs.values():
+        del loop.seconds[0]  # which may load a library
+    for optimizer, peer in pairs:
+        a, b = ms(mine[optimizer]), ms(theirs[peer])
+        costs = np.mean(mine[optimizer].costs[:PEER_TICKS]), np.mean(theirs[peer].costs)
+        print(f"| {title} | {optimizer} | {peer} | {a:.3f} | {b:.3f} | {b / a:.1f} | {costs[0]:.4f}, {costs[1]:.4f} |")
 
 
-def warm_up(switching: bool, **options: object) -> None:
-    """Compile or load the kernels, which a process does once however many runs it makes."""
-    Loop(Plant(2, switching), ours(fitted(2, switching), **options)).advance(2 * HOLD)
-
-
-def beside(name: str, mine: Loop, theirs: Loop) -> None:
-    a, b = 1000 * np.mean(mine.seconds), 1000 * np.mean(theirs.seconds[1:])
-    print(
-        f"{name:42}{a:7.3f} ms against {b:6.3f}: {b / a:5.1f} x (our median {ms(mine.seconds):.3f} ms);"
-        f" cost {np.mean(mine.costs[:PEER_TICKS]):.4f} against {np.mean(theirs.costs):.4f}"
+def linear() -> None:
+    rivals = {"pytorch_mppi": peers.tuned_mppi(Linear), "OSQP": peers.osqp(Linear()), "do-mpc": peers.do_mpc(Linear())}
+    race(
+        "linear", Linear, [("sampling", "pytorch_mppi"), ("qp", "OSQP"), ("qp", "do-mpc"), ("convex", "do-mpc")], rivals
     )
 
 
-def sampling() -> None:
-    for switching in (False, True):
-        model = fitted(2, switching)
-        warm_up(switching)
-        mine, peer = (Loop(Plant(2, switching), decide) for decide in (ours(model), peers.tuned_mppi(switching)))
-        whole_runs([mine], peer)
-        beside(f"sampling, {len(model.regimes)} regime(s) / pytorch_mppi", mine, peer)
-        plans, seconds = np.random.default_rng(0).uniform(-1, 1, (HORIZON, 2, 1024)).astype(np.float32), []
-        for _ in range(500):
-            began = time.process_time()
-            model.simulate(plans)
-            seconds.append(time.process_time() - began)
-        print(f"{'  the bare rollouts, CCast.simulate':42}{ms(seconds):7.3f} ms")
+def switching() -> None:
+    make = partial(Linear, switching=True)
+    race("four regimes", make, [("sampling", "pytorch_mppi")], {"pytorch_mppi": peers.tuned_mppi(make)})
 
 
-def convex() -> None:
-    names = ("qp", "convex")
-    for name in names:
-        warm_up(False, optimizer=name)
-    mine, peer = [Loop(Plant(), ours(fitted(), optimizer=name)) for name in names], Loop(Plant(), peers.do_mpc())
-    whole_runs(mine, peer)
-    for name, loop in zip(names, mine, strict=True):
-        beside(f"{name} / do-mpc", loop, peer)
+def pendulum() -> None:
+    plant = Pendulum()
+    rivals = {"pytorch_mppi": peers.tuned_mppi(Pendulum), "do-mpc": peers.do_mpc(plant), "fatrop": peers.fatrop(plant)}
+    race("pendulum", Pendulum, [("sampling", "pytorch_mppi"), ("qp", "do-mpc"), ("qp", "fatrop")], rivals)
 
 
 def forecast() -> None:
     """Ours runs through all 100,000 rows. After each 5,000 a peer runs a stretch of its own, from the first row on."""
     rows, turns = 100_000, 20
-    x, u = Plant(1).log(LOG + rows + 5)
+    x, u = Linear(1).log(LOG + rows + 5)
     model = CCast().fit(x[:LOG], u[:LOG])
 
     def step(t: int) -> float:
@@ -96,43 +94,49 @@ def forecast() -> None:
                 value = call(t)
                 result.append((time.process_time() - began, value - x[t + 5, 0]))
     mine, river, statsmodels = map(np.array, results)
-    for name, bar, average, theirs in (
-        ("update + forecast, median / river", 1.5, np.median, river),
-        ("update + forecast, mean / statsmodels", 10, np.mean, statsmodels),
-    ):
-        a, b = 1000 * average(mine[:, 0]), 1000 * average(theirs[:, 0])
+    for name, theirs in (("river's SNARIMAX", river), ("statsmodels' SARIMAX", statsmodels)):
+        a, b = 1000 * mine[:, 0].mean(), 1000 * theirs[:, 0].mean()
         errors = [np.sqrt(np.mean(side[: len(theirs), 1] ** 2)) for side in (mine, theirs)]
-        print(
-            f"{name:42}{a:7.3f} ms against {b:6.3f}: {b / a:5.1f} x (bar {bar:g});"
-            f" 5-step RMSE {errors[0]:.4f} against {errors[1]:.4f}"
-        )
+        print(f"| {name} | {a:.3f} | {b:.3f} | {b / a:.1f} | {errors[0]:.4f}, {errors[1]:.4f} |")
+
+
+def timed_fit(x: np.ndarray, u: np.ndarray) -> tuple[CCast, float]:
+    began = time.process_time()
+    model = CCast().fit(x, u)
+    return model, time.process_time() - began
 
 
 def scaling() -> None:
-    make = partial(ours, fitted(), threads=1)
-    deciders = make(), make(samples=10_240), make(10 * HORIZON)
-    usual, *larger = in_turn([Loop(Plant(), decide) for decide in deciders], 300)
-    for name, loop in zip(("10 x the rollouts", "10 x the horizon"), larger, strict=True):
-        print(f"{name:42}{ms(loop.seconds):7.3f} ms: {ms(loop.seconds) / ms(usual.seconds):5.1f} x the time (bar 10)")
-    seconds = []
-    for rows in (LOG, 10 * LOG):
-        log, began = Plant().log(rows), time.process_time()
-        CCast().fit(*log)
-        seconds.append(time.process_time() - began)
-    print(f"{'10 x the log, fit':42}{seconds[1]:7.3f} s:  {seconds[1] / seconds[0]:5.1f} x the time (bar 10)")
+    usual, *larger = in_turn([our_loop(Linear), our_loop(Linear, samples=10_240), our_loop(Linear, 10 * HORIZON)], 500)
+    for name, loop in zip(("rollouts", "horizon"), larger, strict=True):
+        print(f"| 10 x the {name} | {ms(loop) / ms(usual):.1f} x |")
+    short, long = (timed_fit(*Linear().log(rows))[1] for rows in (LOG, 10 * LOG))
+    print(f"| 10 x the log, fit | {long / short:.1f} x |")
 
 
-def large() -> None:
-    began = time.process_time()
-    model = fitted(10)
-    print(f"{'10 inputs and 10 outputs, fit':42}{time.process_time() - began:7.3f} s")
-    names = ("sampling", "qp", "convex")
-    loops = in_turn([Loop(Plant(10), ours(model, optimizer=name)) for name in names], 100)
-    for name, loop in zip(names, loops, strict=True):
-        print(f"{'10 inputs and 10 outputs, ' + name:42}{ms(loop.seconds):7.3f} ms; cost {np.mean(loop.costs):.4f}")
+def units() -> None:
+    """Each row has the fit's seconds, the mean and the worst error of the gains, and each step's milliseconds."""
+    sizes, names = (10, 20, 40), ("qp", "sampling")
+    CCast().fit(*Unit(sizes[0]).log(600))  # loads the kernels
+    fits = [timed_fit(*Unit(size).log(UNIT_LOG)) for size in sizes]
+    loops = [
+        [Loop(Unit(size), ours(model, Unit(size).problem(), optimizer=name)) for name in names]
+        for size, (model, _) in zip(sizes, fits, strict=True)
+    ]
+    for name in names:
+        Loop(Unit(sizes[0]), ours(fits[0][0], Unit(sizes[0]).problem(), optimizer=name)).advance(HOLD)
+    in_turn([loop for pair in loops for loop in pair], UNIT_TICKS)
+    for size, (model, seconds), pair in zip(sizes, fits, loops, strict=True):
+        true = Unit(size).gains()
+        ends = [model.forecast(np.tile(u, (400, 1))).mean[-1] for u in np.eye(1 + size, size, k=-1)]
+        misses = np.abs(np.transpose(ends[1:] - ends[0]) - true)
+        errors = misses[true != 0] / np.abs(true[true != 0])
+        steps = " | ".join(f"{ms(loop):.2f} (cost {np.mean(loop.costs):.3f})" for loop in pair)
+        gains = f"{errors.mean():.1%}, {errors.max():.1%} | {misses[true == 0].max():.3f}"
+        print(f"| {size} | {seconds:.1f} | {gains} | {steps} |")
 
 
-SECTIONS = {section.__name__: section for section in (sampling, convex, forecast, scaling, large)}
+SECTIONS = {section.__name__: section for section in (linear, switching, pendulum, forecast, scaling, units)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -142,7 +146,7 @@ if __name__ == "__main__":
         parser.error(f"unknown section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
     warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")
     torch.set_num_threads(1)
-    fitted()  # loads the libraries, so that the limit below reaches them and no fit is timed with its imports
+    fitted(Linear)  # loads the libraries, so that the limit below reaches them and no fit is timed with its imports
     with threadpool_limits(1):
         for section in chosen:
             SECTIONS[section]()

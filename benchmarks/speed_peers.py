@@ -3,74 +3,124 @@
 import itertools
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
-from speed_plants import HORIZON, PACES, Decide, Loop, Plant
+from speed_plants import HORIZON, PACES, Decide, Linear, Loop, Pendulum, Plant
 
-MOVE = 0.25  # move_weight over the squared input range
 LAGS = 4
 
 
-def mppi(plant: Plant, sigma: float, temperature: float) -> Decide:
+def _weights(plant: Plant) -> tuple[float, float]:
+    """On a squared error and on a squared move, as in `Problem.cost`."""
+    return plant.x_scale**-2, (2 * plant.u_max) ** -2
+
+
+def _in_torch(plant: Linear | Pendulum) -> Callable[[torch.Tensor, torch.Tensor], torch.Tensor]:
+    if isinstance(plant, Pendulum):
+        return lambda s, u: torch.stack(plant.after(s[:, 0], s[:, 1], u[:, 0], torch.sin), dim=1)
+    a, b, paces = (torch.tensor(matrix, dtype=torch.float32) for matrix in (plant.a.T, plant.b.T, PACES))
+
+    def step(s: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
+        after = torch.addmm(u @ b, s, a)
+        return torch.lerp(s, after, paces[(u[:, 0] > 0) + 2 * (u[:, 1] > 0)]) if plant.switching else after
+
+    return step
+
+
+def mppi(plant: Linear | Pendulum, sigma: float, temperature: float) -> Decide:
     """pytorch_mppi in single precision. Its state is the plant's, the last input and the last move."""
     from pytorch_mppi import MPPI
 
     torch.manual_seed(0)
-    a, b, paces = (torch.tensor(matrix, dtype=torch.float32) for matrix in (plant.a.T, plant.b.T, PACES))
-    target, last = torch.zeros(2), np.zeros(2)
+    m, n = plant.size, len(plant.state)
+    step, (tracking, moving) = _in_torch(plant), _weights(plant)
+    target, last = torch.zeros(m), np.zeros(m)
 
     def dynamics(state: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
-        after = torch.addmm(u @ b, state[:, :4], a)
-        if plant.switching:
-            after = torch.lerp(state[:, :4], after, paces[(u[:, 0] > 0) + 2 * (u[:, 1] > 0)])
-        return torch.cat([after, u, u - state[:, 4:6]], dim=1)
+        return torch.cat([step(state[:, :n], u), u, u - state[:, n : n + m]], dim=1)
 
     def cost(state: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
-        return (state[:, 2:4] - target).square().sum(dim=1) + MOVE * state[:, 6:].square().sum(dim=1)
+        errors = (state[:, n - m : n] - target).square().sum(dim=1)
+        return errors.add(state[:, n + m :].square().sum(dim=1), alpha=moving / tracking)
 
-    limits = {"u_min": -torch.ones(2), "u_max": torch.ones(2), "U_init": torch.zeros(HORIZON, 2)}
-    peer = MPPI(dynamics, cost, 8, sigma**2 * torch.eye(2), 1024, HORIZON, lambda_=temperature, **limits)
+    most = torch.full((m,), plant.u_max)
+    limits = {"u_min": -most, "u_max": most, "U_init": torch.zeros(HORIZON, m)}
+    peer = MPPI(dynamics, cost, n + 2 * m, sigma**2 * torch.eye(m), 1024, HORIZON, lambda_=temperature, **limits)
 
     def decide(x: np.ndarray, setpoint: np.ndarray, state: np.ndarray) -> np.ndarray:
         target[:] = torch.from_numpy(setpoint)
         with torch.inference_mode():
-            last[:] = peer.command(torch.tensor([*state, *last, 0, 0], dtype=torch.float32)).numpy()
+            last[:] = peer.command(torch.tensor([*state, *last, *0 * last], dtype=torch.float32)).numpy()
         return last.copy()
 
     return decide
 
 
-def tuned_mppi(switching: bool) -> Decide:
+def tuned_mppi(make: Callable[[], Linear | Pendulum]) -> Decide:
     """The best of nine spreads and temperatures on the start of the scored run."""
 
     def cost(setting: tuple[float, float]) -> float:
-        loop = Loop(Plant(2, switching), mppi(Plant(2, switching), *setting))
+        loop = Loop(make(), mppi(make(), *setting))
         loop.advance(150)
         return float(np.mean(loop.costs))
 
-    return mppi(Plant(2, switching), *min(itertools.product((0.1, 0.2, 0.4), (0.003, 0.02, 0.1)), key=cost))
+    return mppi(make(), *min(itertools.product((0.1, 0.2, 0.4), (0.003, 0.02, 0.1)), key=cost))
 
 
-def do_mpc() -> Decide:
+def osqp(plant: Linear) -> Decide:
+    """The condensed problem in the inputs, factorised once. Each tick updates its gradient, and starts warm."""
+    from osqp import OSQP
+    from scipy import sparse
+
+    m, (tracking, moving) = plant.size, _weights(plant)
+    powers = np.array([np.linalg.matrix_power(plant.a, k)[m:] for k in range(HORIZON + 1)])
+    gain = sum(np.kron(np.eye(HORIZON, k=-k), powers[k] @ plant.b) for k in range(HORIZON))
+    moves = np.eye(HORIZON * m) - np.eye(HORIZON * m, k=-m)
+    errors = np.hstack([np.vstack(powers[1:]), -np.tile(np.eye(m), (HORIZON, 1))])
+    slope = np.hstack([tracking * gain.T @ errors, -moving * moves.T[:, :m]])  # in the state, setpoint and last input
+    hessian = sparse.csc_matrix(np.triu(tracking * gain.T @ gain + moving * moves.T @ moves))
+    most, last = np.full(HORIZON * m, plant.u_max), np.zeros(m)
+    peer = OSQP()
+    peer.setup(hessian, 0 * most, sparse.identity(len(most), format="csc"), -most, most, verbose=False)
+
+    def decide(x: np.ndarray, setpoint: np.ndarray, state: np.ndarray) -> np.ndarray:
+        peer.update(q=slope @ np.concatenate([state, setpoint, last]))
+        last[:] = peer.solve(raise_error=False).x[:m].clip(-plant.u_max, plant.u_max)
+        return last.copy()
+
+    return decide
+
+
+def _in_casadi(plant: Linear | Pendulum, s: Any, u: Any) -> Any:
+    import casadi
+
+    if isinstance(plant, Pendulum):
+        return casadi.vertcat(*plant.after(s[0], s[1], u[0], casadi.sin))
+    return plant.a @ s + plant.b @ u
+
+
+def do_mpc(plant: Linear | Pendulum) -> Decide:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about its optional parts
         import casadi
         import do_mpc
 
-    plant, model = Plant(), do_mpc.model.Model("discrete")
+    m, (tracking, moving) = plant.size, _weights(plant)
+    model = do_mpc.model.Model("discrete")
     s, u, r = (
         model.set_variable(kind, name, (size, 1))
-        for kind, name, size in (("_x", "s", 4), ("_u", "u", 2), ("_tvp", "r", 2))
+        for kind, name, size in (("_x", "s", 2 * m), ("_u", "u", m), ("_tvp", "r", m))
     )
-    model.set_rhs("s", plant.a @ s + plant.b @ u)
+    model.set_rhs("s", _in_casadi(plant, s, u))
     model.setup()
     peer = do_mpc.controller.MPC(model)
     peer.set_param(n_horizon=HORIZON, t_step=1.0, store_full_solution=False, store_lagr_multiplier=False)
     peer.settings.supress_ipopt_output()
-    peer.set_objective(lterm=casadi.sumsqr(s[2:] - r), mterm=casadi.sumsqr(s[2:] - r))
-    peer.set_rterm(u=MOVE)
-    peer.bounds["lower", "_u", "u"], peer.bounds["upper", "_u", "u"] = -1, 1
+    peer.set_objective(lterm=tracking * casadi.sumsqr(s[m:] - r), mterm=tracking * casadi.sumsqr(s[m:] - r))
+    peer.set_rterm(u=moving)
+    peer.bounds["lower", "_u", "u"], peer.bounds["upper", "_u", "u"] = -plant.u_max, plant.u_max
     targets = peer.get_tvp_template()
     peer.set_tvp_fun(lambda _: targets)
     peer.setup()
@@ -78,7 +128,47 @@ def do_mpc() -> Decide:
 
     def decide(x: np.ndarray, setpoint: np.ndarray, state: np.ndarray) -> np.ndarray:
         targets.master = casadi.DM(np.tile(setpoint, HORIZON + 1))
-        return peer.make_step(state[:, None]).ravel().clip(-1, 1)
+        return peer.make_step(state[:, None]).ravel().clip(-plant.u_max, plant.u_max)
+
+    return decide
+
+
+def fatrop(plant: Linear | Pendulum) -> Decide:
+    """Multiple shooting, started from the last solution, and called through buffers to spare it Python's overhead.
+
+    A stage's state is the plant's and the last input.
+    """
+    import casadi
+
+    m, (tracking, moving) = plant.size, _weights(plant)
+    n = len(plant.state)
+    opti = casadi.Opti()
+    stages = [(opti.variable(n + m), opti.variable(m if k < HORIZON else 0)) for k in range(HORIZON + 1)]
+    start, target = opti.parameter(n + m), opti.parameter(m)
+    cost = 0
+    for k, ((s, u), (after, _)) in enumerate(itertools.pairwise(stages)):
+        opti.subject_to(after == casadi.vertcat(_in_casadi(plant, s[:n], u), u))
+        if k == 0:
+            opti.subject_to(s == start)
+        opti.subject_to(opti.bounded(-plant.u_max, u, plant.u_max))
+        cost += tracking * casadi.sumsqr(after[n - m : n] - target) + moving * casadi.sumsqr(u - s[n:])
+    opti.minimize(cost)
+    options = {"print_level": 0, "mu_init": 1e-3, "tol": 1e-4}
+    opti.solver("fatrop", {"expand": True, "print_time": False, "structure_detection": "auto"}, options)
+    buffer, solve = opti.to_function("plan", [start, target, opti.x], [opti.x]).buffer()
+    now, wanted, guess, solution = np.zeros(n + m), np.zeros(m), np.zeros(opti.nx), np.zeros(opti.nx)
+    for place, array in enumerate((now, wanted, guess)):
+        buffer.set_arg(place, memoryview(array))
+    buffer.set_res(0, memoryview(solution))
+    stage = n + 2 * m
+
+    def decide(x: np.ndarray, setpoint: np.ndarray, state: np.ndarray) -> np.ndarray:
+        now[:n], wanted[:] = state, setpoint
+        guess[:-stage], guess[-stage:] = solution[stage:], solution[-stage:]
+        assert buffer  # which must outlive `solve`
+        solve()
+        now[n:] = solution[n + m : stage].clip(-plant.u_max, plant.u_max)
+        return now[n:].copy()
 
     return decide
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,14 +10,43 @@ from ccast import CCast
 from mpc import MPC, Problem
 
 HORIZON = 20
-NOISE = 0.01  # of the sensors; x_scale is 1 and the inputs lie in [-1, 1]
 HOLD = 50  # ticks between setpoint changes
 PACES = np.array([[1, 1, 1, 1], [1, 1, 3, 1], [1, 1, 1, 3], [1, 1, 3, 3]])  # the speed of each state in each regime
 
 Decide = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # reading, setpoint, true state -> input
 
 
+def random_steps(rows: int, inputs: int, size: float) -> np.ndarray:
+    """They end at rest."""
+    rng = np.random.default_rng(0)
+    u = np.transpose(
+        [np.repeat(rng.uniform(-size, size, rows), rng.integers(2, 25, rows))[:rows] for _ in range(inputs)]
+    )
+    u[-80:] = 0
+    return u
+
+
 class Plant:
+    """What the plants share. Unless one says otherwise, inputs and setpoints lie in [-1, 1] and x_scale is 1."""
+
+    size: int  # inputs, and outputs
+    state: np.ndarray
+    u_max, x_scale, noise, setpoints, logged = 1.0, 1.0, 0.01, (-1.0, 1.0), 0.8
+
+    def step(self, u: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def log(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        u = random_steps(rows, self.size, self.logged)
+        noise = self.noise * np.random.default_rng(2).standard_normal(u.shape)
+        return np.array([self.step(row) for row in u]) + noise, u
+
+    def problem(self, horizon: int = HORIZON) -> Problem:
+        ones = np.ones(self.size)
+        return Problem(1.0, -self.u_max * ones, self.u_max * ones, self.x_scale * ones, horizon=horizon)
+
+
+class Linear(Plant):
     """Two coupled lags in series per channel. With `switching`, the signs of the two inputs pick among 4 regimes."""
 
     def __init__(self, size: int = 2, switching: bool = False) -> None:
@@ -32,26 +62,67 @@ class Plant:
         self.state = self.state + pace * (self.a @ self.state + self.b @ u - self.state)
         return self.state[self.size :]
 
-    def log(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
-        """Random steps, ending at rest."""
-        rng = np.random.default_rng(0)
-        steps = [np.repeat(rng.uniform(-0.8, 0.8, rows), rng.integers(2, 25, rows))[:rows] for _ in range(self.size)]
-        u = np.transpose(steps)
-        u[-80:] = 0
-        return np.array([self.step(row) for row in u]) + NOISE * rng.standard_normal(u.shape), u
+
+class Pendulum(Plant):
+    """A damped arm under gravity, from torque to angle. Its state is the angle's rate, and the angle."""
+
+    size = 1
+    u_max, x_scale, noise, setpoints, logged = 1.1, 0.2, 0.004, (-0.4, 1.15), 0.73
+
+    def __init__(self) -> None:
+        self.state = np.zeros(2)
+
+    @staticmethod
+    def after(rate: Any, angle: Any, u: Any, sin: Callable) -> tuple[Any, Any]:
+        """A tick of 0.08 s, as two midpoint steps, in whichever library `sin` is from."""
+        h = 0.04
+        for _ in range(2):
+            half_rate = rate + h / 2 * (9.81 * (u - sin(angle)) - 1.5 * rate)
+            half_angle = angle + h / 2 * rate
+            rate, angle = rate + h * (9.81 * (u - sin(half_angle)) - 1.5 * half_rate), angle + h * half_rate
+        return rate, angle
+
+    def step(self, u: np.ndarray) -> np.ndarray:
+        self.state = np.array(self.after(*self.state, u[0], np.sin))
+        return self.state[1:]
 
 
-def problem_for(size: int = 2, horizon: int = HORIZON) -> Problem:
-    return Problem(1.0, -np.ones(size), np.ones(size), np.ones(size), horizon=horizon)
+class Unit(Plant):
+    """A process unit. Each output feels its own input and three others, each through a dead time and a lag."""
+
+    FELT, LONGEST_DEAD_TIME = 4, 4
+
+    def __init__(self, size: int) -> None:
+        rng = np.random.default_rng(size)
+        shape = size, self.FELT
+        others = [1 + rng.choice(size - 1, self.FELT - 1, replace=False) for _ in range(size)]
+        self.size = size
+        self.felt = (np.arange(size)[:, None] + np.column_stack([np.zeros(size, int), others])) % size
+        self.gain = np.column_stack([np.full(size, 2.0), rng.choice([-1, 1], shape)[:, 1:]])
+        self.gain[:, 1:] *= rng.uniform(0.3, 0.8, shape)[:, 1:]
+        self.kept = np.exp(-1 / rng.uniform(3, 15, shape))
+        self.dead_time = rng.integers(self.LONGEST_DEAD_TIME + 1, size=shape)
+        self.state = np.zeros(shape)
+        self.past = np.zeros((self.LONGEST_DEAD_TIME + 1, size))
+
+    def step(self, u: np.ndarray) -> np.ndarray:
+        self.past = np.vstack([u, self.past[:-1]])
+        self.state = self.kept * self.state + (1 - self.kept) * self.gain * self.past[self.dead_time, self.felt]
+        return self.state.sum(axis=1)
+
+    def gains(self) -> np.ndarray:
+        gains = np.zeros((self.size, self.size))
+        np.put_along_axis(gains, self.felt, self.gain, axis=1)
+        return gains
 
 
-def ours(model: CCast, horizon: int = HORIZON, **options: object) -> Decide:
-    controller = MPC(CCast.from_state(model.state()), problem_for(model.layout.inputs, horizon), **options)
+def ours(model: CCast, problem: Problem, **options: object) -> Decide:
+    controller = MPC(CCast.from_state(model.state()), problem, **options)
     return lambda x, setpoint, state: controller.step(x, setpoint).u
 
 
 class Loop:
-    """Every loop meets the same setpoints and noise."""
+    """Every loop on one kind of plant meets the same setpoints and noise."""
 
     def __init__(self, plant: Plant, decide: Decide) -> None:
         self.seconds: list[float] = []
@@ -63,17 +134,17 @@ class Loop:
             next(self._ticks)
 
     def _run(self, plant: Plant, decide: Decide) -> Iterator[None]:
-        rng, problem = np.random.default_rng(1), problem_for(plant.size)
+        rng, problem = np.random.default_rng(1), plant.problem()
         x = last = np.zeros(plant.size)
         while True:
-            setpoint = rng.uniform(-1, 1, plant.size)
+            setpoint = rng.uniform(*plant.setpoints, plant.size)
             for _ in range(HOLD):
                 began = time.process_time()
                 u = decide(x, setpoint, plant.state)
                 self.seconds.append(time.process_time() - began)
                 true = plant.step(u)
                 self.costs.append(float(problem.cost(true, setpoint, u - last)))
-                x, last = true + NOISE * rng.standard_normal(plant.size), u
+                x, last = true + plant.noise * rng.standard_normal(plant.size), u
                 yield
 
 
