@@ -1,9 +1,9 @@
 """Every model on its defaults, on the same streams: the 5-step error, the band, and the time it takes."""
 
 import numpy as np
-from cases import EDM_TRAINING, LOGS, SERIES, TRAINING_SHARE, edm, furnace, measured
-from replays import geometric_mean, one_thread, parser_for, print_table, run
 from statsmodels.datasets import nile
+from support.cases import EDM_TRAINING, LOGS, SERIES, TRAINING_SHARE, edm, furnace, measured
+from support.replays import geometric_mean, one_thread, parser_for, print_table, run
 
 from ccast import AR, LocalLevel
 from ccast.catalogue import MODELS

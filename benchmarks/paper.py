@@ -9,9 +9,9 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from cases import EDM_TRAINING, LOGS, TRAINING_SHARE, edm, measured
 from matplotlib.figure import Figure
-from replays import ABLATIONS, HORIZON, geometric_mean, one_thread, parser_for, print_table, run
+from support.cases import EDM_TRAINING, LOGS, TRAINING_SHARE, edm, measured
+from support.replays import ABLATIONS, HORIZON, geometric_mean, one_thread, parser_for, print_table, run
 
 from ccast import make_model
 

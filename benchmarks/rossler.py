@@ -7,8 +7,8 @@ import argparse
 import copy
 
 import numpy as np
-from known_series import rossler
-from replays import one_thread, print_table
+from support.known_series import rossler
+from support.replays import one_thread, print_table
 
 from ccast import Bayes
 

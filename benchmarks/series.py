@@ -8,10 +8,10 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
-import known_series as known
 import numpy as np
-from cases import measured
-from replays import one_thread, print_table
+from support import known_series as known
+from support.cases import measured
+from support.replays import one_thread, print_table
 
 from ccast import RBF, Bayes, Simplex
 from ccast.analysis import diagnose

@@ -12,9 +12,9 @@ from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
-import speed_peers as peers
 import torch
-from speed_plants import HOLD, HORIZON, Decide, Linear, Loop, Pendulum, Plant, Unit, in_turn, ours
+from support import speed_peers as peers
+from support.speed_plants import HOLD, HORIZON, Decide, Linear, Loop, Pendulum, Plant, Unit, in_turn, ours
 from threadpoolctl import threadpool_limits
 
 from ccast import CCast

@@ -48,7 +48,7 @@ def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) ->
     steps = step_responses(model, problem, sig, u0=u0)
     ended = _ended(steps)
     if ended.size > MOST_PAIRS:  # in a large plant most pairs have no response to wait for
-        still = ~steps.any(axis=0)
+        still = np.count_nonzero(steps, axis=0) == 0
         ended |= still & ~still.all(axis=0) & ~still.all(axis=1, keepdims=True)
     if len(steps) < LENGTH or ended.all():
         return steps

@@ -138,7 +138,7 @@ def _departing_row(parent: Row, ways: Array, shape: Array, s: Array, x: Array, w
     for choices in (priors[-2:], priors):  # the first pass only finds this regime's noise
         mean, cov, _ = max((posterior(prior, gram, moment, noise) for prior in choices), key=lambda fit: fit[2])
         freedom = float(np.vdot(cov, gram) / noise)
-        squares = weight @ (residual - s @ mean) ** 2
+        squares = float(weight @ (residual - s @ mean) ** 2)
         noise = max((squares + parent.noise) / (max(rows - freedom, 0) + 1), NOISE_FLOOR)
     return Row(parent.weights + mean, cov, noise, freedom)
 

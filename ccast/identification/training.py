@@ -165,7 +165,8 @@ def levenberg_marquardt(pieces: Pieces, lags: Lags, s: Array, start: Readouts) -
         )
         step = (start.cov @ pull)[..., 0]
         moved = start.weights.copy()
-        np.add.at(moved, (slice(None), np.arange(len(lags.reads))[:, None], lags.reads), step)
+        for weights, change in zip(moved, step, strict=True):
+            np.add.at(weights, (np.arange(len(lags.reads))[:, None], lags.reads), change)
         after = pieces.errors(lags, s, moved)
         if 0.5 * ((precision * after**2).sum() + np.vdot(step, pull)) < loss.item():
             return moved

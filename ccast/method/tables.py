@@ -48,8 +48,12 @@ class Lags(NamedTuple):
     def read_by(self, i: int) -> tuple["Lags", Codes]:
         """The states that output i reads, and their columns in [C d], followed by that of d."""
         columns = np.unique(self.reads[i])
-        parts = (part[columns[:-1]] for part in (self.channel, self.delay, self.rate, self.gain))
-        return Lags.of(*parts, self.centre, self.scale, reads_all(len(self.reads), len(columns) - 1)), columns
+        own = columns[:-1]
+        reads = reads_all(len(self.reads), len(own))
+        lags = Lags.of(
+            self.channel[own], self.delay[own], self.rate[own], self.gain[own], self.centre, self.scale, reads
+        )
+        return lags, columns
 
 
 def reads_all(outputs: int, states: int) -> Codes:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import known_series as known
+from benchmarks.support import known_series as known
 from ccast import Simplex
 from ccast.analysis import diagnose
 from ccast.series.embedding import WINDOW, cross_predict

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import approx_fprime
 from scipy.signal import lfilter
 
-from benchmarks import known_series as known
+from benchmarks.support import known_series as known
 from ccast import RBF, Bayes
 from ccast.series.rbf import _Descent
 from mpc import MPC, Problem

@@ -8,9 +8,11 @@ import pytest
 import torchdiffeq
 from numpy.testing import assert_allclose, assert_array_equal
 from streams import feed, noisy, rms, steps, two_lags
+from typer.testing import CliRunner
 
 from ccast import CCast, storage
 from mpc import MPC, Problem
+from sim.cli import app
 
 NOISE = 0.01
 DEAD = 12
@@ -65,6 +67,13 @@ def test_a_curved_plant_gets_one_neural_regime_that_the_adjoint_has_trained(fit)
     assert not linear.is_curved() and rms(linear.forecast(u).mean - x) > 10 * NOISE
 
 
+def test_the_command_shows_the_progress_of_training_and_the_range_of_the_gain(tmp_path):
+    np.savetxt(tmp_path / "log.csv", np.hstack(log(450, 0)), delimiter=",", header="PV,CV", comments="")
+    arguments = ["--output", "PV", "--input", "CV", "-o", tmp_path / "model.ccast", "--out", tmp_path]
+    result = CliRunner().invoke(app, ["fit", *map(str, [tmp_path / "log.csv", *arguments])])
+    assert "Trained a neural ODE" in result.stderr and "the gain runs from" in result.stdout
+
+
 def test_a_linear_plant_is_recognised_without_training_any_ode(caplog):
     u = steps(1000, longest=30)
     with caplog.at_level(logging.INFO, "ccast.training"):
@@ -88,10 +97,10 @@ def test_labels_dead_time_gaps_and_separate_runs_are_learned_together(caplog):
     assert rms(forecast.mean - x[40:]) < 6 * NOISE
     assert [regime.when for regime in model.summary().regimes] == [("sig is 'a'",), ("sig is 'b'",)]
 
-    x, u = log(200, 5, DEAD, np.full(200, -0.5))
+    x, u = log(200, 5, DEAD, np.full(200, 0.3))
     model.restart()
     errors, regimes = feed(model, x, u, ["c"] * 200)
-    assert regimes[-1] == 2 and rms(errors[100:]) < 8 * NOISE
+    assert regimes[-1] == 2 and rms(errors[100:]) < 4 * NOISE
 
 
 def test_the_summary_and_python_control_give_the_gain_at_an_operating_point(model):

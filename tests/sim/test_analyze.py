@@ -8,7 +8,7 @@ import pytest
 from matplotlib.image import imread
 from typer.testing import CliRunner
 
-from benchmarks import known_series as known
+from benchmarks.support import known_series as known
 from sim.cli import app
 
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
-from sim.plants import edm, furnace
+from sim.plants import edm, furnace, ph_tank
 from sim.plants.edm import EDM
 from sim.plants.furnace import Furnace
+from sim.plants.ph_tank import PhTank
 
 NOMINAL = np.array([145.0, 19.0])
 
@@ -97,6 +99,26 @@ def test_stave_water_is_predictable_only_a_few_ticks_ahead():
     correlation = [np.corrcoef(x[:-lag, 1], x[lag:, 1])[0, 1] for lag in (1, 18)]
     assert correlation[0] > 0.7 and correlation[1] < 0.3
     assert abs(x[:, 0].mean() - 1500) < 4 and 5 < x[:, 0].std() < 12
+
+
+def test_the_ph_tank_is_neutral_at_the_published_flows():
+    tank = PhTank()
+    assert np.mean([tank.step([15.6]) for _ in range(400)]) == pytest.approx(7.0, abs=0.05)
+
+
+def test_the_ph_tank_follows_its_balances_through_a_titration(monkeypatch):
+    """The mixing by an ODE solver, and the pH as the positive root of a quartic in the hydrogen ions."""
+    monkeypatch.setattr(ph_tank, "WANDER", 0.0)
+    k1, k2, kw, streams = 10**-6.35, 10**-10.25, 1e-14, ph_tank.STREAMS
+    start, flows = np.array([16.6, 0.55, 15.6]), np.array([16.6, 0.55, 19.0])
+    times, contents = 15.0 * np.arange(1, 31), start @ streams / start.sum()
+    mixing = solve_ivp(
+        lambda _, w: flows @ (streams - w) / 2900, (0, 450), contents, t_eval=times, atol=1e-12, rtol=1e-9
+    )
+    tank = PhTank()
+    for charge, carbonate in mixing.y.T:
+        quartic = np.polyadd(np.polymul([-1, charge, kw], [1, k1, k1 * k2]), carbonate * k1 * np.array([1, 2 * k2, 0]))
+        assert tank.step([19.0]) == pytest.approx(-np.log10(np.roots(quartic).real.max()), abs=0.01)
 
 
 @pytest.mark.parametrize(("kind", "u"), [(EDM, [0.5, 50]), (Furnace, NOMINAL)])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from speed_plants import HORIZON, PACES, Decide, Linear, Loop, Pendulum, Plant
+from support.speed_plants import HORIZON, PACES, Decide, Linear, Loop, Pendulum, Plant
 
 LAGS = 4
 

@@ -1,0 +1,53 @@
+"""When a running model is identified again, and what becomes of a result that is late."""
+
+import copy
+import logging
+from concurrent.futures import Future
+
+import numpy as np
+import pytest
+from streams import feed, noisy, steps, two_lags
+
+from ccast import CCast
+from ccast.method.window import NEWEST
+from mpc.planning.learning import Learner
+
+ROWS = 1200
+U = steps(2 * ROWS + NEWEST + 2, longest=30)
+X = noisy(two_lags(U), 0.02)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    model = CCast().fit(X[:ROWS], U[:ROWS])
+    model.trains_inline = False
+    return model
+
+
+@pytest.mark.parametrize(("noise", "needed"), [(0.0, False), (0.05, True)])
+def test_doubled_rows_bring_new_regimes_only_if_the_errors_have_changed(fitted, noise, needed):
+    model, new = copy.deepcopy(fitted), slice(ROWS, 2 * ROWS)
+    feed(model, noisy(X[new], noise, seed=5), U[new])
+    result = model.take_lesson()()
+    assert (result is not None) == needed
+    assert model.adopt(result) and model.take_lesson() is None
+
+
+def test_a_result_too_late_to_catch_up_is_dropped_with_a_warning(fitted, caplog):
+    class SlowWorker:
+        def submit(self, job):
+            self.job, self.future = job, Future()
+            return self.future
+
+    model, worker = copy.deepcopy(fitted), SlowWorker()
+    learner = Learner(model)
+    learner.employ(worker)
+    for x, u in zip(noisy(X[ROWS:], 0.05, seed=5), U[ROWS:], strict=True):
+        model.update(x, u)
+        learner.note((x, u, None))
+    before = model.forecast(horizon=5).mean
+    worker.future.set_result(worker.job())
+    with caplog.at_level(logging.WARNING, "mpc"):
+        learner.note((x, u, None))
+    assert "was dropped" in caplog.text
+    np.testing.assert_array_equal(model.forecast(horizon=5).mean, before)
