@@ -11,6 +11,7 @@ from sim.cli.replay_output import print_json, say
 
 if TYPE_CHECKING:
     from sim.live.runner import Outcome
+    from sim.logs.fitting import Fit
 
 Out = Annotated[Path, typer.Option(metavar="FOLDER", help="Holds the journal, the model and the controller.")]
 FOLDER = Path("ccast-live")
@@ -70,8 +71,16 @@ def _print(outcome: "Outcome", files: list[str]) -> None:
     if outcome.fault:
         say(f"Fault: {outcome.fault}")
     if outcome.fit:
-        more = "yes." if outcome.fit.informative else "no. Run the test again to add to its log."
-        say(f"Informative enough to control from: {more}")
-        for doubt in outcome.fit.origin.doubts:
-            say(f"  {doubt}")
+        _print_fit(outcome.fit)
     say(f"Files: {', '.join(files)}")
+
+
+def _print_fit(fit: "Fit") -> None:
+    origin = fit.origin
+    if hasattr(fit.model, "summary"):
+        say("What was learned, with times in seconds. Check it against what you know of the plant:")
+        say(str(fit.model.summary(outputs=origin.outputs, inputs=origin.inputs, dt=origin.dt)))
+    more = "yes." if fit.informative else "no. Run the test again to add to its log."
+    say(f"Informative enough to control from: {more}")
+    for doubt in origin.doubts:
+        say(f"  {doubt}")

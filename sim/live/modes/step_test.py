@@ -41,7 +41,7 @@ class StepTest:
         self._next_verdict = max(FIRST_VERDICT, 2 * scenario.commissioning.settle)
         self._enough = False
         self._rested = 0  # ticks since then
-        self.fit: Fit | None = None
+        self.fit: Fit | None = None  # the one that ended the test, or else that of the whole log
         self.failure = ""  # why there is none
 
     def obstacle(self, reading: Reading) -> str:
@@ -70,9 +70,10 @@ class StepTest:
 
     def after_tick(self) -> None:
         if self._verdict is not None and wait([self._verdict], self._patience).done:
-            self._enough |= self._suffices(self._verdict)
+            if self._suffices(self._verdict):
+                self.fit = self._verdict.result()
             self._verdict = None
-        self._enough |= self._ticks >= self._scenario.commissioning.ticks
+        self._enough = self.fit is not None or self._ticks >= self._scenario.commissioning.ticks
         if self._verdict is None and not self._enough and len(self.entries) >= self._next_verdict:
             self._next_verdict = int(NEXT_VERDICT * len(self.entries))
             self._verdict = self._fitter.submit(self._fitted, list(self.entries))
@@ -83,7 +84,7 @@ class StepTest:
             self.failure = "no input was stepped"
             return
         try:
-            self.fit = self._fitted(self.entries)
+            self.fit = self.fit or self._fitted(self.entries)
         except ValueError as error:
             self.failure = str(error)
         else:

@@ -22,7 +22,7 @@ NO_LIMIT = 1e9  # stands for a limit that the scenario does not have
 
 
 class PLC:
-    """The phases repeat for as long as it runs. What a client writes holds until the phases change it."""
+    """The phases wait for the first heartbeat, and then repeat. What a client writes holds until they change it."""
 
     def __init__(self, rig: Rig, pid: PID, server: Server, tags: Tags, pace: Pace) -> None:
         self._rig = rig
@@ -35,6 +35,7 @@ class PLC:
         free = np.full(self._program.load.shape, np.nan)
         self._held = free if self._program.manual is None else self._program.manual  # (T, m) by the phases' operator
         self._ticks = 0
+        self._place = 0  # the coming tick's row of the program
         self._heartbeat = 0.0
         self._beaten = -math.inf  # when it last changed
         self.state = "PID has control"
@@ -46,7 +47,7 @@ class PLC:
         for name, limit in (widest | {"u_min": problem.u_min, "u_max": problem.u_max}).items():
             first |= _stored(getattr(tags, name), np.clip(limit, -NO_LIMIT, NO_LIMIT))
         server.put(first)
-        self._publish(tracking=np.zeros(problem.inputs, bool))
+        self._publish(tracking=np.zeros(problem.inputs, bool), before=None)
 
     def run(self, say: Callable[[str], None]) -> None:
         """Until told to stop. `say` hears of each change of control."""
@@ -60,7 +61,7 @@ class PLC:
 
     def tick(self) -> None:
         rig, tags, problem = self._rig, self._tags, self._rig.scenario.problem
-        t = self._ticks % len(self._program)
+        t = self._place
         shed = self._reason_to_shed()
         self.state = f"PID has control: {shed}" if shed else "the run has control"
         setpoint = self._get(tags.setpoints, self._program.setpoint[t])
@@ -78,9 +79,11 @@ class PLC:
             self._pid.track(u, rig.reading, setpoint, signal, **band)
         rig.advance(u, self._program, t, rig.sensor_errors(1)[0])
         self._ticks += 1
+        if math.isfinite(self._beaten):
+            self._place = (t + 1) % len(self._program)
         # A command with no readback of its own must show the input in force. One in manual tracks it, to leave no bump.
         unread = np.array([back is None for back in tags.readbacks])
-        self._publish(tracking=manual | (unread & bool(shed)))
+        self._publish(tracking=manual | (unread & bool(shed)), before=t)
 
     def _reason_to_shed(self) -> str:
         alive = self._alive()
@@ -110,25 +113,22 @@ class PLC:
         clock = self._tags.clock
         return self._ticks % (COUNTS - 1) + 1 if clock and clock.holds(COUNTS - 1) else self._ticks % 2
 
-    def _publish(self, tracking: Array) -> None:
-        """tracking (m,): the commands that are set to the inputs in force."""
+    def _publish(self, tracking: Array, before: int | None) -> None:
+        """tracking (m,): the commands that are set to the inputs in force. before: the row that was published last."""
         rig, tags, program = self._rig, self._tags, self._program
-        t = self._ticks % len(program)
+        t = self._place
         values = _stored(tags.outputs, rig.reading) | _stored(tags.readbacks, rig.u)
         values |= _stored(tags.measured, program.measured[t])
         commands = tuple(tag if tracks else None for tag, tracks in zip(tags.inputs, tracking, strict=True))
         values |= _stored(commands, rig.u)
-        if self._changes(program.setpoint, t):
+        if _differ(program.setpoint, before, t):
             values |= _stored(tags.setpoints, program.setpoint[t])
-        if self._changes(self._held, t):
+        if _differ(self._held, before, t):
             values |= _stored(tags.manual, np.isfinite(self._held[t]).astype(float))
         if program.signal:
             signal = program.signal[t]
             values |= _stored(tags.signal, np.ravel(self._labels.index(signal) if self._labels else signal))
         self._server.put(values | ({tags.clock: self._count()} if tags.clock else {}))
-
-    def _changes(self, rows: Array, t: int) -> bool:
-        return not self._ticks or not np.array_equal(rows[t], rows[t - 1], equal_nan=True)
 
     def _get(self, channels: Channels, otherwise: Array) -> Array:
         found = otherwise.copy()
@@ -143,6 +143,10 @@ def base_pid(scenario: Scenario) -> PID:
     name = next((key for key, given in scenario.controllers.items() if given.get("kind", key) in PIDS), "pid")
     settings = controllers.tuned(scenario, controllers.choose(scenario, name))[name]
     return rivals.build_pid(scenario, settings, scenario.rest)
+
+
+def _differ(rows: Array, before: int | None, t: int) -> bool:
+    return before is None or not np.array_equal(rows[before], rows[t], equal_nan=True)
 
 
 def _stored(channels: Channels, values: Any) -> dict[Tag, float]:

@@ -82,17 +82,16 @@ def test_from_a_step_test_to_control_and_a_report(ccast, scheme):
 
 
 def test_serve_listens_on_the_loopback_and_ends_on_ctrl_c(ccast, monkeypatch):
-    advance = Rig.advance
+    tick = plc_module.PLC.tick
 
-    def interrupt(rig, u, program, t, errors):
-        if len(program) == 1000 and t == 3:
-            signal.raise_signal(signal.SIGINT)
-        return advance(rig, u, program, t, errors)
+    def interrupt(plc):
+        tick(plc)
+        signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(Rig, "advance", interrupt)
+    monkeypatch.setattr(plc_module.PLC, "tick", interrupt)
     printed = ccast(f"serve kiln.toml --url modbus://:0 --speed {SPEED}").out
     assert re.search(rf"ccast run kiln.toml --url modbus://127.0.0.1:[1-9]\d+ --mode test --speed {SPEED}", printed)
-    assert "PID has control" in printed and "Warning" not in printed
+    assert "tick 1: PID has control" in printed and "Warning" not in printed
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])

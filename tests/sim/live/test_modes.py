@@ -202,7 +202,7 @@ def test_labels_and_measured_disturbances_come_from_tags(bench):
         plant.tick()
     plant.run("advise", ticks=12)
     rows = [(entry.signal, entry.measured[0]) for entry in plant.entries[1:]]
-    assert rows == [("cut", 1.5)] * 6 + [("idle", 0.0)] * 5
+    assert rows == [("idle", 0.0)] * 5 + [("cut", 1.5)] * 6  # the phases began with the run
 
 
 def test_a_reading_that_stops_changing_is_missing_and_then_control_goes_back(bench):
