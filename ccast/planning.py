@@ -40,6 +40,23 @@ class Plannable(Protocol):
         """(m,) for each input, its clearest step response in standard errors. Below about 3 the sign is a guess."""
 
 
+class Predictor(Protocol):
+    """The two calls by which a plan is judged, as `Forecaster` and `Plannable` have them."""
+
+    def forecast(self, u: Array, sig: Any = None) -> Forecast: ...
+
+    def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]: ...
+
+
+def briefly(model: Any) -> Predictor:
+    """The model for this tick, for a caller that needs no spread beyond the first row, which can take most of the time.
+
+    A model offers that saving with `brief()`.
+    """
+    offered = getattr(model, "brief", None)
+    return model if offered is None else offered()
+
+
 def linear_in_plan(model: Plannable) -> bool:
     """Whether the forecast is affine in the plan, so that one `linearise` is exact for every plan.
 

@@ -89,12 +89,16 @@ def _evaluate(network: Network, regime: int, point: Single, work: NeuralWorkspac
     outputs, width = network.skip.shape
     for k in range(width):
         store(work.boxed, k * LANES, clip(load(point, k * LANES), network.low[k], network.high[k]))
-    for j in range(len(network.inner)):
-        a = fill(network.inner[j, width])
+    for even in range(0, len(network.inner), 2):  # each argument is loaded once for two units
+        odd = min(even + 1, len(network.inner) - 1)
+        a = fill(network.inner[even, width])
+        b = fill(network.inner[odd, width])
         for k in range(width):
-            a = a + network.inner[j, k] * load(work.boxed, k * LANES)
-        root = sqrt(1 + a * a)
-        store(work.units, j * LANES, root - 1 if j % 2 else a / root)
+            boxed = load(work.boxed, k * LANES)
+            a = a + network.inner[even, k] * boxed
+            b = b + network.inner[odd, k] * boxed
+        store(work.units, odd * LANES, sqrt(1 + b * b) - 1)
+        store(work.units, even * LANES, a / sqrt(1 + a * a))
     for i in range(outputs):
         value = fill(network.linear[regime, i, width])
         for k in range(width):

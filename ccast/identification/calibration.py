@@ -98,7 +98,7 @@ def _replay(
     for t in range(len(rows)):
         if len(ahead):
             end = min(t + ahead[0 if t % 4 else -1], len(rows))
-            means, stds, _ = generate(tables, u[t:end], label[t:end], level[t:end], spread)
+            means, stds, _ = generate(tables, u[t:end], label[t:end], level[t:end], end - t if spread else 0)
             for k, h in enumerate(ahead):
                 for i in range(p if t + h <= end else 0):
                     mean[k, t + h - 1, i] = means[h - 1, i]

@@ -71,7 +71,7 @@ def _replay_error(engine: Engine, rows: Array, p: int, m: int) -> Array:
     for t in range(len(rows)):
         coming = slice(t, t + AHEAD)
         if t >= WARM_UP and t % AHEAD == 0 and not rows[coming, START].any():
-            mean[coming] = engine.forecast(u[coming], label[coming], level[coming]).mean
+            mean[coming] = engine.forecast(u[coming], label[coming], level[coming], spread=0).mean
         if t == 0 or rows[t, START]:
             engine.restart()
         engine.update(x[t], u[t], int(label[t]), level[t])

@@ -37,9 +37,10 @@ class Engine(Protocol):
     def forget_new_regime(self) -> None:
         """Let it call for no further identification."""
 
-    def forecast(self, u: Array, label: Codes, level: Array) -> Forecast: ...
+    def forecast(self, u: Array, label: Codes, level: Array, spread: int) -> Forecast:
+        """With the spread of the first `spread` ticks, which is at most H, and NaN for the rest."""
 
-    def linearise(self, u: Array, label: Codes, level: Array) -> tuple[Forecast, Array]:
+    def linearise(self, u: Array, label: Codes, level: Array, spread: int) -> tuple[Forecast, Array]:
         """As `Plannable.linearise`."""
 
     def workspace(self, horizon: int) -> Any:

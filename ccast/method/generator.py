@@ -15,8 +15,8 @@ BAND_TICKS = 4  # over which an output's `band_factor` comes into force
 
 
 @kernel
-def generate(tables: Tables, u: Array, label: Codes, level: Array, spread: bool) -> tuple[Array, Array, Codes]:
-    """The mean (H, p), spread (H, p) and regimes (H,) of the next H ticks, in plant units. Or NaN for the spread."""
+def generate(tables: Tables, u: Array, label: Codes, level: Array, spread: int) -> tuple[Array, Array, Codes]:
+    """The mean (H, p), spread (H, p) and regimes (H,) ahead, in plant units. After `spread` ticks the spread is NaN."""
     horizon, p = len(u), len(tables.stream.output)
     depth, channels = tables.stream.past.shape
     mean = np.empty((horizon, p))
@@ -26,7 +26,7 @@ def generate(tables: Tables, u: Array, label: Codes, level: Array, spread: bool)
     v = np.empty((horizon + 1 + depth, channels))
     _fill_mean(tables, u, label, level, s, v, mean, regimes)
     if spread:
-        _fill_spread(tables, regimes, s, v, np.empty((p + 1, horizon)), std)
+        _fill_spread(tables, regimes[:spread], s, v[horizon - spread :], np.empty((p + 1, spread)), std[:spread])
     return mean, std, regimes
 
 

@@ -19,11 +19,11 @@ class Means(torch.autograd.Function):
         plans = u.detach().numpy().copy()
         if context.needs_input_grad[0]:  # the model may take further rows before the gradient is asked for
             context.parts = copy.deepcopy(engine, {id(engine.window): None}), plans, label, level
-        return torch.from_numpy(np.stack([engine.forecast(plan, label, level).mean for plan in plans]))
+        return torch.from_numpy(np.stack([engine.forecast(plan, label, level, 0).mean for plan in plans]))
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
         engine, plans, label, level = context.parts
-        jacobians = (torch.from_numpy(engine.linearise(plan, label, level)[1]) for plan in plans)
+        jacobians = (torch.from_numpy(engine.linearise(plan, label, level, 0)[1]) for plan in plans)
         pulled = [each.reshape(-1) @ jacobian for each, jacobian in zip(gradient, jacobians, strict=True)]
         return torch.stack(pulled).reshape(plans.shape), None, None, None

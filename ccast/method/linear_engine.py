@@ -47,11 +47,11 @@ class LinearEngine(Estimator):
     def forget_new_regime(self) -> None:
         self.newest = -1
 
-    def forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
-        return Forecast(*_generate(self.tables, u, label, level, True))
+    def forecast(self, u: Array, label: Codes, level: Array, spread: int) -> Forecast:
+        return Forecast(*_generate(self.tables, u, label, level, spread))
 
-    def linearise(self, u: Array, label: Codes, level: Array) -> tuple[Forecast, Array]:
-        forecast = self.forecast(u, label, level)
+    def linearise(self, u: Array, label: Codes, level: Array, spread: int) -> tuple[Forecast, Array]:
+        forecast = self.forecast(u, label, level, spread)
         return forecast, _response(self.tables.lags, self.tables.readouts.weights, forecast.regime, self._inputs)
 
     def workspace(self, horizon: int) -> linear_rollouts.LinearWorkspace:

@@ -18,7 +18,7 @@ from ccast.method.settings import Settings
 from ccast.method.summary import Names, Summary
 from ccast.method.window import CAPACITY, CODE, NEWEST, START, tabulate
 from ccast.neural.engine import NeuralEngine
-from ccast.planning import Batch, CompiledRollout
+from ccast.planning import Batch, CompiledRollout, Predictor
 from ccast.rows import Array, Codes, Layout, Run, inputs_at, whole
 from ccast.schema import pack, same, unpack
 from ccast.storage import State
@@ -96,9 +96,12 @@ class CCast(Model):
 
     def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
         """See `planning.Plannable`."""
-        layout = self.layout
-        _check_plans(u, 2, layout.inputs)
-        return self._engine.linearise(np.ascontiguousarray(u, np.float64), *layout.future_signal(sig, len(u)))
+        return self._fitted_engine.linearise(*_ahead(self.layout, u, sig), len(u))
+
+    def brief(self) -> Predictor:
+        """See `planning.briefly`. A `forecast` or `linearise` that has been overridden is not bypassed."""
+        own = _is_own(self.forecast, Model.forecast) and _is_own(self.linearise, CCast.linearise)
+        return _Brief(self.layout, self._engine) if own else self
 
     def steerable(self) -> bool:
         """See `planning.Plannable`."""
@@ -118,8 +121,7 @@ class CCast(Model):
 
     def compiled_rollout(self, horizon: int) -> CompiledRollout | None:
         """See `planning.Compiled`. A `simulate` that has been overridden is not bypassed."""
-        overridden = getattr(self.simulate, "__func__", None) is not CCast.simulate
-        return None if overridden else _Rollout(self, horizon)
+        return _Rollout(self, horizon) if _is_own(self.simulate, CCast.simulate) else None
 
     def take_lesson(self) -> Callable[[], Any] | None:
         """See `planning.Trainable`."""
@@ -157,7 +159,7 @@ class CCast(Model):
                 self._postpone_identification()
 
     def _forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
-        return self._engine.forecast(u, label, level)
+        return self._engine.forecast(u, label, level, len(u))
 
     def _rollout(self, u: "torch.Tensor", label: Codes, level: Array) -> "torch.Tensor":
         from ccast.method.gradient import Means
@@ -224,6 +226,22 @@ class CCast(Model):
         self._new_rows = int(state["counts"]["unreviewed"])
 
 
+class _Brief:
+    """A `planning.Predictor` that gives the spread of the first tick alone."""
+
+    __slots__ = ("_engine", "_layout")
+
+    def __init__(self, layout: Layout, engine: Engine) -> None:
+        self._layout = layout
+        self._engine = engine
+
+    def forecast(self, u: Array, sig: Any = None) -> Forecast:
+        return self._engine.forecast(*_ahead(self._layout, u, sig), 1)
+
+    def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
+        return self._engine.linearise(*_ahead(self._layout, u, sig), 1)
+
+
 class _Rollout:
     """A `planning.CompiledRollout`."""
 
@@ -239,6 +257,16 @@ class _Rollout:
             self._pair = engine.tables, engine.workspace(self._horizon)
         engine.prepare(self._pair, label, level)
         return self._pair[1]
+
+
+def _is_own(method: Any, function: Any) -> bool:
+    return getattr(method, "__func__", None) is function
+
+
+def _ahead(layout: Layout, u: Array, sig: Any) -> tuple[Array, Codes, Array]:
+    """A plan and its signal, as an engine takes them."""
+    _check_plans(u, 2, layout.inputs)
+    return np.ascontiguousarray(u, np.float64), *layout.future_signal(sig, len(u))
 
 
 def _check_size(layout: Layout) -> None:

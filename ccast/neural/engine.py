@@ -86,12 +86,12 @@ class NeuralEngine:
     def forget_new_regime(self) -> None:
         self.newest = -1
 
-    def forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
-        mean, std, regime, _, _ = _generate(self.tables, u, label, level)
+    def forecast(self, u: Array, label: Codes, level: Array, spread: int) -> Forecast:
+        mean, std, regime, _, _ = _generate(self.tables, u, label, level, spread, False)
         return Forecast(mean, std, regime)
 
-    def linearise(self, u: Array, label: Codes, level: Array) -> tuple[Forecast, Array]:
-        mean, std, regime, transition, observation = _generate(self.tables, u, label, level)
+    def linearise(self, u: Array, label: Codes, level: Array, spread: int) -> tuple[Forecast, Array]:
+        mean, std, regime, transition, observation = _generate(self.tables, u, label, level, spread, True)
         return Forecast(mean, std, regime), _response(self.tables, transition, observation, self._inputs)
 
     def workspace(self, horizon: int) -> neural_rollouts.NeuralWorkspace:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccast.compiled.compiling import allocating_part, kernel, part
+from ccast.compiled.compiling import allocating_part, inlined_part, kernel, part
 from ccast.method.dynamics import dot
 from ccast.neural.dynamics import LIMIT, beyond_box
 from ccast.neural.kalman import EXTRAPOLATION_ERROR, Scratch, advance, linearise, new_scratch, propagate, variance_along
@@ -25,11 +25,13 @@ class Path(NamedTuple):
 
 
 @kernel
-def generate(tables: NeuralTables, u: Array, label: Codes, level: Array) -> tuple[Array, Array, Codes, Array, Array]:
+def generate(
+    tables: NeuralTables, u: Array, label: Codes, level: Array, spread: int, derivatives: bool
+) -> tuple[Array, Array, Codes, Array, Array]:
     """The mean (H, p) and spread (H, p) in plant units, the regimes (H,), and the `Path`'s two derivatives."""
     ode = tables.ode
     regimes = regimes_ahead(tables, label)
-    path = project(tables, taps_ahead(tables, u, level), regimes, True, new_scratch(ode))
+    path = project(tables, taps_ahead(tables, u, level), regimes, spread, derivatives, new_scratch(ode))
     for h in range(len(u)):
         for i in range(path.mean.shape[1]):
             path.mean[h, i] = ode.centre[i] + ode.scale[i] * path.mean[h, i]
@@ -80,13 +82,19 @@ def adaptation_ahead(tables: NeuralTables, h: int, regime: int, mean: Array) -> 
 
 
 @allocating_part
-def project(tables: NeuralTables, taps: Array, regimes: Codes, spread: bool, work: Scratch) -> Path:
-    """Go on from the belief under taps (H, k) and regimes (H,). Without `spread`, only the mean is filled in."""
+def project(tables: NeuralTables, taps: Array, regimes: Codes, spread: int, derivatives: bool, work: Scratch) -> Path:
+    """Go on from the belief under taps (H, k) and regimes (H,).
+
+    After `spread` ticks the spread is NaN, and the derivatives are filled in only if they are asked for.
+    """
     ode, noise, belief = tables
     at = parts(ode)
     horizon, n, p = len(taps), at.load, len(noise.measurement)
     path = Path(
-        np.empty((horizon, p)), np.ones((horizon, p)), np.empty((horizon, n, at.gain)), np.empty((horizon, p, at.gain))
+        np.empty((horizon, p)),
+        np.full((horizon, p), np.nan),
+        np.empty((horizon, n, at.gain)),
+        np.empty((horizon, p, at.gain)),
     )
     mean = belief.mean.copy()
     cov = belief.cov.copy()
@@ -96,9 +104,11 @@ def project(tables: NeuralTables, taps: Array, regimes: Codes, spread: bool, wor
         advance(ode, regimes[h], mean, taps[h], work)
         for i in range(p):
             path.mean[h, i] = work.estimate[i]
-        if not spread:
+        if derivatives or h < spread:
+            linearise(ode, regimes[h], taps[h], work)
+            _note_derivatives(mean[at.gain :], work, path.transition[h], path.observation[h])
+        if h >= spread:
             continue
-        linearise(ode, regimes[h], taps[h], work)
         propagate(cov, work)
         for j in range(at.size):
             cov[j, j] += noise.process[j]
@@ -111,13 +121,19 @@ def project(tables: NeuralTables, taps: Array, regimes: Codes, spread: bool, wor
             variance *= _band_factor(noise.band_factor, h + 1, i) ** 2
             variance += (EXTRAPOLATION_ERROR * extrapolated) ** 2
             path.std[h, i] = math.sqrt(variance) if variance < LIMIT**2 else LIMIT
-        for k in range(at.gain):
-            factor = 1.0 if k < n else 1 + mean[at.gain + k - n]
-            for i in range(n):
-                path.transition[h, i, k] = factor * work.transition[i, k]
-            for i in range(p):
-                path.observation[h, i, k] = factor * work.observation[i, k]
     return path
+
+
+@inlined_part
+def _note_derivatives(gains: Array, work: Scratch, transition: Array, observation: Array) -> None:
+    """A tap acts as its load does, times its adapted gain."""
+    n, width = transition.shape
+    for k in range(width):
+        factor = 1.0 if k < n else 1 + gains[k - n]
+        for i in range(n):
+            transition[i, k] = factor * work.transition[i, k]
+        for i in range(len(observation)):
+            observation[i, k] = factor * work.observation[i, k]
 
 
 @part

@@ -39,7 +39,7 @@ def replay(
         while end < min(t + reach[t], rows) and not start[end]:
             end += 1
         if end > t:
-            path = project(tables, v[t:end], regime[t:end], spread, work)
+            path = project(tables, v[t:end], regime[t:end], end - t if spread else 0, False, work)
             for k, h in enumerate(BAND_TICKS):
                 for i in range(p if t + h <= end else 0):
                     result.mean[k, t + h - 1, i] = path.mean[h - 1, i]

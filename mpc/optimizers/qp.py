@@ -4,9 +4,11 @@ import daqp
 import numpy as np
 
 from ccast.rows import Array, Codes
+from mpc.optimizers.unconstrained import unconstrained_optimum
 from mpc.planning.records import Mask
 from mpc.planning.task import Task
 
+SMALL = 40  # variables; up to so many, trying the optimum without limits is quicker than a call of DAQP
 TOLERANCE = 1e-9  # in shares of an input's range, and in x_scale
 RETRY_RIDGE = 1e-9  # of the hessian's largest entry; it makes an ill-conditioned problem solvable
 RETRY_ITERATIONS = 10_000  # such a problem can change its active set many times
@@ -27,6 +29,7 @@ class QP:
 
     def prepare(self, task: Task) -> None:
         self._moves, limit = task.move_constraints()
+        self._root = np.zeros_like(task.hessian) if len(task.hessian) <= SMALL else None
         self._low, self._high = task.variables["low"], task.variables["high"]
         self._free = task.predictions["free"]
         self._floor, self._ceiling = task.predictions["floor"], task.predictions["ceiling"]
@@ -35,6 +38,14 @@ class QP:
         self._upper = np.concatenate([self._high, limit])
 
     def solve(self, task: Task) -> Array:
+        if self._root is not None:
+            z = np.empty(len(self._root))
+            arrays = task.hessian, task.gradient, task.variables, task.predictions, task.gain
+            if unconstrained_optimum(*arrays, len(task.inputs), self._root, z):
+                return z
+        return self.solve_limited(task)
+
+    def solve_limited(self, task: Task) -> Array:
         z = task.guess
         self._lower[: len(z)], self._upper[: len(z)] = self._low, self._high
         if not task.limited:

@@ -1,12 +1,13 @@
 """The ticks of the horizon on which a plan is priced, and a model seen on those ticks only."""
 
+import copy
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ccast.forecaster import Forecast
-from ccast.planning import Batch, is_curved, linear_in_plan
+from ccast.planning import Batch, briefly, is_curved, linear_in_plan
 from ccast.rows import Array, Codes
 from mpc.problem import Problem
 from mpc.responses import nudges
@@ -84,6 +85,11 @@ class Coarse:
     def forecast(self, u: Array, sig: Any = None) -> Forecast:
         return self._picked(self._model.forecast(self._grid.fill(u), sig))
 
+    def brief(self) -> "Coarse":
+        lighter = copy.copy(self)
+        lighter._model = briefly(self._model)
+        return lighter
+
     def _picked(self, forecast: Forecast) -> Forecast:
         ticks = self._grid.ticks
         return Forecast(forecast.mean[ticks], forecast.std[ticks], forecast.regime[ticks])
@@ -98,7 +104,7 @@ class Coarse:
         forecast = self._model.forecast(plan, sig)
         jacobian = np.zeros((rows, self._problem.outputs, rows, width))
         for j, size in enumerate(nudges(self._problem, u[0], NUDGE)):
-            nudged = self._model.forecast(plan + size * np.eye(width)[j], sig)
+            nudged = briefly(self._model).forecast(plan + size * np.eye(width)[j], sig)
             jacobian[..., j] = self._row_responses((nudged.mean - forecast.mean) / size)
         return self._picked(forecast), jacobian.reshape(-1, u.size)
 

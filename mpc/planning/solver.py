@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from ccast.forecaster import Forecast
-from ccast.planning import Plannable, is_curved
+from ccast.planning import Plannable, briefly, is_curved
 from ccast.rows import Array
 from ccast.storage import State
 from mpc.optimizers import Optimizer
@@ -74,8 +74,10 @@ class Solver:
 
     def _pose(self, task: Task, setpoint: Array, held: Mask, centred: bool, first: bool = False) -> Forecast:
         """first: whether this is the tick's first linearisation. The prices stay as they are for the rest."""
-        forecast, jacobian = task.model.linearise(task.plan, task.sig)
-        if self.margins is not None:
+        if self.margins is None:
+            forecast, jacobian = briefly(task.model).linearise(task.plan, task.sig)
+        else:
+            forecast, jacobian = task.model.linearise(task.plan, task.sig)
             task.margin[:] = self.margins.of(forecast.std, self._survey.reaction)
         if first and task.priced and self._survey.settling:
             self._steady_state = self._steady_state or SteadyState(self._model, task.problem)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ccast.planning import briefly
 from ccast.rows import Array
 from mpc.optimizers import Optimizer
 from mpc.planning.task import Task
@@ -65,7 +66,7 @@ def _last_step(task: Task, optimizer: Optimizer) -> Array:
 
 
 def _forecast(task: Task) -> Array:
-    return task.model.forecast(task.plan, task.sig).mean  # type: ignore[attr-defined]  # it is a Forecaster too
+    return briefly(task.model).forecast(task.plan, task.sig).mean
 
 
 def _scaled(task: Task, mean: Array) -> Array:

@@ -208,7 +208,7 @@ def test_the_jacobian_chains_to_the_finite_differences_of_the_step(case):
 def test_a_forecast_is_the_step_in_the_regime_that_the_switcher_chooses(seed):
     case = draw(seed)
     lags, _, switcher, stream = case.tables
-    mean, _, regimes = generator.generate(case.tables, case.u, case.label, case.level, True)
+    mean, _, regimes = generator.generate(case.tables, case.u, case.label, case.level, len(case.u))
     ramp = np.cumsum(DAMPING ** np.arange(1, HORIZON + 1))
     added = stream.output["offset"] + ramp[:, None] * stream.output["slope"]
     start = {"s": stream.s, "past": stream.past, "fed_back": stream.output["fed_back"]}
@@ -226,7 +226,7 @@ def test_a_forecast_is_the_step_in_the_regime_that_the_switcher_chooses(seed):
 def test_a_forecasts_spread_is_the_noise_and_a_lasting_error_passed_through_the_step(case):
     tables = case.tables._replace(switcher=Switcher.single())
     tables.stream.clock["regime"] = 0
-    _, std, regimes = generator.generate(tables, case.u, case.label, case.level, True)
+    _, std, regimes = generator.generate(tables, case.u, case.label, case.level, len(case.u))
     effect = slopes(lambda added: in_plant_units(case, regimes, case.u, added=added), np.zeros((HORIZON, case.p)))
     effect = effect.reshape(HORIZON, case.p, HORIZON, case.p)
     from_noise = (effect**2).sum(axis=2) @ tables.readouts.noise[0]
@@ -244,7 +244,7 @@ def test_each_plan_of_a_batch_gets_its_own_forecast(seed):
     workspace = linear_rollouts.LinearWorkspace.of(case.tables, horizon)
     linear_rollouts.prepare((case.tables, workspace), *ahead)
     rollouts.roll(workspace, u, x, regime)
-    forecasts = [generator.generate(case.tables, plan.T.astype(float, "C"), *ahead, True) for plan in u.T]
+    forecasts = [generator.generate(case.tables, plan.T.astype(float, "C"), *ahead, len(case.u)) for plan in u.T]
     means, _, regimes = map(np.array, zip(*forecasts, strict=True))
     same = (regimes == regime.T).all(axis=1)
     assert same.sum() >= plans - 1  # single precision may put a plan on the other side of a level that it grazes
@@ -307,7 +307,7 @@ def test_the_gradient_of_each_plan_is_that_of_the_step_along_its_own_regimes(cas
     means = Means.apply(plans, engine, case.label, case.level)
     means.backward(torch.from_numpy(pull))
     for k, plan in enumerate(plans.detach().numpy()):
-        mean, _, regimes = generator.generate(case.tables, plan, case.label, case.level, True)
+        mean, _, regimes = generator.generate(case.tables, plan, case.label, case.level, len(case.u))
         assert_allclose(means[k].detach(), mean, atol=1e-10)
         assert_allclose(plans.grad[k].ravel(), pull[k].ravel() @ plan_slopes(case, regimes), atol=1e-10)
 

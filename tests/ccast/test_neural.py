@@ -11,6 +11,7 @@ from streams import feed, noisy, rms, steps, two_lags
 from typer.testing import CliRunner
 
 from ccast import CCast, storage
+from ccast.planning import briefly
 from mpc import MPC, Problem
 from sim.cli import app
 
@@ -116,6 +117,19 @@ def test_the_summary_and_python_control_give_the_gain_at_an_operating_point(mode
     assert "the gain runs from" in str(model.summary())
     with pytest.raises(ValueError, match="1 finite input values"):
         model.summary(at=[0, 1])
+
+
+@pytest.mark.parametrize("curved", [True, False])
+def test_a_brief_forecast_lacks_only_the_later_spreads_and_bypasses_no_override(model, curved):
+    model = model if curved else CCast(nonlinear=False).fit(*log(300, 0))
+    u = steps(30)
+    (whole, jacobian), (brief, same) = model.linearise(u), briefly(model).linearise(u)
+    assert_allclose(same, jacobian)
+    for forecast in (brief, briefly(model).forecast(u)):
+        assert_allclose(forecast.mean, whole.mean)
+        assert_allclose(forecast.std[0], whole.std[0])
+    model.linearise = lambda u, sig=None: "the user's own"
+    assert briefly(model).linearise(u) == "the user's own"
 
 
 def test_the_band_widens_outside_the_logged_region(model):

@@ -98,7 +98,7 @@ def test_the_forecast_its_jacobian_and_the_vectorised_rollouts_follow_the_step(s
     tables, label, level = tables_at_random(rng), np.repeat([0, 1, -1], 3), rng.normal(size=(9, 1))
     plans = rng.normal(size=(9, 2, 128)).astype(np.float32)
     u = plans[:, :, 77].astype(float, order="C")
-    mean, _, regimes, transition, observation = generator.generate(tables, u, label, level)
+    mean, _, regimes, transition, observation = generator.generate(tables, u, label, level, 1, True)
     assert regimes.tolist() == [0] * 3 + [1] * 6
     assert_allclose(mean, plain_forecast(tables, u, regimes, level), atol=1e-10)
     expected = differences(lambda at: plain_forecast(tables, at, regimes, level), u)
@@ -118,7 +118,7 @@ def test_the_torch_module_is_what_forecasts():
     ode, _, belief = tables
     belief.mean[:] = belief.lasting[:] = belief.parked[:] = belief.past[:] = 0
     rested = np.vstack([np.tile(ode.centre[OUTPUTS:], (400, 1)), z])
-    mean = generator.generate(tables, rested[:, :2].copy(), np.ones(412, np.int64), rested[:, 2:].copy())[0]
+    mean = generator.generate(tables, rested[:, :2].copy(), np.ones(412, np.int64), rested[:, 2:].copy(), 0, False)[0]
     assert_allclose(NeuralRegime(ode, 1, 2)(z).detach(), mean[400:], atol=1e-6)
 
 

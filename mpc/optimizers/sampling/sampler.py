@@ -15,13 +15,13 @@ from ccast.rows import Array, whole
 from mpc.optimizers.qp import QP
 from mpc.optimizers.sampling import stepped
 from mpc.optimizers.sampling.expansion import expand, superpose
-from mpc.optimizers.sampling.guide import unconstrained_optimum
 from mpc.optimizers.sampling.island import Share, TaskArrays, evolve, evolve_rolled_out, evolve_superposed
 from mpc.optimizers.sampling.population import Population, Scratch
 from mpc.optimizers.sampling.pricing import add_parameter_variance, price_inputs, price_outputs
 from mpc.optimizers.sampling.resampling import HUGE
 from mpc.optimizers.sampling.threads import available_cores, side_by_side
 from mpc.optimizers.sampling.user_cost import Cost, better_guide, check_cost, sloped
+from mpc.optimizers.unconstrained import unconstrained_optimum
 from mpc.planning.task import Task
 
 MAX_SAMPLES = 2**20
@@ -107,7 +107,7 @@ class Sampling:
         )
         if not within_limits:
             with contextlib.suppress(RuntimeError):  # the particles can do without it
-                guide[:] = self._qp.solve(task)
+                guide[:] = self._qp.solve_limited(task)
         if self._cost is not None:
             with contextlib.suppress(RuntimeError):
                 guide[:] = better_guide(self._cost, task, self._qp, guide)

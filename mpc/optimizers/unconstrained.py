@@ -1,4 +1,4 @@
-"""The linearised problem's optimum, which founds the first round, and the curvature that shapes the perturbations."""
+"""A task's optimum without its limits, which on most ticks keeps them, and the Cholesky factor of its hessian."""
 
 import math
 
