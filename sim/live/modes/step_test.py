@@ -18,6 +18,7 @@ from sim.scenarios.scenario import Scenario
 FIRST_VERDICT = 200  # ticks of log; a shorter one leaves too few rows to hold back
 NEXT_VERDICT = 1.5  # times the log's length at the last one
 RESPONSES = 4  # a log shorter than so many response times gives only rough steady gains
+CRAMPED = 0.1  # of commissioning.size; smaller steps mean that the outputs near their limits with no help from them
 
 
 class StepTest:
@@ -76,7 +77,7 @@ class StepTest:
         self._enough = self.fit is not None or self._ticks >= self._scenario.commissioning.ticks
         if self._verdict is None and not self._enough and len(self.entries) >= self._next_verdict:
             self._next_verdict = int(NEXT_VERDICT * len(self.entries))
-            self._verdict = self._fitter.submit(self._fitted, list(self.entries))
+            self._verdict = self._fitter.submit(self._fitted, list(self.entries), self._steps.mean_share)
 
     def finish(self) -> None:
         self.close()
@@ -84,7 +85,7 @@ class StepTest:
             self.failure = "no input was stepped"
             return
         try:
-            self.fit = self.fit or self._fitted(self.entries)
+            self.fit = self.fit or self._fitted(self.entries, self._steps.mean_share)
         except ValueError as error:
             self.failure = str(error)
         else:
@@ -93,7 +94,7 @@ class StepTest:
     def close(self) -> None:
         self._fitter.shutdown()
 
-    def _fitted(self, entries: list[Entry]) -> Fit:
+    def _fitted(self, entries: list[Entry], share: float) -> Fit:
         """`fit_log` asks that each input shows on some output. Control also needs the converse."""
         fit = fit_log(as_log(entries, self._scenario), self._scenario.model)
         doubts = [
@@ -101,6 +102,11 @@ class StepTest:
             "with larger steps, or further from the limits."
             for i in np.flatnonzero(self._unclear(fit, drift_counts=True)).tolist()
         ]
+        if share < CRAMPED:
+            doubts.append(
+                f"The output limits kept the steps to {share:.0%} of commissioning.size, so the log may show mostly "
+                "disturbances: test further from the limits, or lower the size if such steps are enough."
+            )
         return replace(fit, origin=replace(fit.origin, doubts=[*fit.origin.doubts, *doubts]))
 
     def _suffices(self, verdict: "Future[Fit]") -> bool:
@@ -110,7 +116,7 @@ class StepTest:
         except ValueError:  # too few readings so far
             return False
         unclear = self._unclear(fit, drift_counts=self._scenario.commissioning.loop is not None)
-        return fit.informative and fit.origin.ticks >= RESPONSES * fit.origin.response and not unclear.any()
+        return fit.informative and fit.origin.ticks >= RESPONSES * _response(fit) and not unclear.any()
 
     def _unclear(self, fit: Fit, drift_counts: bool) -> NDArray[np.bool_]:
         """(p,) the outputs that have a setpoint and no clear steady gain, as far as the model can tell."""
@@ -124,3 +130,10 @@ class StepTest:
         tracked = np.isfinite(self._scenario.program().setpoint).any(axis=0)
         steered = np.array(clear)[:, :, : problem.inputs].any(axis=(0, 2))
         return np.asarray(tracked & ~steered)
+
+
+def _response(fit: Fit) -> float:
+    """Ticks of the slowest response. The summary also has those that begin too late for `origin.response`."""
+    regimes = fit.model.summary().regimes if hasattr(fit.model, "summary") else []
+    times = np.array([regime.dead_time + regime.time_constant for regime in regimes])
+    return times[np.isfinite(times)].max(initial=fit.origin.response)

@@ -35,6 +35,12 @@ class Steps:
         self._left = np.zeros(problem.inputs, int)  # ticks of each step
         self._calm = 0  # ticks
         self._backing_off = 0  # ticks so far
+        self._shares: list[float] = []  # of each tick on which it stepped
+
+    @property
+    def mean_share(self) -> float:
+        """Of commissioning.size, that the output limits have left to the steps."""
+        return float(np.mean(self._shares or [1.0]))
 
     def begin(self, reading: Reading, x: Array) -> None:
         """Start from here, and again after any break. x (p,): the latest good outputs."""
@@ -61,6 +67,7 @@ class Steps:
             return Action(centre, "test", detail="returning to the start")
         if self._backing_off:
             return Action(centre, "test", "backing_off", "an output is near its limit")
+        self._shares.append(self._share)
         due = self._left == 0
         self._level = np.where(due, self._rng.uniform(-1, 1, len(due)), self._level)
         self._left = np.where(due, self._rng.integers(SHORTEST, self._longest + 1), self._left) - 1

@@ -49,6 +49,13 @@ def test_a_step_test_backs_off_from_a_limit_that_full_steps_would_pass(bench):
     assert "backing_off" in {entry.status for entry in guarded.entries}
 
 
+def test_a_step_test_that_the_limits_leave_no_room_runs_to_its_end_and_says_so(bench):
+    plant = bench(model="arx", problem={"x_min": [12.35, None], "x_max": [12.65, None]})
+    outcome = plant.run("test")
+    assert outcome.writes >= plant.scenario.commissioning.ticks
+    assert any("limits kept the steps to" in doubt for doubt in outcome.fit.origin.doubts)
+
+
 def test_a_step_test_goes_on_when_a_load_keeps_an_output_near_its_limit(bench):
     phases = [Phase(20, [12.5, 9.5]), Phase(1000, [12.5, 9.5], load=[0.7, 0.0])]
     plant = bench(model="arx", problem={"x_max": [14.8, math.inf]}, phases=phases)
