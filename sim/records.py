@@ -91,7 +91,7 @@ class Interval:
         if not (np.all((pairs >= 0) & (pairs <= MAX_MAGNITUDE)) and pairs[1].any()):
             return cls(math.nan, math.nan, math.nan)
         pairs /= pairs[1].mean()
-        n, ratio = len(values), float(pairs[0].mean())
+        n, ratio = len(values), float(pairs[0].mean() / pairs[1].mean())  # exactly 1 for equal values
         if n < 2:
             return cls(ratio - 1, math.nan, math.nan)
         (scatter, shared), (_, base_scatter) = _student(n) ** 2 / n * np.cov(pairs[0] - ratio * pairs[1], pairs[1])

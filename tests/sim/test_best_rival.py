@@ -49,6 +49,8 @@ def test_a_relative_interval_ends_where_the_paired_test_does_and_never_passes_mi
     for end in (change.low, change.high):
         assert stats.ttest_rel(ours, (1 + end) * theirs).pvalue == pytest.approx(0.05)
     assert Interval.relative([0.0, 0.0, 0.9], [1.0, 1.1, 1.0]).low == -1
+    for costs in np.random.default_rng(0).uniform(1, 2, (20, 10)):
+        assert Interval.relative(costs, costs) == Interval(0, 0, 0)
     assert math.isnan(Interval.relative([1.0, 2.0], [1.0, 3.0]).high)
 
 
