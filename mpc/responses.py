@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ccast.forecaster import Forecaster
 from ccast.planning import Plannable, is_curved
-from ccast.rows import Array, Codes
+from ccast.rows import Array, Codes, Mask
 from mpc import signals
 from mpc.problem import Problem
 
@@ -18,6 +18,10 @@ STILL = 0.02  # of its peak: a response that moves less in its last quarter has 
 RUNAWAY = 1e4  # times its early size; an unstable response is cut off here
 EARLY = 5  # ticks after a response has reached one x_scale per input range
 STEP = 0.1  # of the range, toward its middle, for a model that gives no Jacobian
+MATTERS = 0.2  # of an output's strongest response
+STIRRED = 0.01  # the share of its peak below which a response has surely not started
+EXACT_DEAD_TIME = 15  # ticks; up to so many are learned to the tick
+QUICKEST = 0.25  # of the dead time beyond those: the least 1/ω, which bears an error of 0.7 times itself
 MOST_PAIRS = 64  # of an output and an input; with more, the Jacobian over LENGTH ticks is too large
 SWINGS = 3  # of an x_scale per input range, after which a response that never ends has shown its time scale
 REACTED = 0.1  # of all that the inputs can do to an output
@@ -120,6 +124,33 @@ def ticks_to_reach(steps: Array, share: float) -> Codes:
     """(p, m) the ticks that each response takes to reach a share of its peak."""
     size = np.abs(steps)
     return 1 + np.argmax(size >= share * size.max(axis=0), axis=0)
+
+
+def strong(scaled: Array) -> Mask:
+    """(p, m) which of these `normalised` responses matter to their output."""
+    peak = np.abs(scaled).max(axis=0)
+    return peak > MATTERS * peak.max(axis=1, keepdims=True)
+
+
+def dead_ticks(scaled: Array) -> Codes:
+    """(p, m) the ticks before each response sets out for good. A learned one may ripple before that."""
+    size = np.abs(scaled)
+    ticks = np.arange(1, len(scaled) + 1)[:, None, None]
+    still = (size < STIRRED * size.max(axis=0)) & (ticks < ticks_to_reach(scaled, MATTERS))
+    return (ticks * still).max(axis=0)
+
+
+def least_move_weights(scaled: Array) -> Array:
+    """(m,) the move weights that leave the loop a delay margin, from `normalised` responses.
+
+    A long dead time is known only roughly, and a loop that is much quicker than that error swings from limit to limit.
+    Under the weight w a loop crosses over where |G(iω)| = √w·ω, and |G(iω)| is about the step response 1/ω after the
+    dead time.
+    """
+    dead = np.where(strong(scaled), dead_ticks(scaled), len(scaled)).min(axis=0)
+    quickest = QUICKEST * np.maximum(dead - EXACT_DEAD_TIME, 0) * strong(scaled).any(axis=0)
+    by_then = np.arange(len(scaled))[:, None] <= dead + quickest
+    return (quickest * (np.abs(scaled).max(axis=1) * by_then).max(axis=0)) ** 2
 
 
 def reaction(steps: Array, problem: Problem) -> Codes:

@@ -15,6 +15,8 @@ MORE_FEEDBACK = [(delay, FAST) for delay in range(2, 12)] + [(0, rate) for rate 
 INPUT_RATES = (FAST, 0.5, 0.12, 0.04, 0.012)
 DELAYS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 28, 34, 40)
 LONGEST_DELAY = 120  # every dead time up to this is tried, and longer ones only near that of a curve
+NEAR_LONGEST = 0.75  # a dead time above this share of that may be a longer one, whose plant has no curve
+LATER_DELAYS = 80  # on the grid that is then tried, up to a tenth of the log
 UNEXPLAINED = 0.3  # of an output's variance; curves that leave more are not heeded
 TELLING = 2.0  # nor is one that explains less than so many times what they leave
 SEEN_THROUGH = 3  # time constants in the log, for a slow curve to become a state; else feedback serves better
@@ -69,9 +71,13 @@ def _elements(samples: Samples, regime: Codes, curves: Curves) -> list[Element]:
         slack = 3 * block_size(len(samples.x))
         far = {d for delay, _ in hints for d in range(max(delay - slack, longest), delay + slack)}
         dead = _dead_time(samples, feedback, j, np.array(sorted({*range(longest + 1), *far})), groups)
+        if not hints and dead > NEAR_LONGEST * LONGEST_DELAY:
+            dead = _later_dead_time(samples, feedback, j, dead, groups)
         kept += [(j, dead, rate) for rate in INPUT_RATES[:3]]
-        kept += [(j, delay, FAST) for delay in range(SHORT_LOG_DELAYS if short else 1) if delay != dead]
-        delays = sorted(d for d in {*DELAYS, *range(dead - 3, dead + 4)} if 0 <= d <= max(longest, dead + 3))
+        prompt = SHORT_LOG_DELAYS if short else int(dead <= DELAYS[-1])
+        kept += [(j, delay, FAST) for delay in range(prompt) if delay != dead]
+        early = DELAYS if dead <= LONGEST_DELAY else ()  # under feedback they would fit the controller's echo of noise
+        delays = sorted(d for d in {*early, *range(dead - 3, dead + 4)} if 0 <= d <= max(longest, dead + 3))
         offered += [(j, delay, rate) for delay in delays for rate in INPUT_RATES if (j, delay, rate) not in kept]
         for delay, rate in hints:
             if (rate < INPUT_RATES[-1] or delay > longest) and rate * len(samples.x) >= SEEN_THROUGH:
@@ -128,6 +134,13 @@ def _dead_time(samples: Samples, feedback: list[Element], channel: int, delays: 
             score += np.maximum(t_squared - PRICE, 0).sum(axis=1)
         best = np.maximum(best, score)
     return int(delays[best.argmax()])
+
+
+def _later_dead_time(samples: Samples, feedback: list[Element], channel: int, dead: int, groups: list[Codes]) -> int:
+    grid = np.unique(np.geomspace(dead, max(len(samples.x) // 10, dead), LATER_DELAYS).round().astype(np.int64))
+    rough = _dead_time(samples, feedback, channel, grid, groups)
+    slack = np.diff(grid, prepend=dead)[grid == rough].sum()
+    return _dead_time(samples, feedback, channel, np.arange(rough - slack, rough + slack + 1), groups)
 
 
 def _forward_selection(samples: Samples, s: Array, kept: int, groups: list[Codes]) -> list[int]:

@@ -10,7 +10,18 @@ from ccast.rows import Array, Codes
 from mpc.planning.grid import Grid
 from mpc.planning.records import Mask
 from mpc.problem import Problem
-from mpc.responses import LENGTH, LONG, normalised, ticks_to_reach, whole_responses
+from mpc.responses import (
+    LENGTH,
+    LONG,
+    MATTERS,
+    STIRRED,
+    dead_ticks,
+    least_move_weights,
+    normalised,
+    strong,
+    ticks_to_reach,
+    whole_responses,
+)
 
 SHORTEST = 20  # ticks of horizon
 AMPLE = 100  # ticks after the dead time; only a plant that is slow in open loop gets more
@@ -18,9 +29,7 @@ FINE = 200  # ticks; a longer automatic horizon has coarse steps far ahead
 WINDOWS = (LENGTH, 600, 2000, LONG)  # ticks of response; the first that shows the plant's time scale is used
 RISE = 30  # ticks; a slower open-loop rise does not lengthen the horizon by itself
 MODES = 8  # labels examined
-MATTERS = 0.2  # of an output's strongest response; a weaker one does not set the horizon
 STARTED, RISEN = 0.05, 0.8  # the shares of its peak at which a response's dead time and its rise end
-STIRRED = 0.01  # the share of its peak below which a response has surely not started
 SHOWN = 0.3  # of an integrator's share of the peak: a response below this at a window's end has not got going
 GOING = 5  # in x_scale: one above this has, however far it goes on
 UP_TO_SPEED = 0.7  # of a response's greatest mean slope
@@ -107,7 +116,7 @@ def _runs_away(steps: Array) -> bool:
 
 def _time_scale(whole: Array, problem: Problem) -> _Scale:
     """Cover the dead time, any inverse response, the time to brake, and the time that the best plan takes to settle."""
-    matters = _matters(whole)
+    matters = strong(whole)
     if not matters.any():
         return _Scale(SHORTEST, LENGTH, 1, [], 0)
     turned = _turning(whole) * (not _runs_away(whole))  # the way that a response runs away says little
@@ -118,9 +127,9 @@ def _time_scale(whole: Array, problem: Problem) -> _Scale:
             settling = _settling(scaled, problem.move_weight)
             if last or settling <= TRIAL_SHARE * window:
                 break
-    matters = _matters(scaled)
+    matters = strong(scaled)
     delay = ticks_to_reach(scaled, STARTED)[matters].max()
-    dead_times = _dead_times(scaled)
+    dead_times = dead_ticks(scaled)
     rise = min(ticks_to_reach(scaled, RISEN)[matters].max(), delay + RISE)
     slewing = (problem.u_range / problem.du_max).max() / 2  # to cross half the range
     braking = _braking(whole, dead_times)[matters].max()
@@ -132,20 +141,6 @@ def _time_scale(whole: Array, problem: Problem) -> _Scale:
     horizon = int(min(horizon, len(whole)))
     memory = 0 if _runs_away(whole) else int(ticks_to_reach(whole, RISEN)[matters].max())
     return _Scale(horizon, window, int(least), [int(ticks) for ticks in dead_times[matters] if ticks < horizon], memory)
-
-
-def _matters(scaled: Array) -> Mask:
-    """(p, m) the responses that set the horizon."""
-    peak = np.abs(scaled).max(axis=0)
-    return peak > MATTERS * peak.max(axis=1, keepdims=True)
-
-
-def _dead_times(scaled: Array) -> Codes:
-    """(p, m) the ticks before each response sets out for good. A learned one may ripple before that."""
-    size = np.abs(scaled)
-    ticks = np.arange(1, len(scaled) + 1)[:, None, None]
-    still = (size < STIRRED * size.max(axis=0)) & (ticks < ticks_to_reach(scaled, MATTERS))
-    return (ticks * still).max(axis=0)
 
 
 def _has_got_going(early: Array, whole: Array) -> Mask:
@@ -177,13 +172,14 @@ def _braking(scaled: Array, dead_times: Codes) -> Codes:
 
 def _settling(scaled: Array, move_weight: float) -> int:
     """The ticks that the best plan with no limits takes to settle a step in each setpoint."""
+    each = np.maximum(move_weight, least_move_weights(scaled))
     stride = -(-len(scaled) // TRIAL_ROWS)
     scaled = scaled[stride - 1 :: stride]
-    rows, p, m = scaled.shape
+    rows, p, _ = scaled.shape
     starts = np.unique(np.geomspace(1, rows / 2, TRIAL_MOVES).astype(int)) - 1
     lag = np.arange(rows)[:, None] - starts
     gain = (scaled[np.maximum(lag, 0)] * (lag >= 0)[:, :, None, None]).transpose(0, 2, 1, 3).reshape(rows * p, -1)
-    weights = np.repeat(max(move_weight / stride**2, LEAST_MOVE_WEIGHT) / np.diff(starts, prepend=-1), m)
+    weights = np.outer(1 / np.diff(starts, prepend=-1), np.maximum(each / stride**2, LEAST_MOVE_WEIGHT)).ravel()
     moves = np.linalg.solve(gain.T @ gain + np.diag(weights), gain.T @ np.tile(np.eye(p), (rows, 1)))
     dead = int(ticks_to_reach(np.abs(scaled).sum(axis=(1, 2)), STIRRED)) - 1
     paths = (gain @ moves).reshape(rows, p * p)[: max((rows + dead) // 2, 1)]

@@ -216,6 +216,7 @@ class Planner:
         planned = u = task.plan[0].tolist()[:m]
         detail = ""
         urgency = None
+        status = "ok"
         if m > 1 and any(stuck := self._actuators.stuck):
             # Plan around a stuck actuator, but go on asking it for what would help, so as to see it come free.
             regime, expected, spread = self._solver.optimise(task, setpoint, held | stuck, centred=False)
@@ -226,6 +227,7 @@ class Planner:
             detail = f"input {unexcited.index(True)} is held: the data do not show what it does"
             urgency = [float(mark) for mark in unexcited] if self._tick <= PROBING else None
         elif pinned := self._deadlocked(task, u, held):
+            status = "off_setpoint"
             detail = f"input {pinned.index(True)} is probed: it sits on a limit to no avail"
             urgency = [URGENCY * mark for mark in pinned]
         elif self._performance.probing:
@@ -240,7 +242,7 @@ class Planner:
             urgency = urgency and np.where(operated, 0.0, urgency).tolist()
         self.planned = True
         self._expectation = Expectation(planned, expected.tolist())
-        return Proposal("ok", detail, u, urgency, regime, expected, spread, limits)
+        return Proposal(status, detail, u, urgency, regime, expected, spread, limits)
 
     def _drop_plan(self) -> None:
         self.planned = False
@@ -306,9 +308,13 @@ class Planner:
         self.survey.note_outputs(self._problem, tracked)
         if self.task is not None:
             self.survey.find_spare_directions(self._problem, self.task.grid.horizon, ~self.unexcited)
-            self.task.centre_along(self.survey.spare_directions)
+            self._shape_cost(self.task)
         if self.trust.status == "ok":
             self.gains = self.survey.fallback_gains(self._problem, ~self.unexcited) or self.gains
+
+    def _shape_cost(self, task: Task) -> None:
+        task.centre_along(self.survey.spare_directions)
+        task.keep_margin(self.survey.least_move_weights(self._problem))
 
     def state(self) -> State:
         expectation = self._expectation
@@ -334,16 +340,16 @@ class Planner:
         }
 
     def restore(self, state: State) -> None:
+        self.survey.restore(state)
         if state["inputs"] is not None:
             task = self._new_task(Grid(np.array(state["grid"])))
             task.plan[:] = state["inputs"]
-            task.centre_along(state["spare"])
+            self._shape_cost(task)
         self.planned = state["planned"]
         self._tick = int(state["tick"])
         self._last_applied = state["u"]
         if state["promise"] is not None:
             self._expectation = Expectation(u=state["promise"][0], x=state["promise"][1])
-        self.survey.restore(state)
         self._solver.restore(state)
         self._survey_due = state["resurvey"]
         self._fits_agree = state["settled"]

@@ -71,6 +71,9 @@ class Survey:
         spare = responses.spare_directions(self.steps[:horizon], problem, self.tracked, usable)
         self.spare_directions = math.sqrt(self._centring) * spare if self._centring else spare[:0]
 
+    def least_move_weights(self, problem: Problem) -> Array:
+        return responses.least_move_weights(responses.normalised(self.steps, problem)[:, self.planned_outputs()])
+
     def fallback_gains(self, problem: Problem, usable: Mask) -> Gains | None:
         """None if no usable input moves an output with a setpoint or a limit."""
         known = self.steps * self._controlled(problem)[:, None] * usable

@@ -61,7 +61,7 @@ class Task:
         self._gaps = np.diff(grid.ticks[self.knots], prepend=-1)
         self.variables = np.zeros(n, VARIABLE)
         self.variables["move_limit"] = np.outer(self._gaps, problem.du_max / problem.u_range).ravel()
-        self.detune(1.0)
+        self.keep_margin(np.zeros(m))
 
         self.tick = 0
         self.sig: Any = None
@@ -102,11 +102,17 @@ class Task:
         prices = self._u_price + self.grid.sums(surcharge)
         self.variables["price"] = (self.hats.T @ prices * self.problem.u_range).ravel()
 
+    def keep_margin(self, least_weights: Array) -> None:
+        """Price each continuous input's moves at no less than this (m,). It undoes `detune`."""
+        self._least_weights = np.where(self.inputs["stepped"], 0.0, least_weights)
+        self.detune(1.0)
+
     def detune(self, factor: float) -> None:
         """Price moves at `factor` times the problem's weight. Above 1, that weight counts as at least the default."""
         weight = max(self.problem.move_weight, LEAST_MOVE_WEIGHT if factor == 1 else 1.0)
         self.detuning = factor
-        self.variables["move_weight"] = np.repeat(factor * weight / self._gaps, self.problem.inputs)
+        weights = factor * np.maximum(weight, self._least_weights)
+        self.variables["move_weight"] = (weights / self._gaps[:, None]).ravel()
 
     def final_error(self, i: int) -> float:
         """Output i's error at the end of the last plan that was posed, in x_scale."""

@@ -10,6 +10,7 @@ from ccast.storage import State
 SWING = 0.1  # in x_scale: an error has swung once it has passed this on the other side
 HARMFUL = 0.3  # in x_scale: smaller swings are detuned and not reported
 REGULAR = 0.2  # the share by which a period may differ from the one before; noise and loads keep no such time
+BOUNCE = 0.2  # of the last half period: noise makes an error that has just crossed over seem to cross back
 SWINGS = 10  # regular ones in a row that make an oscillation
 OVERDUE = 1.5  # periods without a swing, after which an oscillation is over
 DETUNING = 5.0  # the factor on the move weight for each run of so many swings
@@ -17,6 +18,7 @@ MOST_DETUNING = DETUNING**5
 RELAXING = 50  # periods after which one such factor is taken back, as the model may have learned since
 WORSE = 1.1  # swings that grow by this factor under detuning are driven from outside
 FAR = 1.0  # in x_scale, of the mean error over a window
+LOST = 4.0  # in x_scale: an error that has grown to this is reported after one window with no progress
 SHORTEST_WINDOW = 30  # ticks; otherwise it is the horizon
 PROGRESS = 0.9  # an error that falls below this share of the last window's is on its way
 REACHABLE = 0.5  # the plan ends with less than this share of the error
@@ -59,7 +61,7 @@ class Oscillation:
             return
         self.peak = max(self.peak, abs(error))
         side = 1 if error > 0 else -1
-        if side != self.side:
+        if side != self.side and self.age > BOUNCE * self.half:
             self._swing(side)
 
     def _relax(self) -> None:
@@ -140,6 +142,8 @@ class Offset:
             stalled = error > PROGRESS * self.last
             if error <= FAR or not (self.grown or abs(planned) < REACHABLE * error):
                 self.windows = 0
+            elif stalled and self.grown and error > LOST:
+                self.windows = max(self.windows + 1, WINDOWS)
             elif stalled or self.found:
                 self.windows += 1
             self.last = error
