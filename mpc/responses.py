@@ -20,6 +20,7 @@ EARLY = 5  # ticks after a response has reached one x_scale per input range
 STEP = 0.1  # of the range, toward its middle, for a model that gives no Jacobian
 MATTERS = 0.2  # of an output's strongest response
 STIRRED = 0.01  # the share of its peak below which a response has surely not started
+FAR = 20  # in x_scale: the largest error that a loop is designed for
 EXACT_DEAD_TIME = 15  # ticks; up to so many are learned to the tick
 QUICKEST = 0.25  # of the dead time beyond those: the least 1/ω, which bears an error of 0.7 times itself
 MOST_PAIRS = 64  # of an output and an input; with more, the Jacobian over LENGTH ticks is too large
@@ -147,8 +148,9 @@ def least_move_weights(scaled: Array) -> Array:
     Under the weight w a loop crosses over where |G(iω)| = √w·ω, and |G(iω)| is about the step response 1/ω after the
     dead time.
     """
-    dead = np.where(strong(scaled), dead_ticks(scaled), len(scaled)).min(axis=0)
-    quickest = QUICKEST * np.maximum(dead - EXACT_DEAD_TIME, 0) * strong(scaled).any(axis=0)
+    near = scaled.clip(-FAR, FAR)  # beside the end of a runaway, all its start would pass for dead time
+    dead = np.where(strong(near), dead_ticks(near), len(near)).min(axis=0)
+    quickest = QUICKEST * np.maximum(dead - EXACT_DEAD_TIME, 0) * strong(near).any(axis=0)
     by_then = np.arange(len(scaled))[:, None] <= dead + quickest
     return (quickest * (np.abs(scaled).max(axis=1) * by_then).max(axis=0)) ** 2
 

@@ -11,7 +11,8 @@ INDEPENDENT = 0.1  # the share of an input's movement that must be its own, for 
 AMPLE = 0.3  # from this share on, feedback is no reason for doubt
 ORDER = 6  # of the vector autoregression, at most
 ROWS_PER_WEIGHT = 5  # at least
-HORIZON = 200  # ticks, over which an input's movement is traced to its sources
+SHORTEST, LONGEST = 200, 1000  # ticks over which an input's movement is traced to its sources
+TRACED = 0.125  # of the log, between those
 GRANGER = 4.0  # F-ratio from which the outputs count as helping to predict an input
 RIDGE = 1e-9  # per row; an exact control law makes the regressors collinear
 LED = 0.2  # of an output's variance, at most, that curves which start before an input's steps leave
@@ -43,7 +44,8 @@ def independence(samples: Samples) -> Array:
     left = np.diag(shocks)[p:]
     answering = (np.diag(unaided) - left) / (order * p) > GRANGER * left / (len(rows) - order * size)
     if answering.any():
-        share[moving[answering]] = _own_share(weights, shocks, p)[answering]
+        horizon = int(np.clip(TRACED * len(values), SHORTEST, LONGEST))
+        share[moving[answering]] = _own_share(weights, shocks, p, horizon)[answering]
     return share
 
 
@@ -83,7 +85,7 @@ def _autoregress(past: Array, now: Array) -> tuple[Array, Array]:
     return weights, shocks.T @ shocks / len(now) + RIDGE * np.eye(now.shape[1])
 
 
-def _own_share(weights: Array, shocks: Array, p: int) -> Array:
+def _own_share(weights: Array, shocks: Array, p: int, horizon: int) -> Array:
     """For each input, the variance that its own shocks give it, as a share of that and what the outputs' shocks do."""
     size = len(shocks)
     precision = np.linalg.inv(shocks[p:, p:])
@@ -95,7 +97,7 @@ def _own_share(weights: Array, shocks: Array, p: int) -> Array:
     history[:p, p:] = through @ of_inputs
     history[p:size, p:] = of_inputs
     variance = np.zeros((size, size))
-    for _ in range(HORIZON):
+    for _ in range(horizon):
         variance += history[:size] ** 2
         history = np.vstack([(weights.T @ history).clip(-1e100, 1e100), history[:-size]])
     own = np.diag(variance)[p:]

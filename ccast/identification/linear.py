@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccast.identification import calibration, causality, order, partition, regression, step_test, time_scale
-from ccast.identification.guards import learn_guard
+from ccast.identification import calibration, causality, order, regression, step_test, time_scale
+from ccast.identification.regimes import partition
+from ccast.identification.regimes.guards import learn_guard
+from ccast.identification.regimes.segmentation import WORTH, Segmenter, deviance
 from ccast.identification.regression import Readout
 from ccast.identification.samples import Samples, innovations
 from ccast.identification.screening import screened
-from ccast.identification.segmentation import WORTH, Segmenter, deviance
 from ccast.method.settings import Settings
 from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
 from ccast.method.tables import Lags, Readouts, Stream, Tables

@@ -4,7 +4,8 @@ import numpy as np
 
 from ccast.compiled.dispatch import direct
 from ccast.filtering.change_tests import CAP
-from ccast.identification import guards, regression
+from ccast.identification import regression
+from ccast.identification.regimes import guards
 from ccast.identification.samples import RESOLUTION
 from ccast.method import tick
 from ccast.method.settings import Settings

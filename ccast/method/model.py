@@ -12,9 +12,9 @@ from ccast.compiled import rollouts
 from ccast.compiled.lanes import padded
 from ccast.forecaster import Forecast, Model
 from ccast.identification.identify import identify, identify_again
+from ccast.identification.retraining import identify_if_needed
 from ccast.method.engine import Engine
 from ccast.method.linear_engine import LinearEngine
-from ccast.method.retraining import identify_if_needed
 from ccast.method.settings import Settings
 from ccast.method.summary import Names, Summary
 from ccast.method.window import CAPACITY, CODE, NEWEST, START, tabulate

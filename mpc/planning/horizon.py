@@ -11,6 +11,7 @@ from mpc.planning.grid import Grid
 from mpc.planning.records import Mask
 from mpc.problem import Problem
 from mpc.responses import (
+    FAR,
     LENGTH,
     LONG,
     MATTERS,
@@ -33,7 +34,6 @@ STARTED, RISEN = 0.05, 0.8  # the shares of its peak at which a response's dead 
 SHOWN = 0.3  # of an integrator's share of the peak: a response below this at a window's end has not got going
 GOING = 5  # in x_scale: one above this has, however far it goes on
 UP_TO_SPEED = 0.7  # of a response's greatest mean slope
-FAR = 20  # in x_scale: the largest error from which a plan should be able to brake in time
 SETTLED = 0.1  # of a setpoint step
 SETTLING_ROOM = 1.5  # a plan that only just settles within its horizon is bent by the end
 TRIAL_SHARE = 0.4  # of a window; a plan that takes longer to settle calls for a longer window
