@@ -22,7 +22,8 @@ MATTERS = 0.2  # of an output's strongest response
 STIRRED = 0.01  # the share of its peak below which a response has surely not started
 FAR = 20  # in x_scale: the largest error that a loop is designed for
 EXACT_DEAD_TIME = 15  # ticks; up to so many are learned to the tick
-QUICKEST = 0.25  # of the dead time beyond those: the least 1/ω, which bears an error of 0.7 times itself
+RISEN = 0.8  # the share of its peak at which a response's rise ends
+QUICKEST = 0.25  # of the dead time beyond those, or of the rise if that is shorter: the least 1/ω
 MOST_PAIRS = 64  # of an output and an input; with more, the Jacobian over LENGTH ticks is too large
 SWINGS = 3  # of an x_scale per input range, after which a response that never ends has shown its time scale
 REACTED = 0.1  # of all that the inputs can do to an output
@@ -144,13 +145,15 @@ def dead_ticks(scaled: Array) -> Codes:
 def least_move_weights(scaled: Array) -> Array:
     """(m,) the move weights that leave the loop a delay margin, from `normalised` responses.
 
-    A long dead time is known only roughly, and a loop that is much quicker than that error swings from limit to limit.
-    Under the weight w a loop crosses over where |G(iω)| = √w·ω, and |G(iω)| is about the step response 1/ω after the
-    dead time.
+    Where a slow rise follows a long dead time, noise hides where the one ends and the other begins, and a loop that is
+    quicker than that error swings from limit to limit. Under the weight w a loop crosses over where |G(iω)| = √w·ω,
+    and |G(iω)| is about the step response 1/ω after the dead time.
     """
     near = scaled.clip(-FAR, FAR)  # beside the end of a runaway, all its start would pass for dead time
-    dead = np.where(strong(near), dead_ticks(near), len(near)).min(axis=0)
-    quickest = QUICKEST * np.maximum(dead - EXACT_DEAD_TIME, 0) * strong(near).any(axis=0)
+    counted = strong(near)
+    dead = np.where(counted, dead_ticks(near), len(near)).min(axis=0)
+    rise = np.where(counted, ticks_to_reach(near, RISEN), len(near)).min(axis=0) - dead
+    quickest = QUICKEST * np.clip(dead - EXACT_DEAD_TIME, 0, rise)
     by_then = np.arange(len(scaled))[:, None] <= dead + quickest
     return (quickest * (np.abs(scaled).max(axis=1) * by_then).max(axis=0)) ** 2
 

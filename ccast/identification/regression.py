@@ -73,7 +73,10 @@ def directions(lags: Lags, weights: Array, i: int) -> Array:
 def posterior(prior: Array, gram: Array, moment: Array, noise: float) -> tuple[Array, Array, float]:
     """Mean, covariance and log evidence (over that of zero weights) for a zero-mean prior covariance."""
     matrix = np.eye(len(prior)) + prior @ gram / noise
-    cov = np.linalg.solve(matrix, prior)
+    try:
+        cov = np.linalg.solve(matrix, prior)
+    except np.linalg.LinAlgError:  # under a vast prior, rounding has lost the identity
+        cov = np.linalg.pinv(matrix) @ prior
     cov = (cov + cov.T) / 2
     mean = cov @ moment / noise
     return mean, cov, 0.5 * (mean @ moment / noise - np.linalg.slogdet(matrix)[1])

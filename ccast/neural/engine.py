@@ -8,6 +8,7 @@ import numpy as np
 from ccast.compiled import neural_rollouts
 from ccast.compiled.dispatch import direct
 from ccast.forecaster import Forecast
+from ccast.method.estimator import LABEL_ROWS
 from ccast.method.settings import Settings
 from ccast.method.summary import CLEAR, Names, Summary
 from ccast.method.window import REGIME, Window
@@ -55,14 +56,16 @@ class NeuralEngine:
         return idle
 
     def _meet(self, label: int) -> None:
-        """A new label gets a copy of the regime in force, whose gains and offsets the filter is free to change."""
+        """A new label gets a copy of the usual regime, whose gains and offsets the filter is free to change."""
         ode, noise, belief = self.tables
-        relative, count = int(belief.clock[0]["regime"]), len(ode.drift.linear)
+        relative = int(np.bincount(self.window.rows[-LABEL_ROWS:, REGIME].astype(np.int64)).argmax())
+        count = len(ode.drift.linear)
         if count >= self._most_regimes:
             ode.regime_of[label] = relative
             return
         self.newest = ode.regime_of[label] = count
-        parked = np.array([[belief.mean, np.full(parts(ode).size, NEW_VARIANCE)]])
+        mean = belief.mean if relative == belief.clock[0]["regime"] else belief.parked[relative, 0]
+        parked = np.array([[mean, np.full(parts(ode).size, NEW_VARIANCE)]])
         ode = ode._replace(drift=_with_copy(ode.drift, relative), output=_with_copy(ode.output, relative))
         self.fitted = self.fitted._replace(
             tables=NeuralTables(ode, noise, belief._replace(parked=np.concatenate([belief.parked, parked]))),

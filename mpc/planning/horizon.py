@@ -15,6 +15,7 @@ from mpc.responses import (
     LENGTH,
     LONG,
     MATTERS,
+    RISEN,
     STIRRED,
     dead_ticks,
     least_move_weights,
@@ -30,7 +31,7 @@ FINE = 200  # ticks; a longer automatic horizon has coarse steps far ahead
 WINDOWS = (LENGTH, 600, 2000, LONG)  # ticks of response; the first that shows the plant's time scale is used
 RISE = 30  # ticks; a slower open-loop rise does not lengthen the horizon by itself
 MODES = 8  # labels examined
-STARTED, RISEN = 0.05, 0.8  # the shares of its peak at which a response's dead time and its rise end
+STARTED = 0.05  # the share of its peak at which a response's dead time ends
 SHOWN = 0.3  # of an integrator's share of the peak: a response below this at a window's end has not got going
 GOING = 5  # in x_scale: one above this has, however far it goes on
 UP_TO_SPEED = 0.7  # of a response's greatest mean slope
