@@ -73,8 +73,10 @@ def _looks_curved(linear: LinearEngine, record: Record) -> bool:
 
 
 def _wins(candidate: Candidate, rival: Array) -> bool:
+    """Where labels change the plant it must win near by too, for only a linear regime learns new dynamics online."""
     near = np.nanmean((candidate.log_errors - rival)[BAND_TICKS <= NEAR])
-    return candidate.score < score_of(rival) - CLEARLY and bool(near < NO_WORSE)
+    allowed = NO_WORSE if candidate.record.regimes == 1 else -CLEARLY
+    return candidate.score < score_of(rival) - CLEARLY and bool(near < allowed)
 
 
 def _linear_forecasts(linear: Tables, record: Record, rows: Array) -> Array:
