@@ -9,13 +9,14 @@ from ccast.identification.samples import RESOLUTION
 from ccast.method.engine import Engine
 from ccast.method.settings import Settings
 from ccast.method.summary import CLEAR
-from ccast.method.window import CAPACITY, CODE, START
+from ccast.method.window import CAPACITY, CODE, REGIME, START
 from ccast.rows import Array
 
-ENOUGH = 1000  # rows; a model of fewer gains from more, whatever its errors
+ENOUGH = 2000  # rows for each regime; a model of fewer gains from more, whatever its errors
 REPLAYED = 640  # rows of each kind, old and new
 WARM_UP, AHEAD = 128, 16  # ticks before the first forecast, and from each to the next
 CHANGED = 0.3  # in the log of an output's squared error: about 15% of the error
+FIRM = 2 * CLEAR  # standard errors; a weaker effect may have been chance
 RESPONSES = 16  # that a full window must have room for. Rows under control show less than a step test does
 RISEN = 0.63  # of a step response, which then has had its dead time and time constant
 SETTLED = 0.7  # of its end, that a step response must reach in half the time; an integrator's reaches 0.5
@@ -26,7 +27,7 @@ def identify_if_needed(engine: Engine, outputs: int, inputs: int, settings: Sett
     if not engine.has_new_regime() and (_still_serves(engine, outputs, inputs) or _too_slow(engine, outputs, inputs)):
         return None
     fresh = identify_again(engine, outputs, inputs, settings)
-    forgotten = (engine.excitation() >= CLEAR) & (fresh.excitation() < CLEAR)
+    forgotten = (engine.excitation() >= FIRM) & (fresh.excitation() < CLEAR)
     return None if forgotten.any() else fresh
 
 
@@ -50,7 +51,7 @@ def _still_serves(engine: Engine, outputs: int, inputs: int) -> bool:
     Errors that differ either way tell of a plant that has changed, or of a model that fits only part of it.
     """
     rows = engine.window.rows
-    if len(rows) < 2 * ENOUGH:
+    if len(rows) < ENOUGH * len(np.unique(rows[:, REGIME])):
         return False
     floor = RESOLUTION * np.nan_to_num(np.fmax.reduce(rows[:, :outputs]) - np.fmin.reduce(rows[:, :outputs])) ** 2
     before, after = (

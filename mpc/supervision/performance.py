@@ -11,7 +11,7 @@ SWING = 0.1  # in x_scale: an error has swung once it has passed this on the oth
 HARMFUL = 0.3  # in x_scale: smaller swings are detuned and not reported
 REGULAR = 0.2  # the share by which a period may differ from the one before; noise and loads keep no such time
 BOUNCE = 0.2  # of the last half period: noise makes an error that has just crossed over seem to cross back
-SWINGS = 10  # regular ones in a row that make an oscillation
+SWINGS = 10  # regular ones in a row that make an oscillation; those that reach FAR count double
 OVERDUE = 1.5  # periods without a swing, after which an oscillation is over
 DETUNING = 5.0  # the factor on the move weight for each run of so many swings
 MOST_DETUNING = DETUNING**5
@@ -73,7 +73,7 @@ class Oscillation:
     def _swing(self, side: int) -> None:
         period = self.half + self.age
         if abs(period - self.period) <= REGULAR * period or self.swings >= SWINGS:
-            self.swings += 1
+            self.swings += 2 if self.peak > FAR and self.swings % 2 == 0 else 1
         else:
             self.restart()
         self.side = side

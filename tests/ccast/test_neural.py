@@ -98,6 +98,12 @@ def test_labels_dead_time_gaps_and_separate_runs_are_learned_together(caplog):
     assert rms(forecast.mean - x[40:]) < 6 * NOISE
     assert [regime.when for regime in model.summary().regimes] == [("sig is 'a'",), ("sig is 'b'",)]
 
+    newcomer = copy.deepcopy(model)
+    feed(newcomer, *log(150, 4, DEAD), ["a"] * 145 + ["b"] * 5)
+    newcomer.update([np.nan], [0.0], "new")
+    first, _, copied = newcomer.regimes
+    assert_array_equal(copied.B.detach(), first.B.detach())  # the usual regime, and not the one in force
+
     x, u = log(200, 5, DEAD, np.full(200, 0.3))
     model.restart()
     errors, regimes = feed(model, x, u, ["c"] * 200)

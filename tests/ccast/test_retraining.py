@@ -9,10 +9,14 @@ import pytest
 from streams import feed, noisy, steps, two_lags
 
 from ccast import CCast
+from ccast.identification.identify import identify_again
+from ccast.identification.retraining import identify_if_needed
+from ccast.method.settings import Settings
 from ccast.method.window import NEWEST
 from mpc.planning.learning import Learner
 
 ROWS = 1200
+SETTINGS = Settings(adjoint=True, transitions=True, max_regimes=32, nonlinear=True)
 U = steps(2 * ROWS + NEWEST + 2, longest=30)
 X = noisy(two_lags(U), 0.02)
 
@@ -31,6 +35,22 @@ def test_doubled_rows_bring_new_regimes_only_if_the_errors_have_changed(fitted, 
     result = model.take_lesson()()
     assert (result is not None) == needed
     assert model.adopt(result) and model.take_lesson() is None
+
+
+def test_a_window_that_no_longer_shows_the_input_does_not_replace_the_model(fitted):
+    engine = copy.deepcopy(fitted)._engine
+    rows = engine.window.rows
+    rows[:, 0] = noisy(np.zeros((ROWS, 1)), 0.02)[:, 0]
+    assert identify_again(engine, 1, 1, SETTINGS).excitation() < 3
+    assert identify_if_needed(engine, 1, 1, SETTINGS) is None
+
+
+def test_a_plant_too_slow_for_the_window_is_not_identified_again():
+    u = np.repeat([0.0, 1.0], [100, 3900])[:, None]
+    x = noisy(two_lags(u, slow=700.0, fast=50.0), 0.01)
+    model = CCast().fit(x, u)
+    model._engine.window.rows[-600:, :1] += noisy(np.zeros((600, 1)), 0.05, seed=1)
+    assert identify_if_needed(model._engine, 1, 1, SETTINGS) is None
 
 
 def test_a_result_too_late_to_catch_up_is_dropped_with_a_warning(fitted, caplog):

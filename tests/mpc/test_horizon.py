@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from ccast import Forecast
 from mpc import MPC, OPTIMIZERS, Problem
 from mpc.planning.grid import Coarse, Grid
+from mpc.responses import least_move_weights
 
 
 class Lags:
@@ -131,3 +132,20 @@ def test_swings_that_drift_out_of_phase_are_no_dead_time():
     problem = Problem(1.0, [-1], [1], [0.05])
     assert MPC(Swing(), problem, "qp", u0=[0.5]).horizon < 150
     assert MPC(Swing(), problem.replace(horizon=30), "qp", u0=[0.5]).horizon == 30
+
+
+@pytest.mark.parametrize("true_dead_time", [95, 105])
+def test_a_slow_plant_comes_to_rest_though_its_dead_time_is_5_percent_off(true_dead_time):
+    plant, model = Lags([2], [150], true_dead_time), Lags([2], [150], 100)
+    model.offset_free = False
+    model.update = lambda x, u, sig: model.step(u)
+    controller = MPC(model, problem_for(plant, x_scale=[0.05]), "qp")
+    result = run(controller, plant, 0.5, 900)
+    assert result.x[-200:] == pytest.approx(0.5, abs=0.02) and np.ptp(result.u[-200:]) < 0.2
+
+
+def test_a_runaway_or_a_prompt_rise_asks_for_no_delay_margin():
+    ticks = np.arange(200.0)[:, None, None]
+    runaway, prompt, slow = 1.1**ticks, 10.0 * (ticks > 100), 0.1 * np.maximum(ticks - 100, 0)
+    least = least_move_weights(np.concatenate([runaway, prompt, slow], axis=2) * np.eye(3))
+    assert least[0] == 0 and least[1] < 10 and least[2] > 1000

@@ -9,6 +9,7 @@ from control_rig import PLANTS, Exact, Linear, learned, problem_for, record, run
 from ccast import CCast
 from mpc import MPC, PID, Gains
 from mpc.optimizers import qp
+from mpc.supervision.performance import Oscillation
 
 
 def sensed(controller, plant, setpoints, sensor):
@@ -130,6 +131,16 @@ def test_a_loop_far_from_a_reachable_setpoint_says_so(gain, setpoint, status):
     plant = Linear([[0.9]], [[0.2 * gain]])
     result = run(unjudged(MPC(Stubborn(), problem_for(plant), "qp")), plant, setpoint, 400)
     assert set(result.status[200:]) == {status} and any(result.detail) == (status != "ok")
+
+
+@pytest.mark.parametrize(("amplitude", "found"), [(2.0, True), (0.0, False)])
+def test_slow_swings_are_noticed_through_noise_and_noise_alone_is_not(amplitude, found):
+    errors = amplitude * np.sin(2 * np.pi * np.arange(5000) / 900) + 0.2 * np.random.default_rng(0).normal(size=5000)
+    check, verdicts = Oscillation(), []
+    for error in errors:
+        check.observe(error)
+        verdicts.append(check.found)
+    assert any(verdicts) == found
 
 
 def test_a_label_never_met_is_approached_with_smaller_moves():
