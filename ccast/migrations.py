@@ -51,6 +51,7 @@ def _controller_from_1(state: dict[str, Any]) -> dict[str, Any]:
     planner = state["planner"] | {
         "grid": None if plan is None else list(range(len(plan))),
         "performance": {"oscillations": [oscillation] * p, "offsets": [offset] * p, "setpoints": [nan] * p},
+        "deadlock": state["planner"]["deadlock"] | {"overload": 0.0},
         "caution": 0,
         "far_sighted": False,
         "settling": len(state["planner"]["steps"]),

@@ -35,6 +35,7 @@ STARTED = 0.05  # the share of its peak at which a response's dead time ends
 SHOWN = 0.3  # of an integrator's share of the peak: a response below this at a window's end has not got going
 GOING = 5  # in x_scale: one above this has, however far it goes on
 UP_TO_SPEED = 0.7  # of a response's greatest mean slope
+WILD = 25 * FAR  # in x_scale
 SETTLED = 0.1  # of a setpoint step
 SETTLING_ROOM = 1.5  # a plan that only just settles within its horizon is bent by the end
 TRIAL_SHARE = 0.4  # of a window; a plan that takes longer to settle calls for a longer window
@@ -130,7 +131,7 @@ def _time_scale(whole: Array, problem: Problem) -> _Scale:
                 break
     matters = strong(scaled)
     delay = ticks_to_reach(scaled, STARTED)[matters].max()
-    dead_times = dead_ticks(scaled)
+    dead_times = dead_ticks(scaled.clip(-FAR, FAR) if _runs_away(whole) else scaled)
     rise = min(ticks_to_reach(scaled, RISEN)[matters].max(), delay + RISE)
     slewing = (problem.u_range / problem.du_max).max() / 2  # to cross half the range
     braking = _braking(whole, dead_times)[matters].max()
@@ -139,9 +140,16 @@ def _time_scale(whole: Array, problem: Problem) -> _Scale:
     horizon = max(SHORTEST, min(needed, enough), SETTLING_ROOM * turned[matters].max())
     useful = np.maximum(turned, 1 if _runs_away(whole) else dead_times + 1)
     least = np.where(matters, useful, len(whole)).min(axis=1)[matters.any(axis=1)].max()
-    horizon = int(min(horizon, len(whole)))
+    horizon = int(min(horizon, _within_reason(whole)))
     memory = 0 if _runs_away(whole) else int(ticks_to_reach(whole, RISEN)[matters].max())
     return _Scale(horizon, window, int(least), [int(ticks) for ticks in dead_times[matters] if ticks < horizon], memory)
+
+
+def _within_reason(whole: Array) -> int:
+    """The ticks for which responses can be planned on. The far end of a runaway would outweigh all that comes before."""
+    if not _runs_away(whole):
+        return len(whole)
+    return max(int(np.argmax(np.r_[np.abs(whole).max(axis=(1, 2)) > WILD, True])), SHORTEST)
 
 
 def _has_got_going(early: Array, whole: Array) -> Mask:

@@ -7,6 +7,7 @@ from mpc.supervision.readback import MOVED
 
 ASTRAY = 2e-3  # of the range: one that stands further from its command has ignored it
 REFUSALS = 3  # ticks on which an actuator ignores its command before it counts as stuck
+REMEMBERED = 10  # horizons off the limit, in which the memory of an overload fades
 GROWTH = 1.0  # in x_scale: an error that rises by this has grown by more than noise
 
 
@@ -35,17 +36,19 @@ class Deadlock:
     To the model, one move under a gain that has changed sign looks like a load, and an input that stays on its limit
     teaches it nothing more. So the input is probed for a horizon, and again for as long as that surprises the model. A
     setpoint that is merely out of reach brings no surprise, and no probing. An error that goes on growing is
-    probed at ever longer intervals.
+    probed at ever longer intervals. An overload that comes again, as a sunny afternoon does, is not probed again.
     """
 
     pinned: int = 0  # ticks on a limit
     least_error: float = 0.0  # in that time, in x_scale
     checked_error: float = 0.0  # at the end of the last horizon
     probing: bool = False
+    overload: float = 0.0  # the largest error under which a probe has left the input on its limit
 
     def observe(self, error: float, calm: int, horizon: int) -> bool:
         """Whether to probe the inputs that are on a limit. `error` is 0 if there are none."""
         if not error:
+            self.overload *= 1 - 1 / (REMEMBERED * horizon)
             self.pinned = 0
             self.probing = False
             return False
@@ -54,7 +57,9 @@ class Deadlock:
         if self.pinned % horizon == 0:
             checks = self.pinned // horizon
             runaway = checks > 1 and checks.bit_count() == 1 and error > self.checked_error + GROWTH
-            surprised = calm < horizon * (2 if checks == 1 else 1)
+            if self.probing:
+                self.overload = max(self.overload, error)
+            surprised = calm < horizon * (2 if checks == 1 else 1) and (self.probing or error > self.overload)
             self.probing = error > self.least_error + GROWTH and (surprised or runaway)
             self.checked_error = error
         return self.probing
@@ -65,10 +70,15 @@ class Deadlock:
             "least": self.least_error,
             "checked": self.checked_error,
             "probing": self.probing,
+            "overload": self.overload,
         }
 
     @classmethod
     def from_state(cls, state: State) -> "Deadlock":
         return cls(
-            pinned=state["pinned"], least_error=state["least"], checked_error=state["checked"], probing=state["probing"]
+            pinned=state["pinned"],
+            least_error=state["least"],
+            checked_error=state["checked"],
+            probing=state["probing"],
+            overload=state["overload"],
         )

@@ -48,9 +48,10 @@ def identify_neural(linear: LinearEngine, samples: Samples, settings: Settings, 
     if last is not None and len(rows) < 2 * last.searched_rows:
         best = _resumed(last, record)
     searched_rows = len(rows) if best is None or last is None else last.searched_rows
-    if best is None or not _wins(best, rival):
+    seamed = linear.steerable()
+    if best is None or not _wins(best, rival, seamed):
         best = search.best(score_of(rival))
-    if best is None or not _wins(best, rival):
+    if best is None or not _wins(best, rival, seamed):
         return None
     return _finished(best, settings, linear.excitation(), searched_rows)
 
@@ -72,11 +73,14 @@ def _looks_curved(linear: LinearEngine, record: Record) -> bool:
     return share >= CURVED
 
 
-def _wins(candidate: Candidate, rival: Array) -> bool:
-    """Where labels change the plant it must win near by too, for only a linear regime learns new dynamics online."""
+def _wins(candidate: Candidate, rival: Array, seamed: bool) -> bool:
+    """seamed: whether the rival cuts the curve into regimes. A loop does not rest on those, however well they fit."""
     near = np.nanmean((candidate.log_errors - rival)[BAND_TICKS <= NEAR])
-    allowed = NO_WORSE if candidate.record.regimes == 1 else -CLEARLY
-    return candidate.score < score_of(rival) - CLEARLY and bool(near < allowed)
+    if candidate.record.regimes > 1:  # only a linear regime learns a new label's dynamics online
+        good_near = near < -CLEARLY
+    else:
+        good_near = seamed or near < NO_WORSE
+    return candidate.score < score_of(rival) - CLEARLY and bool(good_near)
 
 
 def _linear_forecasts(linear: Tables, record: Record, rows: Array) -> Array:
