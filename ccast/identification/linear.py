@@ -11,7 +11,7 @@ from ccast.identification.regimes import partition
 from ccast.identification.regimes.guards import learn_guard
 from ccast.identification.regimes.segmentation import WORTH, Segmenter, deviance
 from ccast.identification.regression import Readout
-from ccast.identification.samples import Samples, innovations
+from ccast.identification.samples import RESOLUTION, Samples, innovations
 from ccast.identification.screening import screened
 from ccast.method.settings import Settings
 from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
@@ -26,6 +26,7 @@ STALEST = 3  # ticks since a fed-back output was read, beyond which a row teache
 LASTING = 0.1  # above this observer gain an output's errors last, and its rows count for this share as proof
 CUTS_EARN = 0.05  # log squared error on held-back rows, that cuts on anything but the label must save
 HIDDEN_EARN = 0.3  # more for regimes that nothing announces, since the replay knows in hindsight when they change
+SPELL, GREATLY = 100, 0.5  # rows between changes on average, and the log squared one-step error that they save
 JUDGED_ROWS = 3000  # the latest, on which two trees' forecasts are compared
 
 
@@ -144,6 +145,8 @@ def _earned(
     samples: Samples, rows: Array, lags: Lags, s: Array, plain: Tree, tree: Tree, found: Codes
 ) -> tuple[Tree, Codes]:
     """The label's regimes (`plain`), the tree's, or all that were found: whichever forecasts held-back rows best."""
+    if _beyond_doubt(samples, lags, s, tree.regime, found):
+        return tree, found
     candidates = [(0.0, plain, plain.regime)]
     if tree is not plain:
         candidates.append((CUTS_EARN, tree, tree.regime))
@@ -157,6 +160,20 @@ def _earned(
         return price + calibration.cross_validate(backtest, lags, switcher)
 
     return min(candidates, key=error)[1:] if len(candidates) > 1 else (tree, found)
+
+
+def _beyond_doubt(samples: Samples, lags: Lags, s: Array, known: Codes, found: Codes) -> bool:
+    """Whether the further regimes last, and cut the errors greatly. A few long spells cannot be cross-validated."""
+    changes = np.count_nonzero((np.diff(found) != 0) & (np.diff(known) == 0))
+    if not 0 < SPELL * changes <= len(found):
+        return False
+
+    def log_error(regime: Codes) -> float:
+        readouts = regression.readouts(samples, lags, s, regime, int(regime.max()) + 1)
+        errors = samples.x - regression.estimates(readouts.weights, s, regime)
+        return float(np.log((samples.weight * errors**2).mean(axis=0) + RESOLUTION).mean())
+
+    return log_error(found) < log_error(known) - GREATLY
 
 
 def _forecast_error(samples: Samples, rows: Array, lags: Lags, s: Array, tree: Tree) -> float:

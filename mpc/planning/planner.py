@@ -233,6 +233,9 @@ class Planner:
         elif self._performance.probing:
             detail = "the inputs are probed"
             urgency = [URGENCY] * m
+        elif self._deadlock.overloaded(task.grid.horizon):
+            status = "off_setpoint"
+            detail = "an input sits on its limit to no avail"
         limits = binding.names(task.marks.tobytes(), m)
         if limits.given_up and not detail:
             detail = f"the plan gives up {', '.join(limits.given_up)}"

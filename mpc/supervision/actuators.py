@@ -64,6 +64,10 @@ class Deadlock:
             self.checked_error = error
         return self.probing
 
+    def overloaded(self, horizon: int) -> bool:
+        """Whether the input is still on its limit, or back on it, after probing has been in vain."""
+        return self.pinned > horizon and min(self.overload, self.checked_error) > GROWTH
+
     def state(self) -> State:
         return {
             "pinned": self.pinned,

@@ -148,6 +148,8 @@ class Offset:
                 self.windows += 1
             self.last = error
             self.least = min(self.least, error)
+        elif abs(self.total) < FAR * self.readings:
+            self.windows = 0
         self.ticks = self.readings = 0
         self.total = 0.0
         self.disturbed = False

@@ -137,3 +137,10 @@ def test_a_review_done_elsewhere_catches_up_with_the_rows_that_it_missed():
     apart.adopt(lesson())
     feed(inline, x[300:700], u[300:700], modes[300:700])
     assert_array_equal(feed(apart, x[700:], u[700:], modes[700:])[0], feed(inline, x[700:], u[700:], modes[700:])[0])
+
+
+def test_a_long_spell_that_nothing_announces_keeps_its_regime_though_it_comes_only_once():
+    u = steps(3000, seed=1)
+    sign = np.where((np.arange(3000) // 200 == 14)[:, None], -1.0, 1.0)
+    model = CCast().fit(noisy(signal.lfilter([0.3], [1, -0.85], sign * u, axis=0), NOISE), u)
+    assert sorted(regime.gain.item() for regime in model.summary().regimes) == pytest.approx([-2, 2], abs=0.1)
