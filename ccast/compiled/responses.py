@@ -42,17 +42,21 @@ def free_run(lags: Lags, readout: Array, pushes: Array) -> Array:
 
 @allocating_part
 def _steady_response(lags: Lags, weights: Array, regimes: Codes, m: int, result: Array) -> None:
-    """In one regime, each tick's columns are the first tick's, shifted down."""
+    """In one regime, each tick's rows are the last tick's, shifted left."""
     horizon, p, n = len(regimes), weights.shape[1], len(lags.decay)
     s = np.empty(n + 1)
     v = np.empty((horizon + 1 + lags.delay.max() if n else horizon + 1, len(lags.scale)))
+    last = result[(horizon - 1) * p :]
     for j in range(m):
         impulse(lags, weights, regimes, 0, p + j, s, v)
         for i in range(p):
-            for lag in range(horizon):
-                slope = v[horizon - lag - 1, i] * lags.scale[i] / lags.scale[p + j]
-                for then in range(horizon - lag):
-                    result[(then + lag) * p + i, then * m + j] = slope
+            for then in range(horizon):
+                last[i, then * m + j] = v[then, i] * lags.scale[i] / lags.scale[p + j]
+    for h in range(horizon - 1):
+        for i in range(p):
+            source, row = last[i, (horizon - 1 - h) * m :], result[h * p + i]
+            for b in range(len(source)):
+                row[b] = source[b]
 
 
 @allocating_part

@@ -2,13 +2,14 @@
 
 import daqp
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from ccast.rows import Array, Codes
-from mpc.optimizers.unconstrained import unconstrained_optimum
+from mpc.optimizers.unconstrained import keeps_limits, unconstrained_optimum
 from mpc.planning.records import Mask
 from mpc.planning.task import Task
 
-SMALL = 40  # variables; up to so many, trying the optimum without limits is quicker than a call of DAQP
+SMALL = 40  # variables; up to so many, a compiled Cholesky factorisation is quicker than a call of LAPACK
 TOLERANCE = 1e-9  # in shares of an input's range, and in x_scale
 RETRY_RIDGE = 1e-9  # of the hessian's largest entry; it makes an ill-conditioned problem solvable
 RETRY_ITERATIONS = 10_000  # such a problem can change its active set many times
@@ -29,7 +30,7 @@ class QP:
 
     def prepare(self, task: Task) -> None:
         self._moves, limit = task.move_constraints()
-        self._root = np.zeros_like(task.hessian) if len(task.hessian) <= SMALL else None
+        self._root = np.zeros_like(task.hessian)
         self._low, self._high = task.variables["low"], task.variables["high"]
         self._free = task.predictions["free"]
         self._floor, self._ceiling = task.predictions["floor"], task.predictions["ceiling"]
@@ -38,12 +39,17 @@ class QP:
         self._upper = np.concatenate([self._high, limit])
 
     def solve(self, task: Task) -> Array:
-        if self._root is not None:
+        z = self._unconstrained(task)
+        return self.solve_limited(task) if z is None else z
+
+    def _unconstrained(self, task: Task) -> Array | None:
+        """The optimum without limits, if it keeps them. That takes a fraction of DAQP's time."""
+        limits = task.variables, task.predictions, task.gain, len(task.inputs)
+        if len(self._root) <= SMALL:
             z = np.empty(len(self._root))
-            arrays = task.hessian, task.gradient, task.variables, task.predictions, task.gain
-            if unconstrained_optimum(*arrays, len(task.inputs), self._root, z):
-                return z
-        return self.solve_limited(task)
+            return z if unconstrained_optimum(task.hessian, task.gradient, *limits, self._root, z) else None
+        _, z, failure = dposv(task.hessian.T, -task.gradient)
+        return z if not failure and keeps_limits(z, *limits) else None
 
     def solve_limited(self, task: Task) -> Array:
         z = task.guess

@@ -23,6 +23,11 @@ def unconstrained_optimum(
     """Put the Cholesky factor in `root` and the optimum without limits in z. Returns whether z keeps the limits."""
     _cholesky(hessian, root)
     _newton_step(root, gradient, z)
+    return keeps_limits(z, variables, predictions, gain, m)
+
+
+@lean
+def keeps_limits(z: Array, variables: Records, predictions: Records, gain: Array, m: int) -> bool:
     return _keeps_input_limits(z, variables, m) and _keeps_output_limits(z, predictions, gain)
 
 

@@ -129,7 +129,7 @@ def set_soft_limits(margin: Array, outputs: Records, predictions: Records) -> No
 
 @lean
 def add_tracking(predictions: Records, gain: Array, hessian: Array, gradient: Array) -> None:
-    """`cost.Tracking`: Σ weight · (free + gain·z − target)²."""
+    """`cost.Tracking`: Σ weight · (free + gain·z − target)². The hessian must be symmetric beforehand."""
     n = len(gradient)
     for row in range(len(gain)):
         if math.isnan(predictions[row].target):
@@ -140,9 +140,12 @@ def add_tracking(predictions: Records, gain: Array, hessian: Array, gradient: Ar
             slope = predictions[row].weight * slopes[a]
             if slope != 0:
                 gradient[a] += slope * error
-                for b in range(n):
-                    hessian[a, b] += slope * slopes[b]
+                lower = hessian[a]
+                for b in range(a + 1):
+                    lower[b] += slope * slopes[b]
     for a in range(n):
+        for b in range(a):
+            hessian[b, a] = hessian[a, b]
         hessian[a, a] *= 1 + DIAGONAL_GUARD
 
 

@@ -146,7 +146,7 @@ def _time_scale(whole: Array, problem: Problem) -> _Scale:
 
 
 def _within_reason(whole: Array) -> int:
-    """The ticks for which responses can be planned on. The far end of a runaway would outweigh all that comes before."""
+    """The ticks that can be planned on. The far end of a runaway would outweigh all that comes before."""
     if not _runs_away(whole):
         return len(whole)
     return max(int(np.argmax(np.r_[np.abs(whole).max(axis=(1, 2)) > WILD, True])), SHORTEST)

@@ -21,6 +21,12 @@ from mpc.problem import Problem
 from mpc.supervision.margins import Margins
 
 FEWEST_MOVES, MOST_MOVES = 10, 20  # by default; between them, half the horizon
+MOST_VARIABLES, BARE_MOVES = 300, 5  # a solve grows as the cube of moves × inputs, so many inputs get fewer, down to 5
+
+
+def _default_moves(horizon: int, inputs: int) -> int:
+    wanted = min(max(horizon // 2, FEWEST_MOVES), MOST_MOVES)
+    return min(wanted, max(MOST_VARIABLES // inputs, BARE_MOVES))
 
 
 class Solver:
@@ -49,7 +55,7 @@ class Solver:
             model = self.adapter = Adapter(model, problem, grid.horizon)
             if before is not None and grid is self._grid:
                 model.revisions = before.revisions
-        moves = self._moves or min(max(grid.horizon // 2, FEWEST_MOVES), MOST_MOVES)
+        moves = self._moves or _default_moves(grid.horizon, problem.inputs)
         task = Task(Coarse(model, problem, grid) if grid.coarse else model, problem, grid, moves)
         self._optimizer.prepare(task)
         self._qp.prepare(task)

@@ -34,6 +34,8 @@ LASTING = 100  # rows; regimes that change sooner than this on average may be pi
 
 def identify_neural(linear: LinearEngine, samples: Samples, settings: Settings, last: Fitted | None) -> Fitted | None:
     """`linear` and `samples` are what linear identification made of the window. `last` is the neural regimes in use."""
+    if samples.x.shape[1] + np.count_nonzero(samples.z.any(axis=0)) > MOST_CHANNELS:
+        return None
     rows = linear.window.rows
     record = Record.of(samples, linear.tables, settings.max_regimes)
     if not _within_reach(record):
@@ -76,11 +78,11 @@ def _looks_curved(linear: LinearEngine, record: Record) -> bool:
 def _wins(candidate: Candidate, rival: Array, seamed: bool) -> bool:
     """seamed: whether the rival cuts the curve into regimes. A loop does not rest on those, however well they fit."""
     near = np.nanmean((candidate.log_errors - rival)[BAND_TICKS <= NEAR])
+    if not candidate.score < score_of(rival) - CLEARLY:
+        return False
     if candidate.record.regimes > 1:  # only a linear regime learns a new label's dynamics online
-        good_near = near < -CLEARLY
-    else:
-        good_near = seamed or near < NO_WORSE
-    return candidate.score < score_of(rival) - CLEARLY and bool(good_near)
+        return bool(near < -CLEARLY)
+    return seamed or bool(near < NO_WORSE)
 
 
 def _linear_forecasts(linear: Tables, record: Record, rows: Array) -> Array:
