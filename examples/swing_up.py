@@ -1,4 +1,4 @@
-"""Swing Gymnasium's pendulum up from 3,000 random steps: python examples/swing_up.py [EPISODES]
+"""Swing Gymnasium's pendulum up from 3,000 random steps: python examples/swing_up.py [EPISODES [LOGGED]]
 
 The torque is too weak to lift the pendulum, so a plan must first swing away from the goal. A local optimizer that
 tracks the upright position rarely finds such a plan, and the sampler, with the task's own cost, does.
@@ -13,7 +13,9 @@ import numpy as np
 from ccast import CCast
 from mpc import MPC, Problem
 
-LOGGED_EPISODES, STEPS = 15, 200
+EPISODES = int(sys.argv[1]) if len(sys.argv) > 1 else 20
+LOGGED_EPISODES = int(sys.argv[2]) if len(sys.argv) > 2 else 15
+STEPS = 200  # of an episode
 UPRIGHT = [1.0, 0.0, 0.0]  # the cosine and the sine of the angle, and its rate
 NO_SETPOINT = [np.nan] * 3
 
@@ -47,7 +49,6 @@ def episode(seed, setpoint, **options):
     return total
 
 
-seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
 for name, setpoint, options in (("sampling", NO_SETPOINT, {"cost": penalty}), ("qp", UPRIGHT, {"optimizer": "qp"})):
-    returns = [episode(seed, setpoint, **options) for seed in seeds]
+    returns = [episode(seed, setpoint, **options) for seed in range(EPISODES)]
     print(f"{name}: mean return {np.mean(returns):.0f}, worst {min(returns):.0f}, over {len(returns)} episodes")

@@ -14,7 +14,7 @@ from sim.cli import main
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
-BRIEFLY = {"swing_up": ["1"]}  # arguments
+BRIEFLY = {"swing_up": ["1", "2"]}  # arguments
 
 
 def test_the_examples_are_found():

@@ -244,7 +244,7 @@ def test_each_plan_of_a_batch_gets_its_own_forecast(seed):
     workspace = linear_rollouts.LinearWorkspace.of(case.tables, horizon)
     linear_rollouts.prepare((case.tables, workspace), *ahead)
     rollouts.roll(workspace, u, x, regime)
-    forecasts = [generator.generate(case.tables, plan.T.astype(float, "C"), *ahead, len(case.u)) for plan in u.T]
+    forecasts = [generator.generate(case.tables, plan.T.astype(float, "C"), *ahead, 0) for plan in u.T]
     means, _, regimes = map(np.array, zip(*forecasts, strict=True))
     same = (regimes == regime.T).all(axis=1)
     assert same.sum() >= plans - 1  # single precision may put a plan on the other side of a level that it grazes
@@ -307,7 +307,7 @@ def test_the_gradient_of_each_plan_is_that_of_the_step_along_its_own_regimes(cas
     means = Means.apply(plans, engine, case.label, case.level)
     means.backward(torch.from_numpy(pull))
     for k, plan in enumerate(plans.detach().numpy()):
-        mean, _, regimes = generator.generate(case.tables, plan, case.label, case.level, len(case.u))
+        mean, _, regimes = generator.generate(case.tables, plan, case.label, case.level, 0)
         assert_allclose(means[k].detach(), mean, atol=1e-10)
         assert_allclose(plans.grad[k].ravel(), pull[k].ravel() @ plan_slopes(case, regimes), atol=1e-10)
 
