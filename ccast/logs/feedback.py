@@ -23,6 +23,7 @@ MAX_ROWS = 20_000
 MIN_ROWS = 10 * LAGS
 JUMP = 6.0  # robust standard deviations
 STEP_TICKS = 200
+HELD, SWITCHED = 0.25, 3  # an input that moves on fewer rows, among more values, is stepped as in a test
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,8 @@ def _looks_inverted(x: Array, u: Array, rows: Codes) -> bool:
     reading = _Reading.of(xs, us, np.ones(len(xs), bool))
     if reading.link < 0.1 or not reading.step[-1] < 1.5:
         return False
-    if reading.step[-1] < -0.3:
+    stepped = np.mean(us[:, 0] != us[:, 1]) < HELD and len(np.unique(us)) > SWITCHED
+    if reading.step[-1] < -0.3 and not stepped:
         return True
     own = np.column_stack([us[:, 1:], np.ones(len(us))])
     unexplained = us[:, 0] - own @ np.linalg.lstsq(own, us[:, 0], rcond=1e-9)[0]

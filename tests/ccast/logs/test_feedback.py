@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from plant_logs import GAIN, controller_log, step_test
+from scipy.signal import lfilter
 
 from ccast.logs import read_log
+from ccast.logs.feedback import find_feedback
 
 pytestmark = pytest.mark.filterwarnings("error")
 ROLES = {"outputs": "x", "inputs": "u"}
@@ -61,3 +63,10 @@ def test_a_shift_moves_the_signal_and_disturbances_too_and_stops_at_the_end_of_a
     log = read_log(frame, **ROLES, disturbances="d", signal="mode", run="lot", shift=True)
     assert (log.u.T.tolist(), "".join(log.sig)) == ([[0, 0, 1, 3, 3, 4]] * 2, "aabdde")
     assert (log.inputs, log.disturbances) == (("u", "d"), 1)
+
+
+def test_open_loop_steps_of_a_plant_with_an_inverse_response_raise_no_doubt():
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, 100), 12)
+    x = lfilter([0.3], [1, -0.85], u) - lfilter([0.6], [1, -0.5], u) + 0.01 * rng.standard_normal(len(u))
+    assert find_feedback(x[:, None], u[:, None], np.zeros(len(u), int)) is None
