@@ -68,7 +68,7 @@ def cold(**options: object) -> bool:
         controllers = {"pid": gains, "sampling": {"cold": True, "fallback": "pid"}}
         result = compare(scenario.replace(phases=3 * list(scenario.phases)), controllers, **options)
         last = slice(-len(scenario.program()), None)
-        columns = ("x", "reading", "setpoint", "du", "cost", "status", "expected", "spread")
+        columns = ("x", "reading", "setpoint", "du", "cost", "source", "status", "expected", "spread")
         runs = {
             name: [replace(run, **{column: getattr(run, column)[last] for column in columns}) for run in each]
             for name, each in result.runs.items()
