@@ -1,12 +1,14 @@
 """Whether a running model is identified again, and whether the result replaces it."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
 from ccast.identification.identify import identify_again
 from ccast.identification.samples import RESOLUTION
 from ccast.method.engine import Engine
+from ccast.method.linear_engine import LinearEngine
 from ccast.method.settings import Settings
 from ccast.method.summary import CLEAR
 from ccast.method.window import CAPACITY, CODE, REGIME, START
@@ -24,8 +26,14 @@ SETTLED = 0.7  # of its end, that a step response must reach in half the time; a
 
 def identify_if_needed(engine: Engine, outputs: int, inputs: int, settings: Settings) -> Engine | None:
     """Regimes for the engine's whole window. None if there is no call for any, or if the window has less to teach."""
-    if not engine.has_new_regime() and (_still_serves(engine, outputs, inputs) or _too_slow(engine, outputs, inputs)):
-        return None
+    if not engine.has_new_regime():
+        rows = engine.window.rows
+        serves = _still_serves(engine, outputs, inputs)
+        thin = len(rows) < ENOUGH * len(np.unique(rows[:, REGIME]))
+        if (serves and not thin) or _too_slow(engine, outputs, inputs):
+            return None
+        if serves and isinstance(engine, LinearEngine):  # more of the same rows call for no new search for curvature
+            settings = replace(settings, nonlinear=False)
     fresh = identify_again(engine, outputs, inputs, settings)
     forgotten = (engine.excitation() >= FIRM) & (fresh.excitation() < CLEAR)
     return None if forgotten.any() else fresh
@@ -51,7 +59,7 @@ def _still_serves(engine: Engine, outputs: int, inputs: int) -> bool:
     Errors that differ either way tell of a plant that has changed, or of a model that fits only part of it.
     """
     rows = engine.window.rows
-    if len(rows) < ENOUGH * len(np.unique(rows[:, REGIME])):
+    if len(rows) < ENOUGH:
         return False
     floor = RESOLUTION * np.nan_to_num(np.fmax.reduce(rows[:, :outputs]) - np.fmin.reduce(rows[:, :outputs])) ** 2
     before, after = (

@@ -13,9 +13,9 @@ AT_BOUND = 1e-7  # of an input's range; a solver stops a rounding error short of
 
 @lean
 def pose(
+    plan: Array,
     mean: Array,
     jacobian: Array,
-    plan: Array,
     setpoint: Array,
     margin: Array,
     held: Mask,

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ccast.compiled.dispatch import direct
 from ccast.forecaster import Forecast
 from ccast.planning import Plannable
 from ccast.rows import Array, Codes
@@ -78,6 +79,7 @@ class Task:
         self.centring = self._centring = np.zeros((0, n))  # see `centre_along`
         self.hats = np.maximum(1 - np.abs(self.place[:, None] - np.arange(len(self.knots))), 0)  # (H, K)
         self.marks = np.zeros(binding.PER_INPUT * m + binding.PER_OUTPUT * p, np.int8)  # of the last plan adopted
+        self._pose = direct(condensing.pose)
         self.follow(None)
 
     def follow(self, schedules: Schedules | None) -> None:
@@ -132,11 +134,11 @@ class Task:
         self.centring = self._centring if centred else self._centring[:0]
         if self.grid.coarse:
             setpoint = self.grid.pick(setpoint)
-        finite = condensing.pose(
-            forecast.mean,
-            jacobian,
+        finite = self._pose(
             self.plan,
-            setpoint,
+            np.ascontiguousarray(forecast.mean, np.float64),
+            np.ascontiguousarray(jacobian, np.float64),
+            np.ascontiguousarray(setpoint, np.float64),
             self.margin,
             held,
             self.centring,

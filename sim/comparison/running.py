@@ -113,8 +113,7 @@ def run_lineups(
     jobs = {
         (k, name, seed): lineup.job(lineup.settings(name), seed)
         for k, lineup in enumerate(lineups)
-        for seed in seeds
-        for name in lineup.controllers
+        for name, seed in _running_order(list(lineup.controllers), seeds)
     }
     results = _gather("Running the controllers", jobs, pool, progress)
     return [
@@ -122,6 +121,13 @@ def run_lineups(
             lineup, {name: {seed: results[k, name, seed] for seed in seeds} for name in lineup.controllers}, seeds
         )
         for k, lineup in enumerate(lineups)
+    ]
+
+
+def _running_order(names: list[str], seeds: Sequence[int]) -> list[tuple[str, int]]:
+    """A controller's first run may compile its kernels. The others come late, so as to find them in the cache."""
+    return [(name, seed) for name in names for seed in seeds[:1]] + [
+        (name, seed) for name in reversed(names) for seed in seeds[1:]
     ]
 
 
