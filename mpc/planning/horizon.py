@@ -27,6 +27,7 @@ from mpc.responses import (
 
 SHORTEST = 20  # ticks of horizon
 AMPLE = 100  # ticks after the dead time; only a plant that is slow in open loop gets more
+SEVERAL_MODES = 60  # ticks beyond twice the dead time, at most, where one of several modes is quick
 FINE = 200  # ticks; a longer automatic horizon has coarse steps far ahead
 WINDOWS = (LENGTH, 600, 2000, LONG)  # ticks of response; the first that shows the plant's time scale is used
 RISE = 30  # ticks; a slower open-loop rise does not lengthen the horizon by itself
@@ -79,6 +80,8 @@ def outlook_for(
     modes = [whole_responses(model, problem, label, u0) for label in labels] or [present]
     scales = sorted(_time_scale(normalised(steps, problem)[:, outputs], problem) for steps in modes)
     scale = scales[len(scales) // 2]
+    if scales[0].horizon <= AMPLE < scale.horizon:  # a long plan takes one response to hold throughout
+        scale = scale._replace(horizon=min(scale.horizon, max(scales[0].horizon, SEVERAL_MODES + 2 * scale.least)))
     grid = _automatic_grid(scale, problem, far_sighted)
     outlook = Outlook(grid, present[: scale.window], "", _time_to_steady_state(present[:, outputs]))
     chosen = problem.horizon

@@ -1,6 +1,7 @@
 """The automatic horizon on plants of every time scale, its coarse steps, and a user's horizon that cannot work."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.signal import lfilter
 from ccast import Forecast
 from mpc import MPC, OPTIMIZERS, Problem
 from mpc.planning.grid import Coarse, Grid
+from mpc.planning.horizon import outlook_for
 from mpc.responses import least_move_weights
 
 
@@ -149,3 +151,17 @@ def test_a_runaway_or_a_prompt_rise_asks_for_no_delay_margin():
     runaway, prompt, slow = 1.1**ticks, 10.0 * (ticks > 100), 0.1 * np.maximum(ticks - 100, 0)
     least = least_move_weights(np.concatenate([runaway, prompt, slow], axis=2) * np.eye(3))
     assert least[0] == 0 and least[1] < 10 and least[2] > 1000
+
+
+def test_a_quick_mode_keeps_a_labelled_plant_off_coarse_steps():
+    class Modes:
+        layout = SimpleNamespace(codes={"quick": 0, "slow": 1, "slower": 2}, last_u=np.zeros(1))
+
+        def forecast(self, u, sig=None):
+            quick = sig is not None and sig[0] == "quick"
+            return (Lags([2], [3]) if quick else Lags([0.02], [600])).forecast(u)
+
+    problem, model = Problem(1.0, [-1], [1], [0.1]), Modes()
+    assert not outlook_for(model, problem, np.zeros(1), np.ones(1, bool), True, False).grid.coarse
+    model.layout.codes.pop("quick")
+    assert outlook_for(model, problem, np.zeros(1), np.ones(1, bool), True, False).grid.coarse
