@@ -159,7 +159,7 @@ def test_a_quick_mode_keeps_a_labelled_plant_off_coarse_steps():
 
         def forecast(self, u, sig=None):
             quick = sig is not None and sig[0] == "quick"
-            return (Lags([2], [3]) if quick else Lags([4, -2], [600, 300])).forecast(u)
+            return (Lags([2], [3]) if quick else Lags([0.1, -0.05], [600, 300])).forecast(u)
 
     problem, model = Problem(1.0, [-1], [1], [0.1]), Modes()
     assert not outlook_for(model, problem, np.zeros(1), np.ones(1, bool), True, False).grid.coarse
