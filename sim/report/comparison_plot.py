@@ -85,7 +85,7 @@ def _strips(last: Run, runs: dict[str, Run]) -> dict[str, list[str]]:
     strips = {
         "signal": [str(label) for label in last.signal or () if labelled],
         "regime": [str(regime) if regime >= 0 else "" for regime in mpc.regime],
-        "fallback": ["" if status == "ok" else status for status in mpc.status],
+        "status": ["" if status == "ok" else status for status in mpc.status],
     }
     return {name: labels for name, labels in strips.items() if any(labels)}
 
