@@ -5,10 +5,10 @@ limit: an output limit held at 95%.
 It exits with 1 if a bar is missed.
 """
 
-import argparse
 from dataclasses import replace
 
 import numpy as np
+from support.command import run_parts
 
 from sim import Comparison, Scenario, compare, load_scenario, sweep
 from sim.records import Interval
@@ -107,13 +107,4 @@ def limit(**options: object) -> bool:
 
 if __name__ == "__main__":
     parts = {"compare": commissioned, "blind": blind, "cold": cold, "limit": limit}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--workers", type=int)
-    args = parser.parse_args()
-    if unknown := set(args.parts) - set(parts):
-        parser.error(f"unknown part {unknown.pop()}")
-    missed = [name for name in args.parts or parts if not parts[name](seeds=args.seeds, workers=args.workers)]
-    print(f"\nBars missed: {', '.join(missed) or 'none'}")
-    raise SystemExit(bool(missed))
+    run_parts(parts, __doc__)

@@ -5,12 +5,12 @@ switched: an on/off heater against a tuned thermostat.
 It exits with 1 if a bar is missed.
 """
 
-import argparse
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 from scipy.linalg import toeplitz
+from support.command import run_parts
 
 from ccast.rows import Array
 from mpc import OPTIMIZERS, Action
@@ -98,13 +98,4 @@ def switched(**options: object) -> bool:
 
 if __name__ == "__main__":
     parts = {"plants": plants, "room": room, "switched": switched}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--workers", type=int)
-    args = parser.parse_args()
-    if unknown := set(args.parts) - set(parts):
-        parser.error(f"unknown part {unknown.pop()}")
-    missed = [name for name in args.parts or parts if not parts[name](seeds=args.seeds, workers=args.workers)]
-    print(f"\nBars missed: {', '.join(missed) or 'none'}")
-    raise SystemExit(bool(missed))
+    run_parts(parts, __doc__)

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ccast.forecaster import Forecaster
 from ccast.planning import Plannable, is_curved
@@ -65,7 +64,7 @@ def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) ->
     return _until_swung(long, problem) if is_curved(model) else long
 
 
-def _ended(steps: Array) -> NDArray[np.bool_]:
+def _ended(steps: Array) -> Mask:
     return np.ptp(steps[-len(steps) // 4 :], axis=0) < STILL * np.abs(steps).max(axis=0)
 
 
