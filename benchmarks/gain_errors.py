@@ -4,7 +4,8 @@ python benchmarks/gain_errors.py [LOGS_OF_EACH_KIND] [KIND ...]
 """
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
@@ -22,6 +23,7 @@ class Plant:
     dead_time: int
     load: float  # its standard deviation, as a share of the gain
     noise: float  # the same
+    load_time: float = 3.0  # in lags
 
     @classmethod
     def draw(cls, rng, shortest, longest):
@@ -40,8 +42,10 @@ class Plant:
         return self.lag + self.second_lag + self.dead_time
 
     def upsets(self, rng, rows, load):
-        wander = lagged(lagged(rng.standard_normal(rows), 3 * self.lag), self.lag)
-        return self.gain * (load * wander * np.sqrt(8 * self.lag) + self.noise * rng.standard_normal(rows))
+        wander = lagged(lagged(rng.standard_normal(rows), self.load_time * self.lag), self.lag)
+        return self.gain * (
+            load * wander * np.sqrt(2 * (1 + self.load_time) * self.lag) + self.noise * rng.standard_normal(rows)
+        )
 
     def open_loop(self, rng, u):
         late = np.r_[np.zeros(self.dead_time), u][: len(u)]
@@ -93,6 +97,16 @@ def feedback(rng, setpoint_size):
     return plant, *plant.under_pi(rng, setpoint_size * levels(rng, 2000, 6 * plant.response))
 
 
+def coloured(rng, under_pi):
+    """3,000 rows under a strong load, with a dead time from none to twenty times the lag."""
+    plant = Plant.draw(rng, 2, 30)
+    dead_time = min(int(plant.lag * rng.choice([0, log_uniform(rng, 0.2, 20)], p=[0.15, 0.85])), 100)
+    plant = replace(plant, dead_time=dead_time, load=log_uniform(rng, 0.02, 0.2), load_time=log_uniform(rng, 1, 50))
+    if under_pi:
+        return plant, *plant.under_pi(rng, 0.5 * levels(rng, 3000, 3 * plant.response))
+    return plant, *plant.open_loop(rng, 0.5 * levels(rng, 3000, plant.response))
+
+
 KINDS = {
     "fast-step": lambda rng: one_step(rng, 3, 30),
     "slow-step": lambda rng: one_step(rng, 30, 2000),
@@ -101,25 +115,41 @@ KINDS = {
     "short": lambda rng: many_steps(rng, 2, 10, int(rng.integers(40, 100))),
     "setpoints": lambda rng: feedback(rng, 0.5),
     "one-setpoint": lambda rng: feedback(rng, 0.0),
+    "coloured-steps": lambda rng: coloured(rng, under_pi=False),
+    "coloured-pi": lambda rng: coloured(rng, under_pi=True),
 }
 
 
+class Trial(NamedTuple):
+    """Gains are shares of the true one."""
+
+    gain: float
+    error: float  # as stated
+    informative: bool  # the effect is clear, and its 95% interval leaves out zero
+    simple: bool  # one regime, with no network
+
+
 def trial(kind, seed):
-    """The gain's error and its stated standard error as shares of the true gain, and the excitation."""
     plant, x, u = KINDS[kind](np.random.default_rng([seed, list(KINDS).index(kind)]))
     model = CCast().fit(x, u)
     regime = max(model.summary().regimes, key=lambda regime: regime.share)
-    return abs(regime.gain[0, 0] / plant.gain - 1), regime.gain_error[0, 0] / abs(plant.gain), model.excitation()[0]
+    gain, error = regime.gain[0, 0] / plant.gain, regime.gain_error[0, 0] / abs(plant.gain)
+    informative = model.excitation()[0] >= 3 and abs(gain) > 1.96 * error
+    return Trial(gain, error, informative, len(model.regimes) == 1 and not model.is_curved())
 
 
 def main(count=100, *kinds):
-    print("| Log | Interval holds the gain | Median error | Median stated error | Excitation of 3 or more |")
-    print("|---|---|---|---|---|")
+    columns = "Interval holds the gain", "Median error", "Median stated error", "Informative", "of them, wrong sign"
+    print(f"| Log | {' | '.join(columns)} | Further regime or network |")
+    print("|---|---|---|---|---|---|---|")
     for kind in kinds or KINDS:
-        error, stated, excitation = np.array([trial(kind, seed) for seed in range(int(count))]).T
+        gain, stated, informative, simple = map(
+            np.array, zip(*(trial(kind, seed) for seed in range(int(count))), strict=True)
+        )
+        error = np.abs(gain - 1)
         held = np.mean(np.isfinite(error) & (error <= 1.96 * stated))
-        cells = f"{held:.0%}", f"{np.median(error):.1%}", f"{np.median(stated):.1%}", f"{np.mean(excitation >= 3):.0%}"
-        print(f"| {kind} | {' | '.join(cells)} |", flush=True)
+        cells = f"{held:.0%} | {np.median(error):.1%} | {np.median(stated):.1%} | {informative.mean():.0%}"
+        print(f"| {kind} | {cells} | {np.sum(informative & (gain < 0))} | {1 - simple.mean():.0%} |", flush=True)
 
 
 if __name__ == "__main__":

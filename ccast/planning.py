@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccast.forecaster import Forecast
-from ccast.rows import Array
+from ccast.rows import Array, Codes
 
 if TYPE_CHECKING:
     from ccast.compiled.rollouts import Workspace
@@ -21,6 +21,26 @@ class Batch:
     x: NDArray[np.float32]  # (H, p, N)
     regime: NDArray[np.int32]  # (H, N)
     doubt: Array  # (regimes, p) the variance per tick that comes from having seen little of a regime
+
+
+@dataclass(frozen=True, slots=True)
+class LocalModel:
+    """One regime and its disturbances as a linear system with a filter, in changes of plant units. Each tick,
+
+        ξ ← A ξ + B v,  where v[k] is input `inputs[k]` from `delays[k]` ticks before
+        ξ ← ξ + filter_gain·(x − C ξ)
+
+    Dead times are not states, so a long one costs nothing. No input reaches the disturbances' states.
+    """
+
+    A: Array  # (N, N)
+    B: Array  # (N, k)
+    C: Array  # (p, N)
+    inputs: Codes  # (k,)
+    delays: Codes  # (k,)
+    filter_gain: Array  # (N, p)
+    noise: Array  # (p,) the standard deviation of x − C ξ
+    draws: "tuple[LocalModel, ...]" = ()  # other plants that the log allows, from the posterior
 
 
 @runtime_checkable

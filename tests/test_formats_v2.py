@@ -43,8 +43,18 @@ ANSWERS = {
 
 
 @pytest.mark.parametrize("name", ANSWERS)
-def test_the_answers_are_those_of_the_release_that_wrote_the_file(name):
-    assert_allclose(ANSWERS[name](), json.loads((FORMATS / "answers_v2.json").read_text())[name], atol=1e-4)
+def test_the_answers_are_near_those_of_the_release_that_wrote_the_file(name):
+    """All but the costs come after further ticks, which follow the present filter."""
+    expected = json.loads((FORMATS / "answers_v2.json").read_text())[name]
+    assert_allclose(ANSWERS[name](), expected, atol=1e-4 if name == "costs" else 2e-3, rtol=0.05 * (name == "neural"))
+
+
+@pytest.mark.parametrize("name", ["ccast", "neural"])
+def test_from_its_stored_state_a_model_forecasts_exactly_as_it_did_even_when_saved_again(name, tmp_path):
+    CCast.load(FORMATS / f"{name}_v2.ccast").save(tmp_path / "again")
+    ahead = CCast.load(tmp_path / "again").forecast(np.sin(np.arange(600) // 7)[:, None])
+    expected = json.loads((FORMATS / "stored_forecasts_v2.json").read_text())[name]
+    assert_allclose([ahead.mean[::50, 0], ahead.std[::50, 0]], expected, atol=1e-8)
 
 
 def test_the_scenario_keeps_its_prices_ranks_and_levels():

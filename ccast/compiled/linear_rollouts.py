@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from ccast.compiled.compiling import lean, part
 from ccast.compiled.lanes import ALL, LANES, Single, Whole, above, aligned, clip, fill, load, store, where
-from ccast.filtering import disturbance
-from ccast.method.dynamics import LIMIT, dot
+from ccast.filtering import kalman
+from ccast.method.dynamics import LIMIT
 from ccast.method.switcher import AGE, LABEL, LEAF, signal_ahead, signal_goes_left
 from ccast.method.tables import Tables
 from ccast.rows import Array, Codes
@@ -41,6 +41,7 @@ class LinearWorkspace(NamedTuple):
     scale: Array
     parameter_variance: Array  # (R, p) in plant units
     free_state: Array  # (n + 1,)
+    disturbance: Array  # (p + 1, N) the filter's mean, and room to move it on
     s: Single  # (n, LANES) flat
     v: Single  # (H + 1, c, LANES) flat
     regimes: NDArray[Any]  # (R,) of OCCUPANCY
@@ -48,7 +49,7 @@ class LinearWorkspace(NamedTuple):
     @classmethod
     def of(cls, tables: Tables, horizon: int) -> "LinearWorkspace":
         """One for `prepare` to fill in. It serves for as long as these tables do."""
-        lags, readouts, switcher, stream = tables
+        lags, readouts, switcher, stream = tables.lags, tables.readouts, tables.switcher, tables.stream
         regimes, p = readouts.noise.shape
         n, nodes = len(lags.decay), len(switcher.test)
         return cls(
@@ -65,6 +66,7 @@ class LinearWorkspace(NamedTuple):
             scale=lags.scale,
             parameter_variance=np.empty((regimes, p)),
             free_state=np.empty(n + 1),
+            disturbance=np.empty((p + 1, tables.belief.mean.shape[1])),
             s=aligned(n * LANES),
             v=aligned((horizon + 1) * len(lags.scale) * LANES),
             regimes=np.empty(regimes, OCCUPANCY),
@@ -75,7 +77,7 @@ class LinearWorkspace(NamedTuple):
 def prepare(pair: tuple[Tables, LinearWorkspace], label: Codes, level: Array) -> None:
     """Bring a workspace up to its tables' last row, under the signal label (H,) and level (H, q)."""
     tables, work = pair
-    lags, readouts, _, stream = tables
+    lags, readouts, stream = tables.lags, tables.readouts, tables.stream
     horizon, q = level.shape
     channels = len(lags.scale)
     _free_response(tables, work)
@@ -91,13 +93,15 @@ def prepare(pair: tuple[Tables, LinearWorkspace], label: Codes, level: Array) ->
 
 @part
 def _free_response(tables: Tables, work: LinearWorkspace) -> None:
-    lags, readouts, _, stream = tables
+    lags, readouts, stream = tables.lags, tables.readouts, tables.stream
     horizon, regimes, p = work.free.shape
     s = work.free_state
     for k in range(len(s)):
         s[k] = stream.s[k]
+    for i in range(p):
+        for j in range(work.disturbance.shape[1]):
+            work.disturbance[i, j] = tables.belief.mean[i, j]
     joined = 0
-    ramp = 0.0
     for h in range(horizon):
         for k in range(len(lags.decay)):
             late = lags.delay[k] - h
@@ -112,10 +116,11 @@ def _free_response(tables: Tables, work: LinearWorkspace) -> None:
                         work.weights[r, i, joined] = readouts.weights[r, i, k] * lags.drive[k]
                 joined += 1
         work.joined[h] = joined
-        ramp = disturbance.next_ramp(ramp)
-        for r in range(regimes):
-            for i in range(p):
-                work.free[h, r, i] = dot(readouts.weights[r, i], s) + disturbance.ahead(stream.output[i], ramp, h)
+        for i in range(p):
+            kalman.predict_mean(tables.noise.transition[i], work.disturbance[i], 0, work.disturbance[p])
+            expected = kalman.dot(tables.noise.observation[i], work.disturbance[i])
+            for r in range(regimes):
+                work.free[h, r, i] = kalman.dot(readouts.weights[r, i], s) + expected
 
 
 @part

@@ -1,15 +1,16 @@
 """A neural regime's forecast mean for many plans at once: `neural.dynamics.step` on a block of LANES plans."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 from ccast.compiled.compiling import kernel, lean
 from ccast.compiled.lanes import LANES, Single, Whole, aligned, clip, fill, load, sqrt, store
+from ccast.method.tables import Tables
 from ccast.neural.dynamics import LIMIT, STAGE_WEIGHTS, STAGES, TABLEAU, Network
-from ccast.neural.generator import adaptation_ahead, regimes_ahead, taps_ahead
-from ccast.neural.tables import NeuralTables, parts
+from ccast.neural.generator import adaptation_under, regimes_ahead, taps_ahead
+from ccast.neural.tables import parts
 from ccast.rows import Array, Codes
 
 
@@ -34,9 +35,9 @@ class NeuralWorkspace(NamedTuple):
     values: Single  # (STAGES·n or p, LANES)
 
     @classmethod
-    def of(cls, tables: NeuralTables, horizon: int) -> "NeuralWorkspace":
+    def of(cls, tables: Tables, horizon: int) -> "NeuralWorkspace":
         """One for `prepare` to fill in. It serves for as long as these tables do."""
-        ode = tables.ode
+        ode: Any = tables.ode
         drift, output = (Network._make(part.astype(np.float32) for part in net) for net in (ode.drift, ode.output))
         (n, width), p = drift.skip.shape, len(output.skip)
         return cls(
@@ -60,20 +61,21 @@ class NeuralWorkspace(NamedTuple):
 
 
 @kernel
-def prepare(pair: tuple[NeuralTables, NeuralWorkspace], label: Codes, level: Array) -> None:
+def prepare(pair: tuple[Tables, NeuralWorkspace], label: Codes, level: Array) -> None:
     """Bring a workspace up to its tables' last row, under the signal label (H,) and level (H, q)."""
     tables, work = pair
-    ode, at = tables.ode, parts(tables.ode)
+    ode: Any = tables.ode
+    at = parts(ode)
     horizon, p = work.output_base.shape
     m = len(ode.scale) - p - level.shape[1]
-    taps = taps_ahead(tables, np.zeros((horizon, m)), level)
-    regimes = regimes_ahead(tables, label)
+    taps = taps_ahead(ode, tables.stream.past, np.zeros((horizon, m)), level)
+    regimes = regimes_ahead(tables.switcher, tables.stream, label)
     adaptation = np.empty(at.size)
     for i in range(at.load):
-        work.start[i] = tables.belief.mean[i]
+        work.start[i] = tables.belief.mean[0, i]
     for h in range(horizon):
         work.regimes[h] = regimes[h]
-        adaptation_ahead(tables, h, regimes[h], adaptation)
+        adaptation_under(ode, tables.belief.mean[0], tables.stream.clock[0].regime, regimes[h], adaptation)
         for j in range(len(ode.channel)):
             gain = 1 + adaptation[at.gain + j]
             planned = ode.channel[j] < m and h >= ode.delay[j]

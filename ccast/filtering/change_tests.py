@@ -11,6 +11,7 @@ INNOVATION_ALLOWANCE = 2.5  # noise variances
 WORST_OF_MANY = 1.5  # times log p: what the largest of p squared errors gains by chance
 LIKELIHOOD_ALLOWANCE = 0.25  # log-likelihood per row
 LIKELIHOOD_THRESHOLD = 16.0
+INNOVATION_THRESHOLD = 60.0  # the paper's ρ
 
 
 @part
@@ -30,9 +31,9 @@ def sign_test(sums: Any, z: float, threshold: float) -> bool:
 
 
 @part
-def innovation_cusum(total: float, squared: float, outputs: int) -> float:
-    """The sum after a row whose worst output had this squared innovation, in noise variances."""
-    return max(total + min(squared, CAP) - INNOVATION_ALLOWANCE - WORST_OF_MANY * math.log(outputs), 0.0)
+def surprise(squared: float, outputs: int) -> float:
+    """What a row adds to the CUSUM of the innovations, given its worst output's squared innovation in variances."""
+    return min(squared, CAP) - INNOVATION_ALLOWANCE - WORST_OF_MANY * math.log(outputs)
 
 
 @part

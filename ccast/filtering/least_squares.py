@@ -1,52 +1,35 @@
-"""Recursive least squares with directional forgetting (Kulhavý, 1987), and a running estimate of the noise."""
+"""The filter's second stage, for the weights: recursive least squares, and a running estimate of the noise.
+
+Its regressors have been through the first stage, so the two together are the Kalman filter of the state and the
+weights (Friedland, 1969). Forgetting is directional (Kulhavý, 1987).
+"""
 
 import math
 
 from ccast.compiled.compiling import part
 from ccast.filtering.change_tests import CAP
-from ccast.rows import Array, Codes
+from ccast.rows import Array
 
 NOISE_FLOOR = 1e-8  # in output variances
 NOISE_MEMORY = 200  # rows, at most
+MIN_LEVERAGE = 0.002
+"""A row teaches only if the weights account for this share of its innovation's variance. So rows that repeat what is
+known, as they do for months at one setpoint, cannot add up to outweigh a step test."""
 PRIOR_ROWS = 10  # what a first estimate of the noise counts for
 
 
 @part
-def estimate_variance(cov: Array, s: Array, columns: Codes, cov_s: Array) -> float:
-    """sᵀ·cov·s over these columns of s, the variance that uncertain weights give an estimate. cov·s goes in `cov_s`."""
-    for j in range(len(columns)):
-        cov_s[j] = 0.0
-    for k in range(len(columns)):
-        state = s[columns[k]]
-        for j in range(len(columns)):
-            cov_s[j] += cov[k, j] * state
-    variance = 0.0
-    for j in range(len(columns)):
-        variance += cov_s[j] * s[columns[j]]
-    return max(variance, 0.0)
+def update(cov: Array, column: Array, variance: float, error: float, noise: float, forgetting: float) -> float:
+    """Take one row, given `variance_along` its regressors. The weights move by `column` times what is returned.
 
-
-@part
-def update(
-    weights: Array,
-    columns: Codes,
-    cov: Array,
-    cov_s: Array,
-    variance: float,
-    error: float,
-    noise: float,
-    forgetting: float,
-) -> None:
-    """Take one row, given its `estimate_variance`. Forgetting acts only along that row, so cov cannot wind up."""
-    if variance <= 1e-12 * noise:
-        return
+    Forgetting acts only along that row, so cov cannot wind up.
+    """
     after = 1 / ((1 - forgetting) / variance + 1 / noise)
-    step = after / (noise * variance) * error
     change = (after - variance) / variance**2
-    for j in range(len(columns)):
-        weights[columns[j]] += step * cov_s[j]
-        for k in range(len(columns)):
-            cov[j, k] += change * (cov_s[j] * cov_s[k])
+    for j in range(len(cov)):
+        for k in range(len(cov)):
+            cov[j, k] += change * (column[j] * column[k])
+    return after / (noise * variance) * error
 
 
 @part

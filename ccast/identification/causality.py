@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from ccast.identification.curves import scan
+from ccast.identification.curves.fitting import felt_columns, piece_of
+from ccast.identification.curves.likelihood import Piece
+from ccast.identification.curves.search import search
 from ccast.identification.samples import Samples
-from ccast.identification.step_test import count_steps
-from ccast.identification.time_scale import Curves, survey
+from ccast.method.window import CAPACITY
 from ccast.rows import Array, Codes, Mask
 
 INDEPENDENT = 0.1  # the share of an input's movement that must be its own, for a log to show its effect
@@ -15,6 +18,9 @@ SHORTEST, LONGEST = 200, 1000  # ticks over which an input's movement is traced 
 TRACED = 0.125  # of the log, between those
 GRANGER = 4.0  # F-ratio from which the outputs count as helping to predict an input
 RIDGE = 1e-9  # per row; an exact control law makes the regressors collinear
+STEP_BLOCKS = 128  # few, so that a block outlasts quantisation and a sensor's filter
+STEP = 0.08  # of an input's range, from one block to the next
+BUSIEST = 0.25  # share of the blocks in which an input that is held may move
 LED = 0.2  # of an output's variance, at most, that curves which start before an input's steps leave
 EXPLAINED = 0.01  # of an output's variance; causal curves that leave less are beyond doubt
 CLEARLY, STILL = 0.7, 0.9  # and at most these shares of what causal curves leave: alone, and beside the other inputs
@@ -54,20 +60,49 @@ def credit(share: Array) -> Array:
     return np.clip(share / AMPLE, 1e-3, 1.0) ** 2
 
 
-def lead_times(samples: Samples, curves: Curves) -> Array:
+def led(samples: Samples) -> Mask:
+    """(m + q,) whether some output moves before each input does."""
+    return lead_times(samples).sum(axis=0) > 0
+
+
+def lead_times(samples: Samples) -> Array:
     """(p, m + q) the ticks by which each output moves before a stepped input does; zero where it does not."""
-    leads = np.zeros(curves.share.shape)
-    doubtful = curves.unexplained > EXPLAINED
-    for j in np.flatnonzero(samples.z.any(axis=0) & doubtful.any()).tolist():
-        if np.isfinite(count_steps(samples.z[:, j])):
-            alone = samples.only(np.r_[: len(leads), len(leads) + j])  # another of the same period can stand in
-            early = survey(alone, leading=0)
-            led = doubtful & (early.unexplained < LED)
-            if led.any():
-                led &= early.unexplained < CLEARLY * survey(alone).unexplained
-                led &= survey(samples, leading=j).unexplained < STILL * curves.unexplained
-                leads[:, j] = -early.dead_time[:, 0] * led
+    leads = np.zeros((samples.x.shape[1], samples.z.shape[1]))
+    stepped = [j for j, z in enumerate(samples.z.T) if _is_stepped(z)]
+    for i in range(len(leads) if stepped else 0):
+        piece, columns = piece_of(samples, i), felt_columns(samples, i)
+        for j in sorted(set(stepped) & set(columns)):
+            early = scan.coarse(piece, [j], leading=j)  # alone, since another input of the same period can stand in
+            if early.paths[0].dead_time == 0 or early.unexplained > min(
+                LED, CLEARLY * scan.coarse(piece, [j]).unexplained
+            ):
+                continue
+            causal = min(scan.coarse(piece, columns).unexplained, _left_by_curves(piece, columns))
+            if causal > EXPLAINED and scan.coarse(piece, columns, leading=j).unexplained < STILL * causal:
+                leads[i, j] = -early.paths[0].dead_time
     return leads
+
+
+def _is_stepped(z: Array) -> bool:
+    """Whether an input (T,) makes large moves in a few blocks of the log, and is held in the rest."""
+    size = -(-len(z) // STEP_BLOCKS)
+    means = np.add.reduceat(z, np.arange(0, len(z), size))[: len(z) // size] / size
+    moves = np.diff(means, prepend=z[0])
+    large = np.abs(moves) > STEP * np.ptp(z)
+    return bool(0 < large.mean() < BUSIEST and np.std(np.cumsum(moves * ~large)) <= STEP / 2 * np.ptp(z))
+
+
+def _left_by_curves(piece: Piece, columns: list[int]) -> float:
+    """The share of the output's variance that the likeliest curves leave, where the log need not start at rest."""
+    blocks = scan.block_means(piece, -(-len(piece.x) // CAPACITY))
+    fit = search(blocks, columns)
+    age = np.arange(len(blocks.x)) - blocks.run_start
+    unrest = np.column_stack([np.ones(len(age)), *(np.exp(-age / path.lag) for path in fit.structure.paths)])[
+        blocks.seen
+    ]
+    residual = fit.residual(blocks)[blocks.seen]
+    left = residual - unrest @ np.linalg.lstsq(unrest, residual)[0]
+    return float(left.var() / (blocks.x[blocks.seen].var() + 1e-12))
 
 
 def _unsaturated(z: Array, rows: Codes, order: int) -> Mask:

@@ -1,47 +1,66 @@
-"""The slow half of learning: identify regimes from a window of rows."""
+"""The slow half of learning: from a log to its regimes, with the filter standing after its last row."""
 
-import copy
+from dataclasses import replace
 
 import numpy as np
 
-from ccast.identification.linear import identify_linear
+from ccast.identification import causality
+from ccast.identification.adaptation import adapt
+from ccast.identification.curves.fitting import PIECE_ROWS, fit_output
+from ccast.identification.linear import Linear, choose_linear
+from ccast.identification.replay import replay
+from ccast.identification.samples import Samples
+from ccast.identification.screening import screened
 from ccast.method.engine import Engine
-from ccast.method.linear_engine import LinearEngine
 from ccast.method.settings import Settings
-from ccast.method.window import CODE, REGIME
-from ccast.neural.engine import NeuralEngine
-from ccast.neural.tables import Fitted
-from ccast.rows import Array
+from ccast.method.tables import Tables
+from ccast.method.window import REGIME, cut_out, excerpt
+from ccast.rows import Array, Codes
 from ccast.threads import one_thread
 
 
-def identify(
-    rows: Array,
-    outputs: int,
-    inputs: int,
-    settings: Settings,
-    last: Fitted | None = None,
-) -> Engine:
-    """The regimes of some stored rows, standing after the last of them. They are neural only if that clearly pays.
+def identify(rows: Array, outputs: int, inputs: int, settings: Settings, last: Engine | None = None) -> Engine:
+    """The curves are fitted to all the rows. Regimes and networks are looked for in those that a window would keep.
 
-    `last` is the neural regimes in use, from which training goes on.
+    `last` is the engine in use, from whose network training goes on.
     """
     with one_thread():
-        tables, rows, samples = identify_linear(rows, outputs, settings)
-        linear = LinearEngine(tables, rows, settings, inputs)
-        if not (settings.nonlinear and settings.adjoint):
-            return linear
-        from ccast.identification.neural.identify import identify_neural
+        whole = Samples.of(rows, outputs)
+        kept = excerpt(rows, outputs)
+        whole = replace(whole, felt=screened(whole.take(kept)).felt)
+        curves, misfits = zip(*(fit_output(whole, i, kept) for i in range(outputs)), strict=True)
+        kept = excerpt(rows, outputs, np.transpose(misfits))
+        window = cut_out(rows, kept)
+        samples = whole.take(kept)
+        samples = replace(samples, independence=causality.independence(samples))
+        choice = choose_linear(samples, list(curves), window[:, REGIME].astype(np.int64), settings)
+        model = choice.best
+        tables = model.tables()
+        tables.readouts.independence[:] = samples.independence * ~causality.led(whole)
+        engine = Engine(tables, window, settings, inputs, model.upsets)
+        if settings.nonlinear and settings.adjoint:
+            from ccast.identification.neural.identify import identify_neural
 
-        fitted = identify_neural(linear, samples, settings, last)
-        if fitted is None:
-            return linear
-        label = rows[:, CODE].astype(np.int64)
-        rows[:, REGIME] = np.where(label >= 0, fitted.tables.ode.regime_of[label], 0)
-        return NeuralEngine(fitted, rows, settings, inputs)
+            if neural := identify_neural(engine, choice, last):
+                neural.tables.stream.clock["tick"] = len(rows)
+                return neural
+        engine.window.rows[:, REGIME] = model.regime
+        adapt(tables, model)
+        _run_through(tables, model, whole, kept)
+        return engine
 
 
-def identify_again(engine: Engine, outputs: int, inputs: int, settings: Settings) -> Engine:
-    """Regimes for the engine's whole window. Neural ones are trained on from where they are."""
-    last = copy.deepcopy(engine.fitted) if isinstance(engine, NeuralEngine) else None
-    return identify(engine.window.rows, outputs, inputs, settings, last)
+def _run_through(tables: Tables, model: Linear, whole: Samples, kept: Codes) -> None:
+    """Filter the whole log. The regression learns from the rows that it has not been fitted to."""
+    regime = np.full(len(whole.x), -1)
+    regime[kept] = model.regime
+    rows = whole.rows(regime)
+    active = tables.switcher.active.copy()
+    tables.stream.output["learns"] = model.on_lags
+    edges = np.union1d(np.flatnonzero(np.diff(regime < 0)) + 1, np.arange(PIECE_ROWS, len(rows), PIECE_ROWS))
+    for stretch in np.split(rows, edges):
+        replay(tables, stretch, learn=bool(stretch[0, REGIME] < 0))
+    tables.stream.output["learns"] = True
+    tables.switcher.active[:] = active
+    tables.readouts.fitted_noise[:] = tables.readouts.noise
+    tables.stream.likelihood_cusum[:] = tables.stream.clock["innovation_cusum"] = 0

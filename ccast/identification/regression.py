@@ -8,7 +8,7 @@ import numpy as np
 from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.identification.causality import credit
 from ccast.identification.samples import Samples
-from ccast.method.tables import Lags, Readouts
+from ccast.method.tables import INTEGRATOR_RATE, Lags, Readouts
 from ccast.rows import Array, Codes
 
 DEPARTURES = [(0, 0), (0.01, 0), (0.3, 0), (0.3, 0.03), (3, 1), (100, 100)]
@@ -150,16 +150,18 @@ def readouts(samples: Samples, lags: Lags, s: Array, regime: Codes, count: int) 
     """Fit `count` regimes to their rows."""
     shape = s.T @ s / len(s)
     rows = np.bincount(regime, minlength=count)
-    s, x, weight, regime = samples.design(s, regime)
+    x, weight = samples.x, samples.weight
     parent = pooled(lags, s, x, weight)
     groups = [np.flatnonzero(regime == r) for r in range(count)]
     fits = [departure(lags, parent, shape, s[g], x[g], weight[g]) for g in groups] if count > 1 else [parent]
-    noise = np.array([fit.noise for fit in fits]) * (1 - samples.observer_gain)
+    noise = np.array([fit.noise for fit in fits])
     measured = np.array([weight[group].sum(axis=0) for group in groups])
     parameter_variance = noise * np.array([fit.freedom for fit in fits]) / (measured + 1)
     weights, cov = np.array([fit.weights for fit in fits]), np.array([fit.cov for fit in fits])
     independence = np.ones((count, samples.z.shape[1]))
-    return Readouts(weights, cov, noise, parameter_variance, rows, np.zeros(count, np.int64), independence)
+    return Readouts(
+        weights, cov, noise, noise.copy(), parameter_variance, rows, np.zeros(count, np.int64), independence
+    )
 
 
 def estimates(weights: Array, s: Array, regime: Codes) -> Array:
@@ -172,37 +174,41 @@ def estimates(weights: Array, s: Array, regime: Codes) -> Array:
 
 def load_size(lags: Lags, weights: Array) -> Array:
     """(p,) how much one tick's estimate changes when its own output, or an input, has long been one scale higher."""
-    steady = weights[:, :-1] * lags.gain @ np.equal.outer(lags.channel, np.arange(len(lags.scale)))
+    gain = np.where(lags.rate > INTEGRATOR_RATE, lags.gain, 1.0)
+    steady = weights[:, :-1] * gain @ np.equal.outer(lags.channel, np.arange(len(lags.scale)))
     p = len(weights)
     return np.sqrt((1 - np.diag(steady[:, :p])) ** 2 + (steady[:, p:] ** 2).sum(axis=1))
 
 
-def offspring(lags: Lags, known: Readouts, relative: int, s: Array, x: Array) -> Readout:
-    """A new regime, from its relative and its first rows, which may be none.
+def offspring_prior(lags: Lags, known: Readouts, relative: int, i: int) -> Array:
+    """(k, k) the covariance of output i's weights in a new regime, about those of its relative.
 
-    It may differ along `directions` by about their own size, and in the ways that the known regimes differ.
+    They may differ along `directions` by about their own size, and in the ways that the known regimes differ.
     """
-    units = load_size(lags, known.weights[relative])
-    parts = []
-    for i, noise in enumerate(known.noise[relative]):
-        own, columns = lags.read_by(i)
-        seen = ~np.isnan(x[:, i])
-        weights, states = known.weights[relative, i, columns], s[np.ix_(seen, columns)]
-        residual = x[seen, i] - states @ weights
-        unit = np.sqrt(units[i] ** 2 + 0.1 * noise)
-        bias = np.sqrt(4 * unit**2 + residual @ residual / max(len(residual), 1))
+    own, columns = lags.read_by(i)
+    weights = known.weights[relative, i, columns]
+    if persistence(own, i).any():
+        unit = np.sqrt(load_size(lags, known.weights[relative])[i] ** 2 + 0.1 * known.noise[relative, i])
         ways = directions(own, known.weights[relative][:, columns], i)
-        leak, speed, gain, direct = min(0.5 * unit, 0.2), 0.2, 1.0, 0.1 * unit  # the prior's deviation along each
+        bias, leak, speed, gain, direct = 2 * unit, min(0.5 * unit, 0.2), 0.2, 1.0, 0.1 * unit
         ways *= np.r_[bias, leak, speed, np.resize([gain, direct], len(ways) - 3)][:, None]
-        others = known.weights[:, i, columns] - weights
-        prior = ways.T @ ways + 0.3 * others.T @ others / len(others)
-        prior += known.cov[relative, i, : len(columns), : len(columns)] * (1 + 0.03 * min(known.rows[relative], 5000))
-        usual = noise
-        for _ in range(2):
-            mean, cov, _ = posterior(prior, states.T @ states, states.T @ residual, noise)
-            noise = (((residual - states @ mean) ** 2).sum() + 4 * usual) / (len(residual) / 2 + 4)
-        parts.append(Row(weights + mean, cov, noise, freedom=0.0))
-    return Readout.of(lags, parts)
+    else:
+        ways = _curve_directions(own, weights)
+    others = known.weights[:, i, columns] - weights
+    prior = np.pad(ways.T @ ways + 0.3 * others.T @ others / len(others), (0, lags.reads.shape[1] - len(columns)))
+    return prior + known.cov[relative, i] * (1 + 0.03 * min(known.rows[relative], 5000))
+
+
+def _curve_directions(lags: Lags, weights: Array) -> Array:
+    """Without feedback, as rows: the bias, each input's gain, and moves of half that gain to each of its lags."""
+    unit = np.eye(len(weights))
+    settles = np.r_[lags.rate > INTEGRATOR_RATE, False]
+    rows = [2 * unit[-1]]
+    for channel in np.unique(lags.channel):
+        own = np.r_[lags.channel == channel, False]
+        settling = weights * (own & settles)
+        rows += [weights * own, *(0.5 * (settling.sum() * unit[own & settles] - settling))]
+    return np.array(rows)
 
 
 def t_ratios(lags: Lags, known: Readouts, inputs: int) -> Array:
@@ -216,9 +222,20 @@ def t_ratios(lags: Lags, known: Readouts, inputs: int) -> Array:
     for i in range(p):
         own, columns = lags.read_by(i)
         size = len(own.rate)
-        unit_steps = own.gain * (1 - own.decay ** np.maximum(ticks - own.delay, 0))
+        unit_steps = -own.gain * np.expm1(-own.rate * np.maximum(ticks - own.delay, 0))
         steps = unit_steps * np.equal.outer(p + np.arange(inputs), own.channel)[:, None]  # (m, ticks, states)
         variance = ((steps @ known.cov[:, None, i, :size, :size]) * steps).sum(axis=-1)
         effect = np.abs(np.einsum("jtk,rk->rjt", steps, known.weights[:, i, columns[:-1]]))
         ratios[:, i] = (effect / np.sqrt(np.maximum(variance, 0) + 1e-14)).max(axis=-1)
     return ratios * credit(known.independence[:, None, :inputs])
+
+
+def gain_errors(lags: Lags, weights: Array, cov: Array, inputs: int) -> Array:
+    """(p, m) the standard errors of one regime's steady gains, in plant units, to first order in its weights."""
+    p, steady = len(weights), lags.gain[:, None] * np.equal.outer(lags.channel, np.arange(len(lags.scale)))
+    effect = weights[:, :-1] @ steady
+    closed = np.linalg.pinv(np.eye(p) - effect[:, :p])
+    s = steady[:, :p] @ closed @ effect[:, p : p + inputs] + steady[:, p : p + inputs]  # after a step in each input
+    read = np.vstack([s, np.zeros(inputs)])[lags.reads]
+    variance = closed**2 @ ((cov @ read) * read).sum(axis=1)
+    return np.sqrt(np.maximum(variance, 0)) * lags.scale[:p, None] / lags.scale[p : p + inputs]

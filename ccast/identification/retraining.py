@@ -5,81 +5,91 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccast.identification.identify import identify_again
-from ccast.identification.samples import RESOLUTION
+from ccast.identification import regression
+from ccast.identification.identify import identify
+from ccast.identification.linear import LAGS_PRICE, disturbance_of, set_outputs, validation_for
+from ccast.identification.regimes.finding import HIDDEN_PRICE
+from ccast.identification.replay import replay
+from ccast.identification.samples import Samples
+from ccast.method.assembly import noise_of, with_disturbance
 from ccast.method.engine import Engine
-from ccast.method.linear_engine import LinearEngine
 from ccast.method.settings import Settings
-from ccast.method.summary import CLEAR
-from ccast.method.window import CAPACITY, CODE, REGIME, START
-from ccast.rows import Array
+from ccast.method.tables import Tables
+from ccast.method.window import REGIME
+from ccast.threads import one_thread
 
 ENOUGH = 2000  # rows for each regime; a model of fewer gains from more, whatever its errors
-REPLAYED = 640  # rows of each kind, old and new
-WARM_UP, AHEAD = 128, 16  # ticks before the first forecast, and from each to the next
-CHANGED = 0.3  # in the log of an output's squared error: about 15% of the error
-FIRM = 2 * CLEAR  # standard errors; a weaker effect may have been chance
-RESPONSES = 16  # that a full window must have room for. Rows under control show less than a step test does
-RISEN = 0.63  # of a step response, which then has had its dead time and time constant
-SETTLED = 0.7  # of its end, that a step response must reach in half the time; an integrator's reaches 0.5
 
 
 def identify_if_needed(engine: Engine, outputs: int, inputs: int, settings: Settings) -> Engine | None:
-    """Regimes for the engine's whole window. None if there is no call for any, or if the window has less to teach."""
-    if not engine.has_new_regime():
-        rows = engine.window.rows
-        serves = _still_serves(engine, outputs, inputs)
-        thin = len(rows) < ENOUGH * len(np.unique(rows[:, REGIME]))
-        if (serves and not thin) or _too_slow(engine, outputs, inputs):
+    """A new engine, or None if there is no call for one."""
+    rows, readouts = engine.window.rows, engine.tables.readouts
+    if not (engine.has_changed() or engine.has_new_regime() or engine.is_unclear()):
+        if len(rows) >= ENOUGH * len(readouts.rows) or engine.has_forgotten():
             return None
-        if serves and isinstance(engine, LinearEngine):  # more of the same rows call for no new search for curvature
-            settings = replace(settings, nonlinear=False)
-    fresh = identify_again(engine, outputs, inputs, settings)
-    forgotten = (engine.excitation() >= FIRM) & (fresh.excitation() < CLEAR)
-    return None if forgotten.any() else fresh
+        settings = replace(settings, nonlinear=settings.nonlinear and engine.is_curved())  # more of the same rows
+    fresh = identify(rows, outputs, inputs, settings, engine)
+    fresh.settings = engine.settings
+    fresh.tables.stream.clock["tick"] = engine.tables.stream.clock["tick"]
+    fresh.tables.readouts.last_used[:] += engine.tables.stream.clock["tick"] - len(rows)
+    if engine.is_curved() or fresh.is_curved():
+        return fresh
+    with one_thread():
+        return _better_of(_with_new_disturbances(engine), fresh)
 
 
-def _too_slow(engine: Engine, p: int, m: int) -> bool:
-    """Whether every output that settles takes so long that a window cannot show its response."""
-    rows = engine.window.rows
-    u, level = (np.tile(part, (CAPACITY, 1)) for part in np.split(rows[-1, p:CODE], [m]))
-    label = np.full(CAPACITY, int(rows[-1, CODE]))
-    held = engine.forecast(u, label, level, spread=0).mean
-    size = np.zeros(held.shape)
-    for step in np.diag(rows[:, p : p + m].std(axis=0)):
-        size += np.abs(engine.forecast(u + step, label, level, spread=0).mean - held)
-    settles = size[CAPACITY // 2] > SETTLED * size[-1]
-    slow = size[CAPACITY // RESPONSES] < RISEN * size[-1]
-    return bool(settles.any() and slow[settles].all())
+def _better_of(old: Engine, fresh: Engine) -> Engine:
+    """The one with fewer regimes holds its place. Between equals that is the old, if it knows of rows that are gone."""
+    samples = Samples.of(old.window.rows, len(old.upsets))
+    samples = replace(samples, independence=fresh.tables.readouts.independence[0])
+    validation = validation_for(samples, old.upsets + fresh.upsets)
+
+    def log_errors(engine: Engine) -> np.ndarray:
+        regime = engine.window.rows[:, REGIME].astype(np.int64)
+        return validation.log_errors(validation.errors(_rewound(engine), regime))
+
+    more = len(fresh.tables.readouts.rows) - len(old.tables.readouts.rows)
+    holder, challenger = (old, fresh) if more >= 0 and old.has_forgotten() else (fresh, old)
+    price = HIDDEN_PRICE if challenger is old and more < 0 else LAGS_PRICE
+    if challenger is old and more > 0:
+        return fresh
+    return challenger if validation.beats(log_errors(challenger), log_errors(holder), price) else holder
 
 
-def _still_serves(engine: Engine, outputs: int, inputs: int) -> bool:
-    """Whether the regimes forecast the newest rows as well as the oldest, and no better.
+def _rewound(engine: Engine) -> Tables:
+    """A copy of its tables that stands before a first row."""
+    old = copy.deepcopy(engine.tables)
+    tables = Tables.of(old.lags, old.readouts, old.switcher, old.noise)
+    for name in ("jump_threshold", "forgetting", "hold", "dead_time"):
+        tables.stream.output[name] = old.stream.output[name]
+    tables.stream.clock["threshold"] = old.stream.clock["threshold"]
+    return tables
 
-    Errors that differ either way tell of a plant that has changed, or of a model that fits only part of it.
-    """
-    rows = engine.window.rows
-    if len(rows) < ENOUGH:
-        return False
-    floor = RESOLUTION * np.nan_to_num(np.fmax.reduce(rows[:, :outputs]) - np.fmin.reduce(rows[:, :outputs])) ** 2
-    before, after = (
-        floor + _replay_error(engine, part, outputs, inputs) for part in (rows[:REPLAYED], rows[-REPLAYED:])
+
+def _with_new_disturbances(engine: Engine) -> Engine:
+    """The same regimes, with the disturbances that are likeliest in the window."""
+    rows, (lags, readouts, *_) = engine.window.rows, copy.deepcopy(engine.tables)
+    samples = Samples.of(rows, len(engine.upsets)).rescaled(lags.centre, lags.scale)
+    regime = rows[:, REGIME].astype(np.int64)
+    errors = samples.x - regression.estimates(readouts.weights, samples.states(lags), regime)
+    relative = readouts.noise / np.average(
+        readouts.noise, axis=0, weights=np.bincount(regime, minlength=len(readouts.rows))
     )
-    return bool(np.all(np.maximum(before, after) <= np.exp(CHANGED) * np.minimum(before, after)))
-
-
-def _replay_error(engine: Engine, rows: Array, p: int, m: int) -> Array:
-    """(p,) the mean squared error with which a copy of the engine forecasts these rows; zero where there are none."""
-    engine = copy.deepcopy(engine)
-    x, u, level = (np.ascontiguousarray(part) for part in np.split(rows[:, :CODE], [p, p + m], axis=1))
-    label = rows[:, CODE].astype(np.int64)
-    mean = np.full(x.shape, np.nan)
-    for t in range(len(rows)):
-        coming = slice(t, t + AHEAD)
-        if t >= WARM_UP and t % AHEAD == 0 and not rows[coming, START].any():
-            mean[coming] = engine.forecast(u[coming], label[coming], level[coming], spread=0).mean
-        if t == 0 or rows[t, START]:
-            engine.restart()
-        engine.update(x[t], u[t], int(label[t]), level[t])
-    squares = (mean - x) ** 2
-    return np.nansum(squares, axis=0) / np.maximum(np.count_nonzero(~np.isnan(squares), axis=0), 1)
+    errors /= np.sqrt(relative[regime])
+    age, run = np.arange(len(rows)) - samples.run_start, np.cumsum(samples.start) - 1
+    upsets = []
+    for i, own in enumerate(engine.upsets):
+        unrest = np.minimum(own.shape.dead_time + 4 * own.shape.lag, np.bincount(run)[run] // 2)
+        upsets.append(with_disturbance(own, disturbance_of(errors[:, i], samples.measured[:, i] & (age > unrest))))
+    noise = noise_of(upsets)
+    readouts.noise[:] = readouts.fitted_noise[:] = relative * noise.usual
+    renewed = Engine(
+        engine.tables._replace(readouts=readouts, noise=noise), rows, engine.settings, engine.inputs, upsets
+    )
+    renewed.tables = tables = _rewound(renewed)
+    set_outputs(tables, samples, upsets)
+    tables.stream.clock["tick"] = engine.tables.stream.clock["tick"] - len(rows)
+    replay(tables, samples.rows(regime))
+    tables.switcher.active[:] = engine.tables.switcher.active
+    tables.stream.likelihood_cusum[:] = tables.stream.clock["innovation_cusum"] = 0
+    return renewed

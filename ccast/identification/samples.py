@@ -1,20 +1,21 @@
-"""The window's rows, scaled and cleaned for regression."""
+"""Stored rows, scaled and cleaned for identification."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ccast.compiled.compiling import kernel
-from ccast.method.tables import Lags, reads_all
-from ccast.method.window import CODE, IDLE, START, TICKS
+from ccast.filtering.gate import WILD
+from ccast.method.assembly import Element, lags_of
+from ccast.method.dynamics import at_rest
+from ccast.method.tables import Lags
+from ccast.method.window import CODE, START, TICKS
 from ccast.rows import Array, Codes, Mask, held
 
-LEVEL_SHARE = 0.95  # of a followed level that `innovations` removes; the rest lets a regression see steady gains
-SPIKE = 8.0  # times the ordinary distance from the neighbours' median
 FEWEST_READINGS = 20  # to tell what is ordinary
+FEWEST_CHANGES = 5  # of a reading, to tell for how long it is held
 RESOLUTION = 1e-6  # squared errors below this, in output variances, are not worth more structure
-
-Element = tuple[int, int, float]  # a latent state's channel, dead time and rate
 
 
 @dataclass(frozen=True)
@@ -26,17 +27,19 @@ class Samples:
     label: Codes  # (T,)
     age: Codes  # (T,)
     start: Mask  # (T,)
-    idle: Mask  # (T,)
     centre: Array  # (c,)
     scale: Array  # (c,)
-    observer_gain: Array  # (p,) for an output that is not fed back, that of the level following its errors; else zero
+    hold: Codes  # (p,) the ticks for which each sensor holds a reading
     felt: Mask  # (p, c) the channels that each output may depend on
+    independence: Array  # (m + q,) see `causality.independence`
 
     @classmethod
     def of(cls, rows: Array, p: int) -> "Samples":
         start = rows[:, START] > 0
         start[0] = True
         values = rows[:, :CODE].copy()
+        hold, only_held = _holds(values[:, :p], values[:, p:])
+        values[:, :p][only_held] = np.nan
         values[:, :p] = np.where(_spikes(values[:, :p]), np.nan, values[:, :p])
         measured = ~np.isnan(values[:, :p])
         values[0, :p] = np.where(measured.any(axis=0), values[0, :p], 0.0)  # a sensor may be out for a whole window
@@ -50,16 +53,20 @@ class Samples:
             x=values[:, :p],
             z=values[:, p:],
             measured=measured,
-            weight=(measured & ~start[:, None] & (rows[:, IDLE, None] == 0)).astype(float),
+            weight=(measured & ~start[:, None]).astype(float),
             label=rows[:, CODE].astype(np.int64),
             age=rows[:, TICKS].astype(np.int64),
             start=start,
-            idle=rows[:, IDLE] > 0,
             centre=centre,
             scale=scale,
-            observer_gain=np.zeros(p),
+            hold=hold,
             felt=np.ones((p, len(scale)), bool),
+            independence=np.ones(len(scale) - p),
         )
+
+    def lags(self, elements: list[Element]) -> Lags:
+        """These lags, read by every output."""
+        return lags_of(elements, self.x.shape[1], self.centre, self.scale)
 
     def only(self, channels: Codes) -> "Samples":
         """As if these channels, in rising order, were all that was logged."""
@@ -73,7 +80,7 @@ class Samples:
             weight=self.weight[:, outputs],
             centre=self.centre[channels],
             scale=self.scale[channels],
-            observer_gain=self.observer_gain[outputs],
+            hold=self.hold[outputs],
             felt=self.felt[np.ix_(outputs, channels)],
         )
 
@@ -83,12 +90,18 @@ class Samples:
         values = (np.column_stack([self.x, self.z]) * self.scale + self.centre - centre) / scale
         return replace(self, x=values[:, :p], z=values[:, p:], centre=centre, scale=scale)
 
-    def lags(self, elements: list[Element]) -> Lags:
-        """These states, read by every output."""
-        channel, delay, rate = np.array(elements, float).reshape(-1, 3).T.copy()
-        reads = reads_all(self.x.shape[1], len(rate))
-        gain = np.ones(len(rate))
-        return Lags.of(channel.astype(np.int64), delay.astype(np.int64), rate, gain, self.centre, self.scale, reads)
+    def take(self, rows: Codes) -> "Samples":
+        """These rows, in rising order, with a new run after each gap."""
+        if len(rows) == len(self.x):
+            return self
+        taken: dict[str, Any] = {name: getattr(self, name)[rows] for name in ("x", "z", "measured", "label", "age")}
+        start = self.start[rows] | (np.diff(rows, prepend=-2) > 1)
+        return replace(self, start=start, weight=self.weight[rows] * ~start[:, None], **taken)
+
+    def rows(self, regime: Codes) -> Array:
+        """As the window stores them, without the readings that were not used."""
+        values = np.column_stack([np.where(self.measured, self.x, np.nan), self.z]) * self.scale + self.centre
+        return np.column_stack([values, self.label, self.age, self.start, regime])
 
     @property
     def v(self) -> Array:
@@ -109,21 +122,6 @@ class Samples:
         """(T, n + 1) the latent states, then a column of ones: `dynamics.advance` for all rows at once."""
         return _states(lags, np.ascontiguousarray(self.v), self.run_start)
 
-    def design(self, s: Array, regime: Codes) -> tuple[Array, Array, Array, Codes]:
-        """The states, targets, weights and regimes to regress on.
-
-        The errors of an output that is not fed back last from one reading to the next, and under a control loop they
-        move the inputs, which biases least squares. Its rows are replaced by their `innovations`.
-        """
-        parts = [(s, self.x, self.weight * (self.observer_gain == 0), regime)]
-        for i in np.flatnonzero(self.observer_gain * self.weight.any(axis=0)):
-            rows = self.weight[:, i] > 0
-            new = innovations(np.column_stack([s, self.x])[rows], self.observer_gain[i])
-            only = self.weight[rows] * (np.arange(len(self.observer_gain)) == i)
-            parts.append((new[:, : s.shape[1]], new[:, s.shape[1] :], only, regime[rows]))
-        s, x, weight, regime = map(np.concatenate, zip(*parts, strict=True))
-        return s, x, weight, regime
-
 
 @kernel
 def _states(lags: Lags, v: Array, run_start: Codes) -> Array:
@@ -131,7 +129,7 @@ def _states(lags: Lags, v: Array, run_start: Codes) -> Array:
     for t, first in enumerate(run_start):
         for k in range(len(lags.rate)):
             late = v[max(t - lags.delay[k], first), lags.channel[k]]
-            s[t, k] = lags.gain[k] * late if t == first else lags.decay[k] * s[t - 1, k] + lags.drive[k] * late
+            s[t, k] = lags.decay[k] * (at_rest(lags, k, late) if t == first else s[t - 1, k]) + lags.drive[k] * late
     return s
 
 
@@ -146,10 +144,22 @@ def scan(decay: Array, push: Array, start: Mask) -> Array:
     return s
 
 
-def innovations(values: Array, gain: float) -> Array:
-    """What is new in each row of values (K, n), beyond a level that follows them with this observer gain."""
-    level = scan(np.full(values.shape[1], 1 - gain), gain * (values - values[0]), np.zeros(len(values), bool))
-    return values - LEVEL_SHARE * (values[0] + np.vstack([0 * level[:1], level[:-1]]))
+def _holds(x: Array, z: Array) -> tuple[Codes, Mask]:
+    """(p,) the ticks for which each sensor holds a reading, and (T, p) the readings that are only held.
+
+    An output that changes only as often as a stepped input does is a quick plant's, without noise.
+    """
+    ticks = np.arange(len(x))
+    changed = np.diff(x, axis=0, prepend=np.nan) != 0
+    input_changes = np.count_nonzero(np.diff(z, axis=0).any(axis=1))
+    hold = np.ones(x.shape[1], np.int64)
+    for i, column in enumerate(changed.T):
+        lengths = np.diff(np.flatnonzero(column & ~np.isnan(x[:, i])))
+        follows_steps = len(lengths) <= input_changes < len(x) / 2
+        if len(lengths) >= FEWEST_CHANGES and not follows_steps and not np.isnan(x[:, i]).mean() > 0.5:
+            hold[i] = np.quantile(lengths, 0.1, method="lower")
+    repeats = ticks[:, None] - np.maximum.accumulate(np.where(changed, ticks[:, None], 0), axis=0)
+    return hold, repeats % hold > 0
 
 
 def _spikes(x: Array) -> Mask:
@@ -162,5 +172,5 @@ def _spikes(x: Array) -> Mask:
             around = np.lib.stride_tricks.sliding_window_view(np.pad(values, 2, mode="reflect"), 5)
             excess = np.abs(values - np.median(around, axis=1))
             ordinary = max(np.quantile(excess, 0.98, method="lower"), np.quantile(np.abs(np.diff(values)), 0.75))
-            found[where, i] = (excess > SPIKE * ordinary) & (ordinary > 0)
+            found[where, i] = (excess > WILD * ordinary) & (ordinary > 0)
     return found

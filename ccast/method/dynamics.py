@@ -1,4 +1,4 @@
-"""The one definition of a linear regime's dynamics: its step, and that step's Jacobian.
+"""The one definition of a regime's linear part: its step, and that step's Jacobian.
 
     s[k] ← decay[k] · s[k] + drive[k] · v[channel[k]](t − delay[k])        e = C s + d
 
@@ -11,7 +11,8 @@ A history of channels is an array (ticks, c) whose later rows are older, so that
 import numpy as np
 
 from ccast.compiled.compiling import inlined_part, part
-from ccast.method.tables import Lags
+from ccast.filtering.kalman import dot
+from ccast.method.tables import INTEGRATOR_RATE, Lags
 from ccast.rows import Array, Codes
 
 LIMIT = 1e9  # estimates of an unstable regime stop here, in output scales
@@ -24,11 +25,9 @@ def bounded(value: float) -> float:
 
 
 @part
-def dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for k in range(len(a)):
-        total += a[k] * b[k]
-    return total
+def at_rest(lags: Lags, k: int, v: float) -> float:
+    """Lag k after its channel has long been v. An integrator counts from zero."""
+    return lags.gain[k] * v if lags.rate[k] > INTEGRATOR_RATE else 0.0
 
 
 @inlined_part
@@ -85,3 +84,12 @@ def jacobian(lags: Lags, c: Array, inputs: int) -> tuple[Array, Array, Array]:
     for k in np.flatnonzero(lags.channel < p + inputs):
         after[k] += lags.drive[k] * past[lags.channel[k]][lags.delay[k]]
     return after[:, :size], after[:, size:], lags.scale[:p, None] * now[:p, :size]
+
+
+def step_response(a: Array, b: Array, c: Array, ticks: int) -> Array:
+    """(ticks + 1, p, m) the outputs from rest, with each input in turn raised by one."""
+    state, response = np.zeros(b.shape), np.zeros((ticks + 1, len(c), b.shape[1]))
+    for t in range(1, ticks + 1):
+        state = (a @ state + b).clip(-1e150, 1e150)
+        response[t] = c @ state
+    return response

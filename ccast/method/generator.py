@@ -1,43 +1,52 @@
-"""C-GENERATOR (the paper's Algorithm 3): a forecast that switches regime as it goes, and its spread."""
+"""C-GENERATOR (the paper's Algorithm 3): the filter's prediction step, repeated, switching regime as it goes."""
 
 import math
 
 import numpy as np
 
-from ccast.compiled.compiling import kernel, part
-from ccast.filtering import disturbance
-from ccast.method.dynamics import bounded, impulse, step
-from ccast.method.switcher import signal_ahead, switch
-from ccast.method.tables import Tables
+from ccast.compiled.compiling import allocating_part, kernel, part
+from ccast.filtering import kalman
+from ccast.method.dynamics import LIMIT, bounded, impulse, step
+from ccast.method.switcher import Switcher, signal_ahead, switch
+from ccast.method.tables import Belief, Lags, Noise, Readouts, Stream, Tables
 from ccast.rows import Array, Codes
-
-BAND_TICKS = 4  # over which an output's `band_factor` comes into force
 
 
 @kernel
 def generate(tables: Tables, u: Array, label: Codes, level: Array, spread: int) -> tuple[Array, Array, Codes]:
     """The mean (H, p), spread (H, p) and regimes (H,) ahead, in plant units. After `spread` ticks the spread is NaN."""
-    horizon, p = len(u), len(tables.stream.output)
-    depth, channels = tables.stream.past.shape
-    mean = np.empty((horizon, p))
-    std = np.full((horizon, p), np.nan)
-    regimes = np.empty(horizon, np.int64)
-    s = tables.stream.s.copy()
-    v = np.empty((horizon + 1 + depth, channels))
-    _fill_mean(tables, u, label, level, s, v, mean, regimes)
+    lags, readouts, switcher, noise, belief, stream, _, _ = tables
+    states = np.empty((spread, len(stream.s)))
+    mean, regimes = project(lags, readouts.weights, switcher, noise, belief.mean, stream, u, label, level, states)
+    std = np.full(mean.shape, np.nan)
     if spread:
-        _fill_spread(tables, regimes[:spread], s, v[horizon - spread :], np.empty((p + 1, spread)), std[:spread])
+        variance = _noise_variance(lags, readouts, noise, belief, regimes[:spread])
+        for i in range(len(variance)):
+            filtered = noise.transition[i], noise.observation[i], belief.sensitivity[i]
+            _add_weights_variance(lags, readouts, filtered, i, stream.clock[0].regime, regimes, states, variance[i])
+            for h in range(spread):
+                std[h, i] = lags.scale[i] * (math.sqrt(variance[i, h]) if variance[i, h] < LIMIT**2 else LIMIT)
     return mean, std, regimes
 
 
-@part
-def _fill_mean(
-    tables: Tables, u: Array, label: Codes, level: Array, s: Array, v: Array, mean: Array, regimes: Codes
-) -> None:
-    """Fill in the mean (H, p) and regimes (H,), going on from the latent state s. v is scratch."""
-    lags, readouts, switcher, stream = tables
-    horizon, m = u.shape
-    p = len(stream.output)
+@allocating_part
+def project(
+    lags: Lags,
+    weights: Array,
+    switcher: Switcher,
+    noise: Noise,
+    filtered: Array,
+    stream: Stream,
+    u: Array,
+    label: Codes,
+    level: Array,
+    states: Array,
+) -> tuple[Array, Codes]:
+    """The mean (H, p) and regimes (H,), from the filter's mean. It fills in the first ticks' lags in `states`."""
+    (horizon, m), p = u.shape, len(stream.output)
+    mean, regimes = np.empty((horizon, p)), np.empty(horizon, np.int64)
+    s, disturbance, scratch = stream.s.copy(), filtered.copy(), np.empty(filtered.shape[1])
+    v = np.empty((horizon + 1 + len(stream.past), len(lags.scale)))
     for row in range(len(stream.past)):
         for j in range(v.shape[1]):
             v[horizon + 1 + row, j] = stream.past[row, j]
@@ -46,7 +55,6 @@ def _fill_mean(
     clock = stream.clock[0]
     regime, cell = clock.regime, clock.cell
     code, age = clock.label, clock.age
-    ramp = 0.0
     for h in range(horizon):
         now = horizon - h
         for j in range(p, v.shape[1]):
@@ -55,44 +63,108 @@ def _fill_mean(
         code, age = signal_ahead(switcher, code, age, label[h])
         regime, cell = switch(switcher, regime, cell, v[now], code, age)
         regimes[h] = regime
-        step(lags, readouts.weights[regime], s, v, now)
-        ramp = disturbance.next_ramp(ramp)
+        step(lags, weights[regime], s, v, now)
+        for k in range(len(s) if h < len(states) else 0):
+            states[h, k] = s[k]
         for i in range(p):
-            v[now - 1, i] = bounded(v[now - 1, i] + disturbance.ahead(stream.output[i], ramp, h))
+            kalman.predict_mean(noise.transition[i], disturbance[i], 0, scratch)
+            v[now - 1, i] = bounded(v[now - 1, i] + kalman.dot(noise.observation[i], disturbance[i]))
             mean[h, i] = lags.centre[i] + lags.scale[i] * v[now - 1, i]
+    return mean, regimes
+
+
+@allocating_part
+def _noise_variance(lags: Lags, readouts: Readouts, noise: Noise, belief: Belief, regimes: Codes) -> Array:
+    """(p, H) what each output's disturbance does to itself, and to the others through the feedback."""
+    p, horizon = len(noise.white), len(regimes)
+    depth = 1
+    for delay in lags.delay:
+        depth = max(depth, delay + 1)
+    s, v = np.empty(len(lags.rate) + 1), np.empty((horizon + 1 + depth, len(lags.scale)))
+    variance, scratch = np.zeros((p, horizon)), np.empty((3, noise.observation.shape[1]))
+    response, to_come = np.empty(horizon), np.empty(horizon)
+    for source in range(p):
+        fed_back = False
+        for channel in lags.channel:
+            fed_back |= channel == source
+        impulse(lags, readouts.weights, regimes if fed_back else regimes[:1], 1, source, s, v)
+        for i in range(p):
+            felt = False
+            for h in range(horizon):
+                response[h] = v[horizon - 1 - h, i] if fed_back else h == 0 and i == source
+                felt |= response[h] != 0
+            if not felt:
+                continue
+            _pass_on(noise, source, belief.cov[source], response, variance[i], to_come, scratch)
+            before = 0.0
+            for change in range(horizon):  # each regime has its own size of noise
+                factor = readouts.noise[regimes[change], source] / noise.usual[source]
+                for h in range(change, horizon if factor != before else 0):
+                    variance[i, h] += (factor - before) * to_come[h - change]
+                before = factor
+    return variance
 
 
 @part
-def _fill_spread(tables: Tables, regimes: Codes, s: Array, v: Array, scratch: Array, std: Array) -> None:
-    """Fill in std (H, p) along a forecast's regimes, in plant units. s, v and scratch (p + 1, H) are overwritten.
+def _pass_on(
+    noise: Noise, source: int, cov: Array, response: Array, variance: Array, to_come: Array, scratch: Array
+) -> None:
+    """One output's disturbance through an impulse response (H,).
 
-    Noise spreads through the feedback by its impulse response, and an error in a regime by its step response.
+    What the state's covariance gives is added to `variance`. What the ticks ahead give, at the usual size of noise, is
+    written to `to_come`.
     """
-    lags, readouts, _, stream = tables
-    horizon, p = std.shape
-    noise = scratch[0]
-    variance = scratch[1:]
-    variance[:] = 0.0
-    for source in range(p):
-        out = stream.output[source]
-        impulse(lags, readouts.weights, regimes, 1, source, s, v)
-        for h in range(horizon):
-            noise[h] = readouts.noise[regimes[h], source]
-        for i in range(p):
-            step_response = 0.0
-            for lag in range(horizon):
-                impulse_response = v[horizon - 1 - lag, i]
-                share = (impulse_response + out.observer_gain * step_response) ** 2
-                later = variance[i, lag:]
-                for h in range(len(later)):
-                    later[h] += share * noise[h]
-                step_response += impulse_response
-                lasting = readouts.parameter_variance[regimes[lag], source] + out.var_offset + lag**2 * out.var_slope
-                later[0] += step_response**2 * lasting
-    for i in range(p):
-        unit = lags.scale[i]
-        growth = stream.output[i].band_factor ** (1 / BAND_TICKS)
-        for h in range(horizon):
-            std[h, i] = unit * math.sqrt(variance[i, h])
-            if h < BAND_TICKS:
-                unit *= growth
+    reach, carried, column = scratch[0], scratch[1], scratch[2]  # d forecast / d the state some ticks before it
+    carried[:] = 0.0
+    total = 0.0
+    for h in range(len(response)):
+        for j in range(len(reach)):
+            reach[j] = carried[j] + response[h] * noise.observation[source, j]
+        total += kalman.variance_along(noise.process[source], reach, column) + response[h] ** 2 * noise.white[source]
+        to_come[h] = total
+        carried[:] = 0.0
+        for k in range(len(reach)):
+            for j in range(len(reach)):
+                carried[j] += reach[k] * noise.transition[source, k, j]
+        variance[h] += kalman.variance_along(cov, carried, column)
+
+
+@allocating_part
+def _add_weights_variance(
+    lags: Lags,
+    readouts: Readouts,
+    filtered: tuple[Array, Array, Array],
+    i: int,
+    active: int,
+    regimes: Codes,
+    states: Array,
+    variance: Array,
+) -> None:
+    """Add to output i's variance (H,) that of its own weights, by their gradient through its own feedback.
+
+    `filtered` is the transition, observation and sensitivity of its disturbance.
+    """
+    transition, observation, sensitivity = filtered[0], filtered[1], filtered[2].copy()
+    width = lags.reads.shape[1]
+    gradient, lagged = np.zeros((len(states), width)), np.zeros((width, width))
+    scratch = np.empty(sensitivity.shape)
+    entered = 0
+    for h in range(len(states)):
+        if regimes[h] != (regimes[h - 1] if h else active):
+            entered = h
+            sensitivity[:] = 0.0
+            lagged[:] = 0.0
+        kalman.predict_columns(transition, sensitivity, scratch)
+        for k in range(width):
+            gradient[h, k] = states[h, lags.reads[i, k]]
+            for j in range(len(observation)):
+                gradient[h, k] += observation[j] * sensitivity[j, k]
+        for j in range(width):
+            lag = lags.reads[i, j]
+            if lag < len(lags.rate) and lags.channel[lag] == i and h - 1 - lags.delay[lag] >= entered:
+                for k in range(width):
+                    lagged[j, k] = (
+                        lags.decay[lag] * lagged[j, k] + lags.drive[lag] * gradient[h - 1 - lags.delay[lag], k]
+                    )
+                    gradient[h, k] += readouts.weights[regimes[h], i, lag] * lagged[j, k]
+        variance[h] += kalman.variance_along(readouts.cov[regimes[h], i], gradient[h], scratch[0])

@@ -11,15 +11,16 @@ from numpy.typing import NDArray
 from ccast.compiled import rollouts
 from ccast.compiled.lanes import padded
 from ccast.forecaster import Forecast, Model
-from ccast.identification.identify import identify, identify_again
+from ccast.identification.identify import identify
 from ccast.identification.retraining import identify_if_needed
+from ccast.inspection.local import local_model
+from ccast.inspection.summary import Names, Summary, summarise
+from ccast.method import schema
 from ccast.method.engine import Engine
-from ccast.method.linear_engine import LinearEngine
 from ccast.method.settings import Settings
-from ccast.method.summary import Names, Summary
-from ccast.method.window import CAPACITY, CODE, NEWEST, START, tabulate
-from ccast.neural.engine import NeuralEngine
-from ccast.planning import Batch, CompiledRollout, Predictor
+from ccast.method.window import CODE, NEWEST, START, tabulate
+from ccast.migrations import stored_forecast
+from ccast.planning import Batch, CompiledRollout, LocalModel, Predictor
 from ccast.rows import Array, Codes, Layout, Run, inputs_at, whole
 from ccast.schema import pack, same, unpack
 from ccast.storage import State
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     import torch
 
 FEWEST_NEW_ROWS = 16  # before the regimes are identified again
+TRIAL_ROWS = 64  # after a regime is made online, before it is identified
 MOST_CHANNELS = 300  # outputs, inputs and numeric signals together
 
 _SETTINGS = same("adjoint", "transitions", "max_regimes", "nonlinear")
@@ -36,7 +38,7 @@ _SETTINGS = same("adjoint", "transitions", "max_regimes", "nonlinear")
 class CCast(Model):
     """Learns a machine from its rows and forecasts it. Scaling, order, dead times and thresholds come from the data.
 
-    adjoint: if False, learning stops at least squares.
+    adjoint: if False, no network is trained.
     nonlinear: if False, the regimes stay linear. Else they are neural ODEs where that clearly forecasts better.
     transitions: if False, it follows changes of regime but never predicts one.
     max_regimes: when they are used up, the one that has gone longest unused is retired.
@@ -55,8 +57,9 @@ class CCast(Model):
         self._settings = Settings(bool(adjoint), bool(transitions), most, bool(nonlinear))
         self.trains_inline = True
         self._identified = 0  # rows that the last identification had
-        self._new_rows = 0  # rows since then that were not idle
+        self._new_rows = 0  # rows since then
         self._missed: int | None = None  # rows since an identification was handed to a worker
+        self._stored_forecast: State | None = None  # see `migrations.stored_forecast`
 
     @property
     def regimes(self) -> "list[torch.nn.Module]":
@@ -78,8 +81,24 @@ class CCast(Model):
         names = Names.of(self.layout, outputs, inputs)
         if not 0 < dt < np.inf:
             raise ValueError(f"dt is {dt!r}; give the length of a tick, above zero")
+        return summarise(self._engine, names, dt, self._operating_point(at))
+
+    @property
+    def version(self) -> int:
+        """How often the regimes have been identified again or added to since the fit. Online steps do not count."""
+        return self._fitted_engine.version
+
+    def local_models(self, *, at: Any = None, draws: int = 16) -> list[LocalModel]:
+        """Each regime as a linear system with its filter, and so many draws from its posterior.
+
+        A curved regime is linearised in the steady state of the inputs `at` (m,), and has 16 draws at most.
+        """
+        engine, z, draws = self._fitted_engine, self._operating_point(at), whole("draws", draws, least=0)
+        return [local_model(engine, regime, z, draws) for regime in range(len(engine.tables.readouts.rows))]
+
+    def _operating_point(self, at: Any) -> Array:
         p, m = self._sizes
-        return self._engine.summary(names, dt, inputs_at(at, self._engine.window.rows[:, p:CODE].mean(axis=0), m))
+        return inputs_at(at, self._engine.window.rows[:, p:CODE].mean(axis=0), m)
 
     def simulate(self, u: NDArray[np.float32], sig: Any = None) -> Batch:
         """See `planning.Plannable`."""
@@ -114,7 +133,7 @@ class CCast(Model):
 
     def is_curved(self) -> bool:
         """Whether the regimes are neural ODEs. See `planning.is_curved`."""
-        return isinstance(self._fitted_engine, NeuralEngine)
+        return self._fitted_engine.is_curved()
 
     def excitation(self) -> Array:
         """See `planning.Plannable`."""
@@ -150,7 +169,9 @@ class CCast(Model):
 
     def _update(self, x: Array, u: Array, label: int, level: Array) -> None:
         """One tick of the paper's Algorithm 1. The forecast is made when it is asked for."""
-        self._new_rows += not self._engine.update(x, u, label, level)
+        self._engine.update(x, u, label, level)
+        self._stored_forecast = None
+        self._new_rows += 1
         if self._missed is not None:
             self._missed += 1
         if self.trains_inline and self._identification_due():
@@ -160,6 +181,8 @@ class CCast(Model):
                 self._postpone_identification()
 
     def _forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
+        if self._stored_forecast is not None:
+            return stored_forecast.forecast(self._stored_forecast, self._engine.tables, np.hstack([u, level]), label)
         return self._engine.forecast(u, label, level, len(u))
 
     def _rollout(self, u: "torch.Tensor", label: Codes, level: Array) -> "torch.Tensor":
@@ -171,34 +194,39 @@ class CCast(Model):
         self._engine.restart()
 
     def _fit(self, runs: list[Run]) -> None:
-        """A long log is streamed, and identified at each doubling and at its end."""
         _check_size(self.layout)
-        rows = tabulate(runs)
-        done = CAPACITY
-        self._install(identify(rows[:done], *self._sizes, self._settings))
-        while done < len(rows):
-            self._catch_up(rows[done : 2 * done])
-            self._install(identify_again(self._engine, *self._sizes, self._settings))
-            done *= 2
+        self._install(identify(tabulate(runs), *self._sizes, self._settings))
+        self._engine.version = 0
 
     def _catch_up(self, rows: Array) -> None:
         p, m = self._sizes
         for row in rows:
             if row[START]:
                 self._restart()
-            self._new_rows += not self._engine.update(row[:p], row[p : p + m], int(row[CODE]), row[p + m : CODE])
+            self._engine.update(row[:p], row[p : p + m], int(row[CODE]), row[p + m : CODE])
+        self._new_rows += len(rows)
 
     def _identification_due(self) -> bool:
-        """When the rows have doubled, or grown by a third and brought a new regime."""
-        if 3 * self._new_rows < self._identified:
+        """When the rows have doubled, or sooner if there is cause. Training a network takes too long for that."""
+        engine, rows = self._engine, self._new_rows
+        third = max(self._identified // 3, FEWEST_NEW_ROWS)
+        if engine.has_new_regime() and engine.newest_age() >= TRIAL_ROWS:
+            backoff = TRIAL_ROWS * 2 ** min(engine.version, 16)  # or a restless plant would be identified without end
+            return rows >= (third if engine.is_curved() else min(third, backoff))
+        if rows >= max(self._identified, FEWEST_NEW_ROWS):
+            return True
+        if rows < third or rows % FEWEST_NEW_ROWS:
             return False
-        return self._new_rows >= max(self._identified, FEWEST_NEW_ROWS) or self._engine.has_new_regime()
+        return engine.is_unclear() or (engine.has_changed() and not engine.is_curved())
 
     def _postpone_identification(self) -> None:
         self._new_rows = 0
-        self._engine.forget_new_regime()
+        self._engine.made_at = -1
 
     def _install(self, engine: Engine) -> None:
+        if (old := getattr(self, "_engine", engine)) is not engine:
+            engine.version = old.version + 1
+            self._stored_forecast = None
         self._engine = engine
         self._identified = engine.window.count
         self._new_rows = 0
@@ -215,14 +243,15 @@ class CCast(Model):
 
     def _state(self) -> State:
         counts = {"reviewed": self._identified, "unreviewed": self._new_rows}
-        shared = {"settings": pack(self._settings, _SETTINGS), "rows": self._engine.window.rows}
-        state = self._engine.state()
-        return shared | state | {"counts": counts | state.get("counts", {})}
+        own = {"settings": pack(self._settings, _SETTINGS), "counts": counts, "stored_forecast": self._stored_forecast}
+        return own | schema.dump(self._engine)
 
     def _restore(self, state: State) -> None:
         self._settings = Settings(**unpack(state["settings"], _SETTINGS))
-        kind = NeuralEngine if "neural" in state else LinearEngine
-        self._engine = kind.from_state(state, self.layout, self._settings)
+        self._engine = schema.load(state, self.layout, self._settings)
+        self._stored_forecast = state["stored_forecast"]
+        if self._stored_forecast is not None:
+            stored_forecast.check(self._stored_forecast, self._engine.tables)
         self._identified = int(state["counts"]["reviewed"])
         self._new_rows = int(state["counts"]["unreviewed"])
 

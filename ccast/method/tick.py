@@ -1,122 +1,135 @@
-"""The compiled part of one tick: move the state on, take each reading, and test for a change of regime."""
+"""The compiled part of one tick: predict, take each reading, and test for a change of regime.
+
+`ode` is always `tables.ode`. It is passed apart so that a model with no network compiles none of that code. Parts get
+only the tables that they use, since passing them all takes longer to compile than the work itself.
+"""
 
 import math
+from typing import Any
 
-import numpy as np
-
-from ccast.compiled.compiling import allocating_part, lean, part
-from ccast.filtering import change_tests, disturbance, gate, least_squares
-from ccast.method.dynamics import LIMIT, advance, bounded, dot
-from ccast.method.switcher import switch
-from ccast.method.tables import RECENT, Lags, Readouts, Stream, Tables
-from ccast.method.window import CODE, IDLE, MOVE, REGIME, START, TICKS, write_row
+from ccast.compiled.compiling import lean, part
+from ccast.filtering import change_tests, kalman, least_squares, observing
+from ccast.filtering.gate import ABSURD
+from ccast.filtering.observing import SIGNATURE_MEMORY, UNUSED, Innovation, Output
+from ccast.method.dynamics import advance, at_rest, bounded
+from ccast.method.switcher import Switcher, switch
+from ccast.method.tables import RECENT, Belief, Lags, Noise, Readouts, Stream, Tables, Work
+from ccast.method.window import CODE, REGIME, START, TICKS, write_row
+from ccast.neural import filtering
+from ccast.neural.tables import Ode, parts
 from ccast.rows import Array
 
-SET_ASIDE = -1.0  # what `observe` returns for an outlier
-LONGEST_GAP = 100  # ticks over which an error is followed through the feedback
-SAME_ERROR = 0.35  # two errors that agree to this share tell of a shift in level
-LOAD_DISTRUST = 4.0  # how many times the disturbance's variance counts against a row in least squares
 PARAMETER_VARIANCE_RATE = 0.1  # per tick
-CLOSED_VARIANCE = 1.2  # of an innovation while the disturbance filter is closed, in noise variances
 
 
 @lean
-def take(tables: Tables, row: Array, x: Array, u: Array, label: int, level: Array) -> tuple[bool, bool]:
-    """Store a new row in `row` and `tick` it. Returns the alarm, and whether the row was idle."""
+def take(tables: Tables, row: Array, x: Array, u: Array, label: int, level: Array) -> bool:
+    """Store a new row in `row` and `tick` it. Returns the alarm."""
     clock = tables.stream.clock[0]
     write_row(row, x, u, label, level, clock.fresh)
-    alarm = tick(tables, row, -1, True)
-    idle = clock.quiet > clock.patience
+    row[REGIME] = -1
+    alarm = tick(tables, tables.ode, row, clock.tick >= 0)  # always, but a literal would be compiled apart
     row[TICKS] = clock.age
-    row[IDLE] = idle
     row[REGIME] = clock.regime
-    return alarm, idle
+    return alarm
 
 
 @part
-def tick(tables: Tables, row: Array, forced: int, learn: bool) -> bool:
+def tick(tables: Tables, ode: Ode | None, row: Array, learn: bool) -> bool:
     """Take one stored row: filter, update the active regime, and return whether another regime is called for.
 
-    `forced` is the row's regime where that is known in hindsight, and −1 otherwise.
+    The row names its regime where that is known in hindsight, and has −1 otherwise.
     """
-    lags, readouts, _, stream = tables
+    lags, readouts, switcher, noise, belief, stream, work, _ = tables
     clock = stream.clock[0]
+    before = clock.regime
+    _begin(lags, switcher, stream, belief.sensitivity, row)
+    x = stream.recent_x[clock.tick % RECENT]
+    regime = clock.regime
+
+    own_states, starting = 0, clock.fresh > 0
+    if ode is not None:
+        own_states, starting = parts(ode).load, clock.run_age < len(stream.past) or not math.isfinite(belief.mean.sum())
+        if regime != before:
+            filtering.change_regime(ode, before, regime, belief.mean[0], belief.cov[0])
+        if not starting:
+            filtering.predict(ode, regime, stream.past, belief, noise.transition[0], noise.observation, work.base)
+    _predict(noise, belief, stream, readouts.noise[regime], own_states, starting, work.matrix)
+    if ode is not None and starting:
+        filtering.start(ode, regime, stream.past, x, belief, noise, work.base)
+    elif ode is not None:
+        filtering.add_extrapolation(ode, regime, stream.past, belief.mean[0], belief.cov[0])
+    _remember(stream, belief.mean)
+
+    learn = learn and clock.innovation_cusum < clock.threshold / 2
+    worst = UNUSED
+    for i in range(len(x)):
+        out = stream.output[i]
+        g, level = i if ode is None else 0, noise.level[i]
+        own = Output(
+            i,
+            out,
+            stream.s,
+            readouts.weights[regime, i],
+            lags.reads[i],
+            readouts.cov[regime, i],
+            work.base[i],
+            own_states > 0,
+            noise.observation[i],
+            noise.white[i] * readouts.noise[regime, i] / noise.usual[i],
+            level,
+            noise.load_step[g, level, level],
+            belief.mean[g],
+            belief.cov[g],
+            belief.signature[g],
+            belief.sensitivity[i],
+            work.gain[i],
+            work.column,
+            work.regressors,
+            work.weights_column,
+        )
+        work.error[i] = work.variance[i] = math.nan
+        if math.isnan(x[i]) or (clock.fresh and out.autoregressive):  # a first reading has stood in for its own past
+            out.fed_back = observing.estimate(own) if math.isnan(x[i]) else x[i]
+            out.gap = out.gap + 1 if math.isnan(x[i]) else 0
+            out.suspect = 0.0
+            continue
+        settled = clock.run_age > out.dead_time and out.jump_threshold < math.inf
+        unbroken = out.gap == out.rejected
+        found = observing.observe(own, lags, stream.past, x[i], settled, learn and settled)
+        work.error[i], work.variance[i] = found.error, found.variance
+        if found.used:
+            worst = max(worst, _judge(readouts, clock, i, found, settled and unbroken, learn and settled))
+        else:
+            x[i] = math.nan
+        if abs(out.suspect) > ABSURD:
+            row[i] = math.nan  # nor may identification learn from it
+        if ode is not None and found.opened:
+            filtering.pull_to_zero(ode, own.mean, own.cov, work.column, own.gain)
+    readouts.rows[regime] += learn
+    readouts.last_used[regime] = clock.tick
+    clock.fresh = 0
+    return _test_for_change(
+        readouts, switcher.member[clock.cell], noise.observation, belief.rivals, stream, work, worst
+    )
+
+
+@part
+def _begin(lags: Lags, switcher: Switcher, stream: Stream, sensitivity: Array, row: Array) -> None:
+    """Move the clock and the lags on, ask the switcher for the regime, and scale the readings into `recent_x`."""
+    clock, label = stream.clock[0], int(row[CODE])
     clock.fresh = row[START] > 0
+    clock.run_age = 0 if clock.fresh else clock.run_age + 1
+    clock.age = clock.age + 1 if label == clock.label and label >= 0 and not clock.fresh else 0
     _push_channels(lags, stream, row)
     advance(lags, stream.s, stream.past, 0)
-    _choose_regime(tables, int(row[CODE]), forced)
-
-    learn = learn and clock.quiet <= clock.patience and clock.innovation_cusum < 0.5 * clock.threshold
-    used = stream.recent_x[clock.tick % RECENT]
-    remembered_s = stream.recent_s[clock.tick % RECENT]
-    worst = SET_ASIDE
-    for i in range(len(stream.output)):
-        out = stream.output[i]
-        disturbance.predict(out)
-        used[i] = np.nan
-        if math.isnan(row[i]):
-            out.fed_back = bounded(dot(readouts.weights[clock.regime, i], stream.s) + out.offset)
-            out.gap += 1
-            out.suspect = 0.0
-            continue
-        measured = bounded((row[i] - lags.centre[i]) / lags.scale[i])
-        if clock.fresh:
-            out.fed_back = measured
-            out.gap = 0
-            out.suspect = 0.0
-            continue
-        squared = observe(tables, i, measured, learn, remembered_s)  # as scratch, until it is written below
-        if squared >= 0:
-            used[i] = measured
-            worst = max(worst, squared)
-        elif abs(out.suspect) > gate.ABSURD:
-            row[i] = np.nan  # nor may identification learn from it
-    for k in range(len(stream.s)):
-        remembered_s[k] = stream.s[k]
-    readouts.rows[clock.regime] += learn
-    readouts.last_used[clock.regime] = clock.tick
-    clock.fresh = 0
-    return _test_for_change(tables, used, worst)
-
-
-@part
-def _push_channels(lags: Lags, stream: Stream, row: Array) -> None:
-    """Put a row's channels at the head of `past`. A run starts at rest, with its own x in place of the one before."""
-    clock, past, p = stream.clock[0], stream.past, len(stream.output)
-    for older in range(len(past) - 1, 0, -1):
-        for j in range(past.shape[1]):
-            past[older, j] = past[older - 1, j]
-    clock.quiet += 1
-    for j in range(past.shape[1]):
-        if j < p and (not clock.fresh or math.isnan(row[j])):
-            past[0, j] = stream.output[j].fed_back
-        else:
-            past[0, j] = bounded((row[j] - lags.centre[j]) / lags.scale[j])
-        if j >= p and abs(past[0, j] - stream.last_move[j]) > MOVE:
-            clock.quiet = 0
-            stream.last_move[j] = past[0, j]
-    if clock.fresh:
-        for older in range(1, len(past)):
-            for j in range(past.shape[1]):
-                past[older, j] = past[0, j]
-        for k in range(len(lags.gain)):
-            stream.s[k] = lags.gain[k] * past[0, lags.channel[k]]
-
-
-@part
-def _choose_regime(tables: Tables, label: int, forced: int) -> None:
-    """Move the clock on to a tick with this label, and ask the switcher for its regime."""
-    _, _, switcher, stream = tables
-    clock = stream.clock[0]
-    clock.age = clock.age + 1 if label == clock.label and label >= 0 and not clock.fresh else 0
     regime, cell = switch(switcher, clock.regime, clock.cell, stream.past[0], label, clock.age)
-    if forced >= 0:
-        regime = forced
-    if regime != clock.regime:
+    if row[REGIME] >= 0:
+        regime = int(row[REGIME])
+    if regime != clock.regime or clock.fresh:
         clock.dwell = 0
         stream.likelihood_cusum[:] = 0.0
-    if regime != clock.regime or label != clock.label:
-        clock.quiet = 0
+        sensitivity[:] = 0.0
     switcher.active[cell] = regime
     clock.regime = regime
     clock.cell = cell
@@ -124,105 +137,126 @@ def _choose_regime(tables: Tables, label: int, forced: int) -> None:
     clock.tick += 1
     clock.dwell += 1
 
-
-@part
-def observe(tables: Tables, i: int, measured: float, learn: bool, cov_s: Array) -> float:
-    """Take output i's scaled reading. Returns its squared innovation in variances: 0 after a gap, or SET_ASIDE."""
-    lags, readouts, _, stream = tables
-    regime, out = stream.clock[0].regime, stream.output[i]
-    weights = readouts.weights[regime, i]
-    noise = readouts.noise[regime, i]
-    parameter_variance = least_squares.estimate_variance(readouts.cov[regime, i], stream.s, lags.reads[i], cov_s)
-    estimate = bounded(dot(weights, stream.s) + out.offset)
-    error = measured - estimate
-
-    gap = max(out.gap - out.rejected, 0)  # ticks with no reading at all
-    stale = gap if gap and i in lags.channel else 0  # ticks for which the estimate has fed itself
-    offset_gain, noise_gain = _build_up(lags, weights, i, stale) if stale else (1.0, 1.0)
-    variance = noise_gain * noise + offset_gain**2 * (parameter_variance + out.var_offset)
-
-    leapt = abs(measured - out.fed_back) > 0.5 * abs(error) and not gap
-    if gate.sets_aside(out, error, variance, leapt):
-        out.fed_back = estimate
-        out.gap += 1
-        return SET_ASIDE
-    if gate.confirms_suspect(out, error, variance):
-        shifted = abs(error - out.suspect) < SAME_ERROR * abs(out.suspect)
-        _amend(lags, stream, i, out.suspect, shifted)
-        error = measured - dot(weights, stream.s) - out.offset
-    squared = error**2 / variance
-    gate.let_through(out, squared)
-    out.fed_back = measured
-    out.gap = 0
-
-    if stale > 1:  # the error has built up over the gap: re-anchor the history, and learn only the load
-        _amend(lags, stream, i, error * stale / (stale + 1), True)
-        other_variance = noise_gain * noise / offset_gain**2 + parameter_variance
-        disturbance.correct(out, error / offset_gain, noise, other_variance, True)
-        return 0.0
-    if learn:
-        row_variance = noise + LOAD_DISTRUST * out.var_offset + leapt * variance * least_squares.huber_excess(squared)
-        cov = readouts.cov[regime, i]
-        least_squares.update(
-            weights, lags.reads[i], cov, cov_s, parameter_variance, error, row_variance, out.forgetting
-        )
-        recent = readouts.parameter_variance[regime]
-        recent[i] += PARAMETER_VARIANCE_RATE * (parameter_variance - recent[i])
-        readouts.noise[regime, i] = least_squares.next_noise(noise, squared, readouts.rows[regime])
-    disturbance.correct(out, error, noise, noise + parameter_variance, gap > 0)
-    return squared if gap else error**2 / (CLOSED_VARIANCE * noise + parameter_variance)  # an open filter is no excuse
-
-
-@allocating_part
-def _build_up(lags: Lags, weights: Array, i: int, gap: int) -> tuple[float, float]:
-    """What output i's own feedback makes, over `gap` ticks without a reading, of a unit offset and of unit noise."""
-    ticks = min(gap, LONGEST_GAP)
-    s = np.zeros(len(weights))
-    v = np.zeros((ticks + 1 + lags.delay.max(), len(lags.scale)))
-    v[ticks, i] = offset_gain = noise_gain = 1.0
-    for now in range(ticks, 0, -1):
-        advance(lags, s, v, now)
-        v[now - 1, i] = dot(weights, s)
-        offset_gain += v[now - 1, i]
-        noise_gain += v[now - 1, i] ** 2
-    return min(max(offset_gain, 1.0), LIMIT), min(noise_gain, LIMIT)
-
-
-@part
-def _amend(lags: Lags, stream: Stream, i: int, change: float, whole: bool) -> None:
-    """Add `change` to output i's last fed-back value, or to its whole history."""
-    for row in range(len(stream.past) if whole else 1):
-        stream.past[row, i] += change
-    for k in range(len(lags.decay)):
-        if lags.channel[k] == i and (whole or lags.delay[k] == 0):
-            stream.s[k] += change * (lags.gain[k] if whole else lags.drive[k])
-
-
-@part
-def _test_for_change(tables: Tables, x: Array, worst: float) -> bool:
-    """Add the scaled row x, whose worst squared innovation is given, to both kinds of CUSUM. Has one fired?"""
-    _, readouts, switcher, stream = tables
-    clock, sums = stream.clock[0], stream.likelihood_cusum
-    if worst >= 0:
-        clock.innovation_cusum = change_tests.innovation_cusum(clock.innovation_cusum, worst, len(x))
-    clock.onset = clock.onset + 1 if clock.innovation_cusum > 0 else 0
-    alarm = clock.innovation_cusum > clock.threshold
-    own = _misfit(readouts, stream, clock.regime, x)
-    for rival in range(len(sums)):
-        if rival != clock.regime and switcher.member[clock.cell, rival]:
-            sums[rival] = change_tests.likelihood_cusum(sums[rival], own - _misfit(readouts, stream, rival, x))
-            alarm = alarm or sums[rival] > change_tests.LIKELIHOOD_THRESHOLD
-    return alarm
-
-
-@part
-def _misfit(readouts: Readouts, stream: Stream, regime: int, x: Array) -> float:
-    """A regime's negative log-likelihood of the scaled row x."""
-    total = 0.0
+    x = stream.recent_x[clock.tick % RECENT]
     for i in range(len(x)):
-        if not math.isnan(x[i]):
-            error = x[i] - dot(readouts.weights[regime, i], stream.s)
-            error = min(abs(error), abs(error - stream.output[i].settled))  # what passed for a load may have been none
-            variance = readouts.noise[regime, i] + readouts.parameter_variance[regime, i]
-            total += change_tests.misfit(error, variance, readouts.noise[stream.clock[0].regime, i])
-    return total
+        out = stream.output[i]
+        out.repeats = out.repeats + 1 if row[i] == out.last and not clock.fresh else 0
+        out.last = row[i]
+        is_new = not math.isnan(row[i]) and out.repeats % out.hold == 0  # and not one that its sensor only holds
+        x[i] = bounded((row[i] - lags.centre[i]) / lags.scale[i]) if is_new else math.nan
+
+
+@part
+def _push_channels(lags: Lags, stream: Stream, row: Array) -> None:
+    """Put a row's channels at the head of `past`. A run's first row, with its own x, stands for those before it."""
+    clock, past, p = stream.clock[0], stream.past, len(stream.output)
+    for older in range(len(past) - 1, 0, -1):
+        for j in range(past.shape[1]):
+            past[older, j] = past[older - 1, j]
+    for j in range(past.shape[1]):
+        if j < p and (not clock.fresh or math.isnan(row[j])):
+            past[0, j] = stream.output[j].fed_back
+        else:
+            past[0, j] = bounded((row[j] - lags.centre[j]) / lags.scale[j])
+    if clock.fresh:
+        for older in range(1, len(past)):
+            for j in range(past.shape[1]):
+                past[older, j] = past[0, j]
+        for k in range(len(lags.gain)):
+            stream.s[k] = at_rest(lags, k, past[0, lags.channel[k]])
+
+
+@part
+def _predict(
+    noise: Noise, belief: Belief, stream: Stream, size: Array, own_states: int, starting: bool, scratch: Array
+) -> None:
+    """The filter's prediction step, under one-step errors of the variances `size`. A network moves its own states."""
+    for g in range(len(belief.mean)):
+        mean, cov, signature, transition = belief.mean[g], belief.cov[g], belief.signature[g], noise.transition[g]
+        if starting or not math.isfinite(mean.sum()):
+            _start_run(mean, cov, noise.lasting[g], noise.restart[g])
+            signature[:] = 0.0
+            continue
+        kalman.predict_mean(transition, mean, own_states, scratch[0])
+        kalman.predict_cov(transition, cov, scratch)
+        kalman.add_scaled(cov, size[g] / noise.usual[g], noise.process[g])
+        if stream.clock[0].run_age <= stream.output[g].dead_time:
+            kalman.add_scaled(cov, 1 / stream.output[g].dead_time, noise.unrest[g])
+        kalman.predict_cov(transition, signature, scratch)
+        kalman.add_scaled(signature, SIGNATURE_MEMORY - 1, signature)
+        kalman.add_scaled(signature, 1.0, noise.load_step[g])
+        kalman.predict_columns(transition, belief.sensitivity[g], scratch)
+        for rival in range(len(belief.rivals)):
+            if stream.likelihood_cusum[rival] > 0:
+                kalman.predict_mean(transition, belief.rivals[rival, g], own_states, scratch[0])
+            else:
+                belief.rivals[rival, g] = 0.0
+
+
+@part
+def _start_run(mean: Array, cov: Array, lasting: Array, restart: Array) -> None:
+    """Only what lasts goes on from the run before."""
+    for j in range(len(mean)):
+        mean[j] = mean[j] if lasting[j] and math.isfinite(mean[j]) else 0.0
+        for k in range(len(mean)):
+            cov[j, k] = restart[j, k] + (cov[j, k] if lasting[j] and lasting[k] and math.isfinite(cov[j, k]) else 0.0)
+
+
+@part
+def _remember(stream: Stream, mean: Array) -> None:
+    now = stream.clock[0].tick % RECENT
+    for k in range(len(stream.s)):
+        stream.recent_s[now, k] = stream.s[k]
+    for g in range(len(mean)):
+        for j in range(mean.shape[1]):
+            stream.recent_mean[now, g, j] = mean[g, j]
+
+
+@part
+def _judge(readouts: Readouts, clock: Any, i: int, found: Innovation, steady: bool, learn: bool) -> float:
+    """Follow the size of output i's noise. Returns its squared innovation, in variances.
+
+    In `steady` running, that the filter has opened is no excuse for a large one.
+    """
+    usual, squared = readouts.noise[clock.regime, i], found.error**2 / found.variance
+    if learn:
+        recent = readouts.parameter_variance[clock.regime]
+        recent[i] += PARAMETER_VARIANCE_RATE * (found.of_weights - recent[i])
+        readouts.noise[clock.regime, i] = least_squares.next_noise(usual, squared, readouts.rows[clock.regime])
+    return max(squared, found.error**2 / (2 * usual + found.of_weights)) if steady else squared
+
+
+@part
+def _test_for_change(
+    readouts: Readouts, member: Any, observation: Array, shifts: Array, stream: Stream, work: Work, worst: float
+) -> bool:
+    """Add the row, whose worst squared innovation is given, to both kinds of CUSUM. Has one fired?
+
+    Each other `member` of the cell is filtered too, with the active regime's gains, as a shift of its state.
+    """
+    clock, sums = stream.clock[0], stream.likelihood_cusum
+    now, active = clock.tick % RECENT, clock.regime
+    stream.recent_surprise[now] = change_tests.surprise(worst, len(stream.output)) if worst >= 0 else 0.0
+    clock.innovation_cusum = min(max(clock.innovation_cusum + stream.recent_surprise[now], 0.0), 2 * clock.threshold)
+    alarm = clock.innovation_cusum > clock.threshold
+    for rival in range(len(sums)):
+        if rival == active or not member[rival]:
+            continue
+        log_ratio = 0.0
+        for i in range(len(stream.output)):
+            if math.isnan(stream.recent_x[now, i]) or math.isnan(work.error[i]):
+                continue
+            shift, usual = shifts[rival, i], readouts.noise[active, i]
+            change = kalman.dot(readouts.weights[active, i], stream.s) - kalman.dot(
+                readouts.weights[rival, i], stream.s
+            )
+            change -= kalman.dot(observation[i], shift)
+            for j in range(len(shift)):
+                shift[j] += work.gain[i, j] * change
+            variance = readouts.noise[rival, i] + readouts.parameter_variance[rival, i]
+            log_ratio += change_tests.misfit(work.error[i], usual + readouts.parameter_variance[active, i], usual)
+            log_ratio -= change_tests.misfit(work.error[i] + change, variance, usual)
+        stream.rival_age[rival] = stream.rival_age[rival] + 1 if sums[rival] > 0 else 1
+        sums[rival] = change_tests.likelihood_cusum(sums[rival], log_ratio)
+        alarm = alarm or sums[rival] > change_tests.LIKELIHOOD_THRESHOLD
+    return alarm

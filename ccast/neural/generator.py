@@ -1,18 +1,18 @@
 """C-GENERATOR for neural regimes: a forecast, its spread, and its derivative with respect to the plan."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccast.compiled.compiling import allocating_part, inlined_part, kernel, part
-from ccast.method.dynamics import dot
+from ccast.filtering import kalman
+from ccast.method.switcher import Switcher, signal_ahead, switch
+from ccast.method.tables import Belief, Noise, Stream, Tables
 from ccast.neural.dynamics import LIMIT, beyond_box
-from ccast.neural.kalman import EXTRAPOLATION_ERROR, Scratch, advance, linearise, new_scratch, propagate, variance_along
-from ccast.neural.tables import BAND_TICKS, NeuralTables, parts
+from ccast.neural.filtering import EXTRAPOLATION_ERROR, Scratch, advance, linearise, new_scratch
+from ccast.neural.tables import Ode, parts
 from ccast.rows import Array, Codes
-
-HELD, FADING = 100, 100  # ticks for which a disturbance holds, and the time constant of its return to the lasting one
 
 
 class Path(NamedTuple):
@@ -26,12 +26,17 @@ class Path(NamedTuple):
 
 @kernel
 def generate(
-    tables: NeuralTables, u: Array, label: Codes, level: Array, spread: int, derivatives: bool
+    tables: Tables, u: Array, label: Codes, level: Array, spread: int, derivatives: bool
 ) -> tuple[Array, Array, Codes, Array, Array]:
     """The mean (H, p) and spread (H, p) in plant units, the regimes (H,), and the `Path`'s two derivatives."""
-    ode = tables.ode
-    regimes = regimes_ahead(tables, label)
-    path = project(tables, taps_ahead(tables, u, level), regimes, spread, derivatives, new_scratch(ode))
+    ode: Any = tables.ode
+    stream = tables.stream
+    regimes = regimes_ahead(tables.switcher, stream, label)
+    taps = taps_ahead(ode, stream.past, u, level)
+    sizes = tables.readouts.noise.copy()
+    for r, i in np.ndindex(sizes.shape):
+        sizes[r, i] /= tables.noise.usual[i]
+    path = _path(ode, tables.noise, tables.belief, sizes, stream.clock[0].regime, taps, regimes, spread, derivatives)
     for h in range(len(u)):
         for i in range(path.mean.shape[1]):
             path.mean[h, i] = ode.centre[i] + ode.scale[i] * path.mean[h, i]
@@ -40,16 +45,15 @@ def generate(
 
 
 @allocating_part
-def taps_ahead(tables: NeuralTables, u: Array, level: Array) -> Array:
-    """(H, k) the taps under the inputs u (H, m) and the numeric signal (H, q)."""
-    ode = tables.ode
+def taps_ahead(ode: Ode, past: Array, u: Array, level: Array) -> Array:
+    """(H, k) the taps under the inputs u (H, m) and the numeric signal (H, q), after the stream's `past`."""
     (horizon, m), p = u.shape, len(ode.output.skip)
     taps = np.empty((horizon, len(ode.channel)))
     for j, column in enumerate(ode.channel):
         for h in range(horizon):
             when = h - ode.delay[j]
             if when < 0:
-                taps[h, j] = tables.belief.past[-when - 1, column]
+                taps[h, j] = past[-when - 1, p + column]
             else:
                 value = u[when, column] if column < m else level[when, column - m]
                 taps[h, j] = min(max((value - ode.centre[p + column]) / ode.scale[p + column], -LIMIT), LIMIT)
@@ -57,50 +61,69 @@ def taps_ahead(tables: NeuralTables, u: Array, level: Array) -> Array:
 
 
 @allocating_part
-def regimes_ahead(tables: NeuralTables, label: Codes) -> Codes:
-    """(H,) a label that the model has not met changes nothing."""
-    clock = tables.belief.clock[0]
-    regime = clock.regime
+def project(ode: Ode, switcher: Switcher, stream: Stream, filtered: Array, z: Array, label: Codes) -> Array:
+    """The mean (H, p) alone, under the inputs and numeric signal z."""
+    regimes, taps = regimes_ahead(switcher, stream, label), taps_ahead(ode, stream.past, z, np.empty((len(z), 0)))
+    state, work, mean = filtered.copy(), new_scratch(ode), np.empty((len(z), len(stream.output)))
+    for h in range(len(z)):
+        adaptation_under(ode, filtered, stream.clock[0].regime, regimes[h], state)
+        advance(ode, regimes[h], state, taps[h], work)
+        for i in range(mean.shape[1]):
+            mean[h, i] = ode.centre[i] + ode.scale[i] * work.estimate[i]
+    return mean
+
+
+@allocating_part
+def regimes_ahead(switcher: Switcher, stream: Stream, label: Codes) -> Codes:
+    """(H,) regimes with a network switch on the label alone."""
+    clock = stream.clock[0]
+    regime, cell, code, age = clock["regime"], clock["cell"], clock["label"], clock["age"]
     regimes = np.empty(len(label), np.int64)
-    for h, code in enumerate(label):
-        if clock.follows_labels and code >= 0 and tables.ode.regime_of[code] >= 0:
-            regime = tables.ode.regime_of[code]
+    for h in range(len(label)):
+        if clock["predicts"]:
+            code, age = signal_ahead(switcher, code, age, label[h])
+            regime, cell = switch(switcher, regime, cell, stream.past[0], code, age)
         regimes[h] = regime
     return regimes
 
 
 @part
-def adaptation_ahead(tables: NeuralTables, h: int, regime: int, mean: Array) -> None:
-    """Write the loads, gains and offsets to be expected on tick h into a filter's state."""
-    belief, at = tables.belief, parts(tables.ode)
-    kept = 1.0 if h < HELD else math.exp((HELD - h) / FADING)
+def adaptation_under(ode: Ode, filtered: Array, active: int, regime: int, state: Array) -> None:
+    """Write a regime's loads, gains and levels into a state, given the filter's mean in the `active` regime."""
+    at = parts(ode)
     for j in range(at.load, at.size):
-        if j >= at.gain and regime != belief.clock[0].regime:
-            mean[j] = belief.parked[regime, 0, j]
-        else:
-            mean[j] = belief.lasting[j] + kept * (belief.mean[j] - belief.lasting[j])
+        state[j] = ode.parked[regime, 0, j] if j >= at.gain and regime != active else filtered[j]
 
 
 @allocating_part
-def project(tables: NeuralTables, taps: Array, regimes: Codes, spread: int, derivatives: bool, work: Scratch) -> Path:
-    """Go on from the belief under taps (H, k) and regimes (H,).
+def _path(
+    ode: Ode,
+    noise: Noise,
+    belief: Belief,
+    sizes: Array,
+    active: int,
+    taps: Array,
+    regimes: Codes,
+    spread: int,
+    derivatives: bool,
+) -> Path:
+    """Repeat the filter's prediction step under taps (H, k) and regimes (H,), with `sizes` (R, p) times the noise.
 
     After `spread` ticks the spread is NaN, and the derivatives are filled in only if they are asked for.
     """
-    ode, noise, belief = tables
-    at = parts(ode)
-    horizon, n, p = len(taps), at.load, len(noise.measurement)
+    at, work = parts(ode), new_scratch(ode)
+    horizon, n, p = len(taps), at.load, len(noise.white)
     path = Path(
         np.empty((horizon, p)),
         np.full((horizon, p), np.nan),
         np.empty((horizon, n, at.gain)),
         np.empty((horizon, p, at.gain)),
     )
-    mean = belief.mean.copy()
-    cov = belief.cov.copy()
+    mean, cov = belief.mean[0].copy(), belief.cov[0].copy()
+    transition, scratch = noise.transition[0].copy(), np.empty(cov.shape)
     beyond, before = np.zeros(n), np.zeros(n)  # the part of the state that is due to extrapolation
     for h in range(horizon):
-        adaptation_ahead(tables, h, regimes[h], mean)
+        adaptation_under(ode, belief.mean[0], active, regimes[h], mean)
         advance(ode, regimes[h], mean, taps[h], work)
         for i in range(p):
             path.mean[h, i] = work.estimate[i]
@@ -109,16 +132,17 @@ def project(tables: NeuralTables, taps: Array, regimes: Codes, spread: int, deri
             _note_derivatives(mean[at.gain :], work, path.transition[h], path.observation[h])
         if h >= spread:
             continue
-        propagate(cov, work)
-        for j in range(at.size):
-            cov[j, j] += noise.process[j]
         beyond, before = before, beyond
         for i in range(n):
-            beyond[i] = beyond_box(ode.drift, regimes[h], i, work.point) + dot(before, work.transition[i])
+            beyond[i] = beyond_box(ode.drift, regimes[h], i, work.point) + kalman.dot(before, work.transition[i])
+            for j in range(at.size):
+                transition[i, j] = work.transition[i, j]
+        kalman.predict_cov(transition, cov, scratch)
+        kalman.add_scaled(cov, sizes[regimes[h], 0], noise.process[0])
         for i in range(p):
-            extrapolated = beyond_box(ode.output, regimes[h], i, work.point) + dot(beyond, work.observation[i])
-            variance = variance_along(cov, work.observation[i], work.column) + noise.measurement[i]
-            variance *= _band_factor(noise.band_factor, h + 1, i) ** 2
+            extrapolated = beyond_box(ode.output, regimes[h], i, work.point) + kalman.dot(beyond, work.observation[i])
+            variance = kalman.variance_along(cov, work.observation[i], scratch[0])
+            variance += noise.white[i] * sizes[regimes[h], i]
             variance += (EXTRAPOLATION_ERROR * extrapolated) ** 2
             path.std[h, i] = math.sqrt(variance) if variance < LIMIT**2 else LIMIT
     return path
@@ -136,19 +160,9 @@ def _note_derivatives(gains: Array, work: Scratch, transition: Array, observatio
             observation[i, k] = factor * work.observation[i, k]
 
 
-@part
-def _band_factor(factors: Array, ticks: int, i: int) -> float:
-    for k in range(1, len(BAND_TICKS)):
-        if ticks < BAND_TICKS[k]:
-            share = (ticks - BAND_TICKS[k - 1]) / (BAND_TICKS[k] - BAND_TICKS[k - 1])
-            return factors[k - 1, i] + share * (factors[k, i] - factors[k - 1, i])
-    return factors[-1, i]
-
-
 @kernel
-def response(tables: NeuralTables, transition: Array, observation: Array, m: int) -> Array:
+def response(ode: Ode, transition: Array, observation: Array, m: int) -> Array:
     """d mean / d u, (H·p, H·m) in plant units, from a `Path`'s derivatives."""
-    ode = tables.ode
     horizon, n, _ = transition.shape
     p = observation.shape[1]
     result = np.zeros((horizon * p, horizon * m))
@@ -156,16 +170,16 @@ def response(tables: NeuralTables, transition: Array, observation: Array, m: int
     for h in range(horizon):
         tangent, before = before, tangent
         for i in range(n):
-            _chain(tables, transition[h, i], 1.0, before, h, m, tangent[i])
+            _chain(ode, transition[h, i], 1.0, before, h, m, tangent[i])
         for i in range(p):
-            _chain(tables, observation[h, i], ode.scale[i], tangent, h, m, result[h * p + i])
+            _chain(ode, observation[h, i], ode.scale[i], tangent, h, m, result[h * p + i])
     return result
 
 
 @part
-def _chain(tables: NeuralTables, slopes: Array, unit: float, tangent: Array, h: int, m: int, row: Array) -> None:
+def _chain(ode: Ode, slopes: Array, unit: float, tangent: Array, h: int, m: int, row: Array) -> None:
     """row = unit · slopes · d (state, taps of tick h) / d u, given the state's own derivative `tangent`."""
-    ode, n, live = tables.ode, len(tangent), (h + 1) * m
+    n, live = len(tangent), (h + 1) * m
     for b in range(live):
         row[b] = 0.0
     for k in range(n):

@@ -29,7 +29,7 @@ class OperatingPoint:
         n, p = len(ode.drift.skip), len(ode.output.skip)
         v = ((z - ode.centre[p:]) / ode.scale[p:])[ode.channel]
         starts = np.column_stack([ode.visited[:, :n], np.tile(v, (len(ode.visited), 1))])
-        moves = np.array([_local(ode.drift, ode.output, regime, start)[0] - start for start in starts])[:, :n]
+        moves = np.array([local_step(ode.drift, ode.output, regime, start)[0] - start for start in starts])[:, :n]
         unrest = ((moves / (moves.std(axis=0) + 1e-12)) ** 2).sum(axis=1)
         unlike = ((ode.visited[:, n:] - v) ** 2).sum(axis=1)
         return cls.near(ode.drift, ode.output, regime, starts[np.argmin(unrest + unlike)])
@@ -41,14 +41,14 @@ class OperatingPoint:
         point = start.copy()
         low, high = drift.low[:n], drift.high[:n]
         for _ in range(NEWTON_STEPS):
-            after, _, transition, _ = _local(drift, output, regime, point)
+            after, _, transition, _ = local_step(drift, output, regime, point)
             slope = transition[:, :n] - np.eye(n)
             change = np.linalg.solve(slope.T @ slope + SINGULAR**2 * np.eye(n), slope.T @ (point - after)[:n])
             change /= max(np.abs(change / (high - low + 1e-12)).max() / LONGEST_STEP, 1)
             point[:n] = (point[:n] + change).clip(low, high)
             if np.abs(change).max() < 1e-10:
                 break
-        return cls(point, *_local(drift, output, regime, point)[1:])
+        return cls(point, *local_step(drift, output, regime, point)[1:])
 
     def state_space(self, ode: Ode, inputs: int) -> tuple[Array, Array, Array]:
         """(F, G, H) of ξ ← F ξ + G u, x = H ξ in plant units. ξ is the state, then each tap's line of past inputs."""
@@ -78,7 +78,7 @@ class OperatingPoint:
 
 
 @kernel
-def _local(drift: Network, output: Network, regime: int, point: Array) -> tuple[Array, Array, Array, Array]:
+def local_step(drift: Network, output: Network, regime: int, point: Array) -> tuple[Array, Array, Array, Array]:
     """The point one tick later, the estimate at this one, and the Jacobians of the step and of the estimate."""
     stages, reading = new_trace(drift, STAGES), new_trace(output, 1)
     after = point.copy()

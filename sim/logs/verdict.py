@@ -1,22 +1,24 @@
 """Reasons not to control from a log: what its inputs did, what the model could tell, and how it forecast."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ccast.forecaster import Model
-from ccast.identification import causality, time_scale
+from ccast.identification import causality
 from ccast.identification.samples import Samples
 from ccast.identification.screening import screened
 from ccast.logs import Log
-from ccast.method.window import tabulate
+from ccast.method.window import excerpt, tabulate
 from ccast.rows import Array, Layout
 from sim.logs.replay import Replay
 
 CLEAR = 3.0  # standard errors; below this the sign of an input's effect is a guess
 INTERVAL = 1.96  # standard errors either side that hold 95%
 NO_EFFECT = 0.01  # of an output's standard deviation
+ROUNDING_VALUES = 3  # a reading, and one step of its sensor either way
 WORSE = 1.1  # times the error of persistence
 SMALL_ERROR = 0.02  # of the outputs' standard deviations: on a settled plant, persistence is as good as can be
-EXAMINED = 50_000  # the latest rows, at most
 
 
 def doubts(log: Log, model: Model, steps: Array, excitation: Array | None, check: Replay) -> list[str]:
@@ -26,19 +28,20 @@ def doubts(log: Log, model: Model, steps: Array, excitation: Array | None, check
     if not m:
         found = ["No input was chosen, so the model has nothing to control with."]
     else:
-        samples = Samples.of(tabulate(Layout.of(*log.by_run())[1])[-EXAMINED:], len(log.outputs))
-        causes = _cause_doubts(log, screened(samples))
+        rows, p = tabulate(Layout.of(*log.by_run())[1]), len(log.outputs)
+        whole = Samples.of(rows, p)
+        kept = screened(whole.take(excerpt(rows, p)))
+        causes = _cause_doubts(log, causality.lead_times(replace(whole, felt=kept.felt)), causality.independence(kept))
         gains = _gain_doubts(log, model)
         each = [causes[j] or _effect_doubt(log, j, steps, excitation) or gains[j] for j in range(m)]
         found = [*each, _tied_doubt(log, m)]
-    return [doubt for doubt in [*found, _forecast_doubt(check), log.caution] if doubt]
+    return [doubt for doubt in [*found, _rounding_doubt(log, check), _forecast_doubt(check), log.caution] if doubt]
 
 
-def _cause_doubts(log: Log, samples: Samples) -> list[str | None]:
+def _cause_doubts(log: Log, leads: Array, shares: Array) -> list[str | None]:
     """For each input, a sign in the log itself that it is not what moves the outputs."""
-    leads = causality.lead_times(samples, time_scale.survey(samples))
     found: list[str | None] = []
-    for name, lead, share in zip(log.inputs, leads.T, causality.independence(samples), strict=False):
+    for name, lead, share in zip(log.inputs, leads.T, shares, strict=False):
         if lead.any():
             when = f"{lead.max() * log.dt:g} s" if log.dt else f"{lead.max():g} ticks"
             found.append(
@@ -88,6 +91,17 @@ def _tied_doubt(log: Log, m: int) -> str | None:
         return None
     tied = " and ".join(log.inputs[j] for j in together)
     return f"{tied} move together, so their effects cannot be told apart: step them separately."
+
+
+def _rounding_doubt(log: Log, check: Replay) -> str | None:
+    """Outputs that stay within a step of their sensors show its rounding, unless they follow the inputs exactly."""
+    values = [len(np.unique(x[~np.isnan(x)])) for x in log.x.T]
+    if max(values) > ROUNDING_VALUES or check.errors.rmse <= SMALL_ERROR:
+        return None
+    return (
+        f"{log.outputs[int(np.argmax(values))]} takes only {max(values)} values, so the log shows its sensor's "
+        "rounding and not a response: log steps that move it further."
+    )
 
 
 def _forecast_doubt(check: Replay) -> str | None:

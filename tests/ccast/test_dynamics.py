@@ -3,6 +3,7 @@
 All tables are drawn at random: any numbers of channels, states and regimes, with dead times, feedback and a switcher.
 """
 
+import copy
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,20 +11,22 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import signal
+from scipy import linalg, signal
 
 from ccast import CCast
 from ccast.compiled import linear_rollouts, responses, rollouts
-from ccast.filtering.disturbance import DAMPING
-from ccast.identification import gain_errors, regression, training
+from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, Component, Disturbance, Shape
+from ccast.identification import regression
 from ccast.identification.samples import Samples
+from ccast.inspection.local import local_model
 from ccast.method import dynamics, generator
+from ccast.method.assembly import Upsets, noise_of
+from ccast.method.engine import Engine
 from ccast.method.gradient import Means
-from ccast.method.linear_engine import LinearEngine
 from ccast.method.regime import Latent, Regime
 from ccast.method.settings import Settings
 from ccast.method.switcher import AGE, GUARD, LABEL, LEAF, Switcher, signal_ahead, switch
-from ccast.method.tables import Lags, Readouts, Stream, Tables, reads_all
+from ccast.method.tables import Lags, Readouts, Tables, reads_all
 from ccast.method.window import CODE, tabulate
 from ccast.rows import MAX_LABELS, Layout
 
@@ -107,17 +110,31 @@ def random_switcher(rng, channels, regimes):
     )
 
 
-def random_stream(rng, lags, p, regimes, nodes):
-    stream = Stream.empty(lags, p, regimes)
+def random_upsets(rng):
+    kinds = [
+        Component(LEVEL, 0.1),
+        Component(LOAD, 0.3, 4.0),
+        Component(COLOUR, 1.0, 5.0, 2.0),
+        Component(CYCLE, 1, 7, 30),
+    ]
+    return Upsets(
+        Disturbance(rng.uniform(0.1, 1), tuple(each for each in kinds if rng.random() < 0.5)), Shape(3.0), 1.0
+    )
+
+
+def randomise_state(rng, tables):
+    lags, stream, belief = tables.lags, tables.stream, tables.belief
+    (regimes, p), nodes = tables.readouts.noise.shape, len(tables.switcher.test)
+    belief.mean[:] = rng.normal(size=belief.mean.shape) / 4
+    root = rng.normal(size=belief.cov.shape)
+    belief.cov[:] = root @ root.mT
     stream.s[:-1] = rng.normal(size=len(lags.rate))
     stream.past[:] = rng.normal(size=stream.past.shape)
-    for name in ("fed_back", "offset", "slope"):
-        stream.output[name] = rng.normal(size=p) / 4
+    stream.output["fed_back"] = rng.normal(size=p) / 4
     stream.clock["regime"] = rng.integers(regimes)
     stream.clock["cell"] = rng.integers(-1, nodes)
     stream.clock["label"] = rng.integers(-1, 3)
     stream.clock["age"] = rng.integers(3)
-    return stream
 
 
 def draw(seed):
@@ -128,9 +145,9 @@ def draw(seed):
         lags = sparse_lags(rng, lags)
     readouts = random_readouts(rng, lags, p)
     switcher = random_switcher(rng, p + m + q, len(readouts.rows))
-    stream = random_stream(rng, lags, p, len(readouts.rows), len(switcher.test))
     label = rng.integers(-1, 4, HORIZON // 3).repeat(3)
-    tables = Tables(lags, readouts, switcher, stream)
+    tables = Tables.of(lags, readouts, switcher, noise_of([random_upsets(rng) for _ in range(p)]))
+    randomise_state(rng, tables)
     return Case(rng, tables, p, m, rng.normal(size=(HORIZON, m)), label, rng.normal(size=(HORIZON, q)))
 
 
@@ -207,10 +224,9 @@ def test_the_jacobian_chains_to_the_finite_differences_of_the_step(case):
 @pytest.mark.parametrize("seed", range(30))
 def test_a_forecast_is_the_step_in_the_regime_that_the_switcher_chooses(seed):
     case = draw(seed)
-    lags, _, switcher, stream = case.tables
+    lags, switcher, stream = case.lags, case.tables.switcher, case.tables.stream
     mean, _, regimes = generator.generate(case.tables, case.u, case.label, case.level, len(case.u))
-    ramp = np.cumsum(DAMPING ** np.arange(1, HORIZON + 1))
-    added = stream.output["offset"] + ramp[:, None] * stream.output["slope"]
+    added = disturbance_ahead(case.tables, case.tables.belief.mean)
     start = {"s": stream.s, "past": stream.past, "fed_back": stream.output["fed_back"]}
     assert_allclose(mean, in_plant_units(case, regimes, case.u, added=added, **start), atol=1e-10)
 
@@ -223,15 +239,84 @@ def test_a_forecast_is_the_step_in_the_regime_that_the_switcher_chooses(seed):
         assert regimes[t] == regime
 
 
-def test_a_forecasts_spread_is_the_noise_and_a_lasting_error_passed_through_the_step(case):
+def disturbance_ahead(tables, mean, shocks=None):
+    """(HORIZON, p) by powers of the transition, from the filter's states (p, N) and under shocks (HORIZON, p, N)."""
+    added = []
+    for shock in np.zeros((HORIZON, *mean.shape)) if shocks is None else shocks:
+        mean = np.einsum("ijk,ik->ij", tables.noise.transition, mean) + shock
+        added.append((tables.noise.observation * mean).sum(axis=1))
+    return np.array(added)
+
+
+def in_one_regime(case):
     tables = case.tables._replace(switcher=Switcher.single())
     tables.stream.clock["regime"] = 0
-    _, std, regimes = generator.generate(tables, case.u, case.label, case.level, len(case.u))
-    effect = slopes(lambda added: in_plant_units(case, regimes, case.u, added=added), np.zeros((HORIZON, case.p)))
-    effect = effect.reshape(HORIZON, case.p, HORIZON, case.p)
-    from_noise = (effect**2).sum(axis=2) @ tables.readouts.noise[0]
-    from_parameters = effect.sum(axis=2) ** 2 @ tables.readouts.parameter_variance[0]
-    assert_allclose(std**2, from_noise + from_parameters, rtol=1e-9)
+    return case._replace(tables=tables), np.zeros(HORIZON, int)
+
+
+def test_a_forecasts_spread_is_every_source_of_noise_passed_through_the_step(case):
+    case, regimes = in_one_regime(case)
+    tables, noise = case.tables, case.tables.noise
+    tables.readouts.cov[:] = 0.0
+    factor, zero = tables.readouts.noise[0] / noise.usual, np.zeros(tables.belief.mean.shape)
+    through = slopes(lambda added: in_plant_units(case, regimes, case.u, added=added), np.zeros((HORIZON, case.p)))
+    of_state = through @ slopes(lambda mean: disturbance_ahead(tables, mean), zero)
+    of_shocks = through @ slopes(lambda each: disturbance_ahead(tables, zero, each), np.zeros((HORIZON, *zero.shape)))
+    shocks = np.kron(np.eye(HORIZON), linalg.block_diag(*(factor[:, None, None] * noise.process)))
+    cov = of_state @ linalg.block_diag(*tables.belief.cov) @ of_state.T + of_shocks @ shocks @ of_shocks.T
+    expected = np.diag(cov) + through**2 @ np.tile(factor * noise.white, HORIZON)
+    _, std, _ = generator.generate(tables, case.u, case.label, case.level, HORIZON)
+    assert_allclose(std.ravel() ** 2, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(20) if draw(seed).p == 1])
+def test_uncertain_weights_add_their_covariance_passed_through_the_forecasts_finite_differences(seed):
+    case, _ = in_one_regime(draw(seed))
+    readouts = case.tables.readouts
+
+    def forecast(weights, cov):
+        tables = case.tables._replace(readouts=readouts._replace(weights=weights.reshape(1, 1, -1), cov=cov))
+        return generator.generate(tables, case.u, case.label, case.level, HORIZON)
+
+    slope = (
+        slopes(lambda weights: forecast(weights, readouts.cov)[0], case.weights[0, 0], 1e-6) @ places(case.lags)[0].T
+    )
+    with_cov, without = (forecast(case.weights[0, 0], cov)[1][:, 0] ** 2 for cov in (readouts.cov, 0 * readouts.cov))
+    assert_allclose(with_cov - without, np.diag(slope @ readouts.cov[0, 0] @ slope.T), rtol=1e-5)
+
+
+def engine_of(case):
+    rows = np.zeros((0, len(case.lags.scale) - CODE))
+    upsets = [random_upsets(case.rng)] * case.p
+    return Engine(case.tables, rows, Settings(False, True, max_regimes=8, nonlinear=False), case.m, upsets)
+
+
+def test_the_local_model_answers_a_plan_and_a_surprise_as_the_engine_does(case):
+    case, regimes = in_one_regime(case)
+    tables, engine = case.tables, engine_of(case)
+    local = local_model(engine, 0, None, draws=0)
+
+    def respond(u, state):
+        padded, outputs = np.vstack([u, np.zeros((DEPTH, case.m))]), []
+        for t in range(HORIZON):
+            state = local.A @ state + local.B @ padded[t - local.delays, local.inputs]
+            outputs.append(local.C @ state)
+        return np.array(outputs)
+
+    assert_allclose(
+        slopes(lambda u: respond(u, np.zeros(len(local.A))), case.u), plan_slopes(case, regimes), atol=1e-10
+    )
+
+    tables.belief.cov[:] = tables.noise.steady
+    tables.readouts.noise[:], tables.readouts.cov[:], tables.stream.clock["fresh"] = tables.noise.usual, 0.0, 0
+
+    def after(x):
+        twin = copy.deepcopy(engine)
+        twin.update(x, case.u[0], -1, case.level[0])
+        return twin.forecast(case.u, case.label, case.level, 0).mean
+
+    expected = np.column_stack([respond(0 * case.u, gain).ravel() for gain in local.filter_gain.T])
+    assert_allclose(slopes(after, np.zeros(case.p), 0.01), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -280,19 +365,6 @@ def test_the_states_of_a_log_are_advanced_row_by_row_from_rest_in_each_run(case)
         assert_allclose(states[row], s, atol=1e-10)
 
 
-def test_each_training_piece_is_the_step_run_freely_from_the_measured_state(case):
-    lags, samples = case.lags, random_samples(case)
-    regime = case.rng.integers(len(case.weights), size=len(samples.x))
-    pieces, states = training.Pieces.of(samples, regime, np.ones(len(regime), bool)), samples.states(lags)
-    errors, _ = pieces.simulate(lags, *map(torch.from_numpy, (lags.decay, lags.drive, states, case.weights)))
-    assert len(pieces.rows) == len(regime) - 2 * training.STEPS
-    for rows, error in zip(pieces.rows, errors, strict=True):
-        before = rows[0] - 1
-        start = {"s": states[before], "past": history(samples, before), "fed_back": samples.x[before]}
-        free = stepped(lags, case.weights[regime[rows]], samples.z[rows], **start)
-        assert_allclose(error, free - samples.x[rows], atol=1e-10)
-
-
 def test_the_torch_regime_is_the_step_to_the_accuracy_of_its_solver(case):
     regime = Regime(Latent(case.lags), case.weights[0], case.m)
     outputs = regime(torch.from_numpy(np.column_stack([case.u, case.level]))).detach()
@@ -300,8 +372,7 @@ def test_the_torch_regime_is_the_step_to_the_accuracy_of_its_solver(case):
 
 
 def test_the_gradient_of_each_plan_is_that_of_the_step_along_its_own_regimes(case):
-    rows = np.zeros((0, len(case.lags.scale) - CODE))
-    engine = LinearEngine(case.tables, rows, Settings(False, True, max_regimes=8, nonlinear=False), case.m)
+    engine = engine_of(case)
     plans = torch.tensor(case.rng.normal(size=(2, HORIZON, case.m)), requires_grad=True)
     pull = case.rng.normal(size=(2, HORIZON, case.p))
     means = Means.apply(plans, engine, case.label, case.level)
@@ -341,7 +412,7 @@ def test_the_error_of_a_steady_gain_is_the_covariance_passed_through_its_finite_
     slope = slopes(lambda readout: steady_gains(case, readout), readout, 1e-5).reshape(case.p, case.m, *readout.shape)
     slope = np.einsum("ijon,okn->ijok", slope, places(case.lags))
     expected = np.sqrt(np.einsum("ijok,okl,ijol->ij", slope, cov, slope))
-    assert_allclose(gain_errors.first_order(case.lags, readout, cov, case.m), expected, rtol=1e-6)
+    assert_allclose(regression.gain_errors(case.lags, readout, cov, case.m), expected, rtol=1e-6)
 
 
 def test_the_size_of_a_load_comes_from_the_states_that_a_long_hold_settles_at(case):

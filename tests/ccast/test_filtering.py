@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy import linalg, stats
+from numpy.testing import assert_allclose
+from scipy import linalg, signal, stats
 
-from ccast.filtering import change_tests, disturbance, gate, least_squares
+from ccast.filtering import change_tests, gate, kalman, least_squares
+from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, Component, Disturbance, Shape
+from ccast.filtering.whitening import whiten
+from ccast.method.tables import OUTPUT
 
 
 def record(fields, **values):
@@ -17,9 +20,9 @@ def record(fields, **values):
 
 
 def take_row(weights, cov, s, x, noise, forgetting):
-    cov_s = np.empty(len(s))
-    variance = least_squares.estimate_variance(cov, s, np.arange(len(s)), cov_s)
-    least_squares.update(weights, np.arange(len(s)), cov, cov_s, variance, x - weights @ s, noise, forgetting)
+    column = np.empty(len(s))
+    variance = kalman.variance_along(cov, s, column)
+    weights += column * least_squares.update(cov, column, variance, x - weights @ s, noise, forgetting)
 
 
 @pytest.fixture
@@ -65,13 +68,6 @@ def test_a_long_hold_does_not_wind_up_the_covariance(rng, prior):
     assert np.linalg.eigvalsh(before - cov).min() > -1e-9
 
 
-def test_a_row_along_which_nothing_is_uncertain_changes_nothing():
-    weights, cov = np.ones(2), np.diag([1.0, 0.0])
-    take_row(weights, cov, np.array([0.0, 1.0]), 5.0, noise=0.5, forgetting=0.1)
-    assert_array_equal(weights, [1, 1])
-    assert_array_equal(cov, np.diag([1.0, 0.0]))
-
-
 @pytest.mark.parametrize("error", [0.0, 1.0, 3.9, 4.1, 50.0, 1e6])
 def test_a_rows_influence_is_hubers(error):
     assert error / (1 + least_squares.huber_excess(error**2)) == pytest.approx(min(error, 4.0))
@@ -93,58 +89,62 @@ def test_one_wild_error_barely_moves_the_noise_and_none_takes_it_to_zero():
     assert least_squares.next_noise(least_squares.NOISE_FLOOR, 0.0, 1000) == least_squares.NOISE_FLOOR
 
 
-TRANSITION = np.array([[1, disturbance.DAMPING], [0, disturbance.DAMPING]])
+DISTURBANCES = {
+    "level": Component(LEVEL, 0.2),
+    "load": Component(LOAD, 0.5, 6.0),
+    "colour": Component(COLOUR, 2.0, 8.0),
+    "colour through two lags": Component(COLOUR, 2.0, 8.0, 3.0),
+}
 
 
-def covariance(d):
-    return np.array([[d.var_offset, d.var_cross], [d.var_cross, d.var_slope]])
+def covariance_of(component, rows):
+    """(rows, rows) of the disturbance, from its definition as filtered white noise that began long ago."""
+    ticks = np.arange(rows)
+    if component.kind == LEVEL:
+        return component.variance * (rows + np.minimum.outer(ticks, ticks))
+    poles = np.exp(-1 / np.array([time for time in component[2:] if time]))
+    pulse = signal.lfilter([1.0], np.poly(poles), np.eye(1, 2000)[0])
+    stationary = linalg.toeplitz(np.correlate(pulse, pulse, "full")[1999:][:rows])
+    if component.kind == COLOUR:
+        return component.variance * stationary / stationary[0, 0]
+    sums = np.tri(rows, k=-1)  # a load is the sum of its slopes so far
+    return component.variance * (rows + (1 - poles[0]) ** 2 * sums @ stationary @ sums.T)
 
 
-def kalman_correct(state, cov, reading, variance):
-    gain = cov[:, 0] / (cov[0, 0] + variance)
-    return state + gain * (reading - state[0]), cov - np.outer(gain, cov[0])
+@pytest.mark.parametrize("name", DISTURBANCES)
+@pytest.mark.parametrize("kept", [1.0, 0.6])
+def test_whitening_is_the_cholesky_factor_of_the_disturbances_covariance(rng, name, kept):
+    rows = 200
+    table, seen = rng.normal(size=(rows, 2)), rng.random(rows) < kept
+    found = whiten(Disturbance(0.7, (DISTURBANCES[name],)).system(None), table, seen, np.zeros(rows, np.int64))
+    root = np.linalg.cholesky((covariance_of(DISTURBANCES[name], rows) + 0.7 * np.eye(rows))[np.ix_(seen, seen)])
+    assert_allclose(found.table[seen], np.linalg.solve(root, table[seen]), atol=1e-7)
+    assert found.log_variances == pytest.approx(2 * np.log(np.diag(root)).sum())
+    assert not found.table[~seen].any()
 
 
-def test_the_disturbance_filter_is_the_matrix_kalman_filter(rng):
-    start = {"offset": 0.3, "slope": -0.2, "var_offset": 2.0, "var_cross": 0.4, "var_slope": 0.5}
-    d = record(disturbance.DISTURBANCE, **start, observer_gain=0.2, load_threshold=np.inf)
-    state, cov = np.array([d.offset, d.slope]), covariance(d)
-    for reading, variance in zip(rng.normal(size=40).cumsum(), rng.uniform(0.5, 1, 40), strict=True):
-        disturbance.predict(d)
-        disturbance.correct(d, reading - d.offset, 0.5, variance, False)
-        cov = TRANSITION @ cov @ TRANSITION.T + np.diag([0.2**2 / 0.8 * 0.5, 0])
-        state, cov = kalman_correct(TRANSITION @ state, cov, reading, variance)
-        assert_allclose([d.offset, d.slope], state, atol=1e-10)
-        assert_allclose(covariance(d), cov, atol=1e-10)
+def test_a_cycle_has_its_variance_and_its_spectrum_peaks_at_its_period():
+    system = Disturbance(0.0, (Component(CYCLE, 3.0, 24.0, 500.0),)).system(None)
+    cycle = system.transition[1:, 1:]
+    assert linalg.solve_discrete_lyapunov(cycle, system.process[1:, 1:])[0, 0] == pytest.approx(3.0, rel=0.01)
+    assert_allclose(np.linalg.eigvals(cycle), np.exp(-1 / 500 + 2j * np.pi / 24 * np.array([1, -1])))
 
 
-@pytest.mark.parametrize("gain", [0.06, 0.3, 0.7])
-def test_the_filter_settles_at_its_observer_gain(gain):
-    d = record(disturbance.DISTURBANCE, observer_gain=gain, load_threshold=np.inf)
-    for error in [0.0] * 200 + [1.0]:
-        disturbance.predict(d)
-        disturbance.correct(d, error, 0.5, 0.5, False)
-    assert d.offset == pytest.approx(gain)
+@pytest.mark.parametrize("shape", [Shape(6.0), Shape(6.0, 2.0), Shape(np.inf), Shape(np.inf, 2.0)])
+def test_a_step_in_the_load_reaches_the_output_through_the_plants_lags(shape):
+    system = Disturbance(1.0).system(shape)
+    found = [system.observation @ np.linalg.matrix_power(system.transition, t) @ system.load_step for t in range(30)]
+    poles = np.exp(-1 / np.array([time for time in shape[:2] if time]))
+    assert_allclose(found, signal.lfilter([np.prod(1 - poles[poles < 1])], np.poly(poles), np.ones(30)))
 
 
-@pytest.mark.parametrize(("error", "size", "after_gap"), [(2.0, 2.0, False), (-9.0, 3.0, False), (2.0, 2.0, True)])
-def test_the_filter_opens_by_the_size_of_the_load_and_not_in_slope_after_a_gap(error, size, after_gap):
-    d = record(disturbance.DISTURBANCE, load_threshold=1.0, load_size=3.0)
-    disturbance.correct(d, error, 0.25, 0.25, after_gap)
-    opened = np.diag([size, 0 if after_gap else size / disturbance.RAMP_TICKS]) ** 2
-    state, cov = kalman_correct(np.zeros(2), opened, error, 0.25)
-    assert_allclose([d.offset, d.slope], state, atol=1e-12)
-    assert_allclose(covariance(d), cov, atol=1e-12)
-    assert (d.settled != 0) == after_gap  # else it waits for the filter to close
-
-
-def test_the_disturbance_ahead_is_the_filters_prediction():
-    d, ramp = record(disturbance.DISTURBANCE, offset=0.3, slope=-0.2), 0.0
-    for ticks in range(1, 20):
-        ramp = disturbance.next_ramp(ramp)
-        assert disturbance.ahead(d, ramp, ticks) == pytest.approx(
-            np.linalg.matrix_power(TRANSITION, ticks)[0] @ [0.3, -0.2]
-        )
+def test_an_error_that_the_filter_does_not_know_of_passes_through_its_correction(rng, prior):
+    observation, cov = prior
+    gain = rng.normal(size=4)
+    left = np.eye(4) - np.outer(gain, observation)
+    expected = left @ cov @ left.T
+    kalman.pass_through(cov, observation, gain, np.empty(4))
+    assert_allclose(cov, expected)
 
 
 def page(evidence):
@@ -160,7 +160,7 @@ def test_the_sign_test_is_the_two_sided_cusum_until_it_fires_and_is_halved(rng, 
     first = np.argmax(expected.max(axis=1) > 8)
     assert first > 60  # the lone wild error does not fire it
     expected[first] /= 2
-    sums = record(disturbance.DISTURBANCE)
+    sums = record(OUTPUT)
     for t in range(first + 1):
         assert change_tests.sign_test(sums, z[t], 8.0) == (t == first)
         assert_allclose([sums.cusum_up, sums.cusum_down], expected[t], atol=1e-10)
@@ -171,7 +171,7 @@ def test_the_cusum_of_the_innovations_is_pages_and_tells_a_change_from_noise(rng
     errors = rng.normal(size=(330, outputs)) * np.repeat([1, 4], [300, 30])[:, None]
     worst, sums = (errors**2).max(axis=1), [0.0]
     for squared in worst:
-        sums.append(change_tests.innovation_cusum(sums[-1], squared, outputs))
+        sums.append(max(sums[-1] + change_tests.surprise(squared, outputs), 0.0))
     allowance = change_tests.INNOVATION_ALLOWANCE + change_tests.WORST_OF_MANY * np.log(outputs)
     assert_allclose(sums[1:], page(worst.clip(max=change_tests.CAP) - allowance), atol=1e-9)
     assert max(sums[:301]) < 20 and sums[-1] > 60

@@ -143,14 +143,14 @@ def test_the_band_widens_outside_the_logged_region(model):
     assert np.isfinite(outside.mean).all() and outside.std[-1] > 10 * inside.std[-1]
 
 
-def test_a_passing_load_fades_from_a_long_forecast_and_a_spike_changes_nothing(model):
+def test_a_load_is_taken_up_and_lasts_and_a_spike_changes_nothing(model):
     plant, rest = Hill(), np.zeros(1)
     model.update([50.0], rest)
     assert abs(model.forecast(horizon=5).mean).max() < 3 * NOISE
     for _ in range(30):
         model.update(plant.step(rest + 0.2), rest)
     mean = model.forecast(horizon=2000).mean[:, 0]
-    assert mean[50] == pytest.approx(Hill.curve(0.2), abs=5 * NOISE) and abs(mean[-1]) < 0.1 * mean[50]
+    assert mean[[50, -1]] == pytest.approx(Hill.curve(0.2), abs=5 * NOISE)
 
 
 def test_a_changed_gain_is_followed_online(model):
@@ -162,7 +162,7 @@ def test_a_changed_gain_is_followed_online(model):
 
 def test_identification_goes_on_from_the_regimes_in_use(model, caplog):
     x, u = log(1000, 3)
-    model._engine.fitted = model._engine.fitted._replace(searched_rows=8192)
+    model._engine.training = model._engine.training._replace(searched_rows=8192)
     with caplog.at_level(logging.INFO, "ccast.training"):
         errors, _ = feed(model, x, u)
     assert len(caplog.records) == 2 and model.is_curved() and rms(errors[-80:]) < 2 * NOISE
@@ -173,7 +173,7 @@ def test_a_saved_model_goes_on_exactly_and_a_damaged_one_is_refused(model, tmp_p
     model.save(tmp_path / "model")
     assert_array_equal(feed(CCast.load(tmp_path / "model"), x, u)[0], feed(model, x, u)[0])
     state = storage.read(tmp_path / "model", "model")
-    state["learned"]["neural"]["ode"]["channel"] += 5
+    state["learned"]["network"]["ode"]["channel"] += 5
     storage.write(tmp_path / "model", "model", state)
     with pytest.raises(ValueError, match="damaged"):
         CCast.load(tmp_path / "model")

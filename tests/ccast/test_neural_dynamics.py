@@ -9,13 +9,17 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from ccast.compiled import neural_rollouts, rollouts
-from ccast.identification.neural import shooting, training
+from ccast.identification.neural import noise, shooting, training
 from ccast.identification.neural.networks import Parameters, Solution, fenced
-from ccast.neural import dynamics, generator, tick
+from ccast.identification.neural.record import Record
+from ccast.identification.samples import Samples
+from ccast.method import tick
+from ccast.method.window import tabulate
+from ccast.neural import dynamics, generator
 from ccast.neural.dynamics import Network
 from ccast.neural.regime import NeuralRegime
-from ccast.neural.tables import BAND_TICKS, Belief, NeuralTables, Noise, Ode, parts
-from ccast.rows import MAX_LABELS
+from ccast.neural.tables import Ode, parts
+from ccast.rows import MAX_LABELS, Layout
 
 STATES, TAPS, OUTPUTS, REGIMES = 3, 3, 2, 2
 WIDTH = STATES + TAPS
@@ -36,18 +40,17 @@ def networks(rng, box=1.0):
 
 def tables_at_random(rng):
     """Two inputs and a numeric signal. The first input has no tap, and the second has two."""
-    scaling = rng.normal(size=OUTPUTS + 3), rng.uniform(0.5, 2, OUTPUTS + 3)
-    regime_of = np.r_[0, 1, np.full(MAX_LABELS - 2, -1)]
-    ode = Ode(
-        *networks(rng), np.array([1, 1, 2]), np.array([0, 3, 1]), *scaling, regime_of, rng.normal(size=(9, WIDTH))
-    )
-    belief = Belief.empty(ode)
-    belief.mean[:] = belief.lasting[:] = 0.3 * rng.normal(size=parts(ode).size)
-    belief.parked[1, 0] = belief.mean
-    belief.past[:] = rng.normal(size=belief.past.shape)
-    belief.clock["fresh"] = 0
-    noise = Noise(np.full(OUTPUTS, 0.01), np.full(parts(ode).size, 1e-3), np.ones((len(BAND_TICKS), OUTPUTS)))
-    return NeuralTables(ode, noise, belief)
+    scaling, size = (rng.normal(size=OUTPUTS + 3), rng.uniform(0.5, 2, OUTPUTS + 3)), WIDTH + TAPS + OUTPUTS
+    taps = np.array([1, 1, 2]), np.array([0, 3, 1])
+    ode = Ode(*networks(rng), *taps, *scaling, rng.normal(size=(9, WIDTH)), np.zeros((REGIMES, 2, size)))
+    samples = Samples.of(tabulate(Layout.of(np.eye(2), np.eye(2, 3), ["a", "b"])[1]), OUTPUTS)
+    record = Record(samples, *taps, np.r_[0, 1, np.full(MAX_LABELS - 2, -1)])
+    white = np.full(OUTPUTS, 0.01)
+    tables = noise.tables_with(ode, noise.Variances(white, np.full(size, 1e-3), white), record)
+    tables.belief.mean[0] = tables.ode.parked[1, 0] = 0.3 * rng.normal(size=size)
+    tables.stream.past[:] = rng.normal(size=tables.stream.past.shape)
+    tables.stream.clock[["fresh", "run_age"]] = 0, 100
+    return tables
 
 
 def value(net, regime, point):
@@ -69,12 +72,12 @@ def differences(function, at, size=1e-6):
 
 
 def plain_forecast(tables, u, regimes, level):
-    ode, _, belief = tables
-    state, load, gain, offset = np.split(belief.mean, parts(ode)[:3])
-    z = np.vstack([belief.past[::-1], (np.column_stack([u, level]) - ode.centre[OUTPUTS:]) / ode.scale[OUTPUTS:]])
+    ode, past = tables.ode, tables.stream.past[:, OUTPUTS:]
+    state, load, gain, offset = np.split(tables.belief.mean[0], parts(ode)[:3])
+    z = np.vstack([past[::-1], (np.column_stack([u, level]) - ode.centre[OUTPUTS:]) / ode.scale[OUTPUTS:]])
     means = []
     for h, regime in enumerate(regimes):
-        v = (1 + gain) * z[len(belief.past) + h - ode.delay, ode.channel] + load
+        v = (1 + gain) * z[len(past) + h - ode.delay, ode.channel] + load
         state = stepped(ode.drift, regime, np.r_[state, v])
         means.append(value(ode.output, regime, np.r_[state, v]) + offset)
     return ode.centre[:OUTPUTS] + ode.scale[:OUTPUTS] * np.array(means)
@@ -102,7 +105,7 @@ def test_the_forecast_its_jacobian_and_the_vectorised_rollouts_follow_the_step(s
     assert regimes.tolist() == [0] * 3 + [1] * 6
     assert_allclose(mean, plain_forecast(tables, u, regimes, level), atol=1e-10)
     expected = differences(lambda at: plain_forecast(tables, at, regimes, level), u)
-    assert_allclose(generator.response(tables, transition, observation, 2), expected, atol=1e-6)
+    assert_allclose(generator.response(tables.ode, transition, observation, 2), expected, atol=1e-6)
 
     work = neural_rollouts.NeuralWorkspace.of(tables, 9)
     neural_rollouts.prepare((tables, work), label, level)
@@ -115,8 +118,8 @@ def test_the_forecast_its_jacobian_and_the_vectorised_rollouts_follow_the_step(s
 def test_the_torch_module_is_what_forecasts():
     rng = np.random.default_rng(0)
     tables, z = tables_at_random(rng), rng.normal(size=(12, 3))
-    ode, _, belief = tables
-    belief.mean[:] = belief.lasting[:] = belief.parked[:] = belief.past[:] = 0
+    ode = tables.ode
+    tables.belief.mean[:] = ode.parked[:] = tables.stream.past[:] = 0
     rested = np.vstack([np.tile(ode.centre[OUTPUTS:], (400, 1)), z])
     mean = generator.generate(tables, rested[:, :2].copy(), np.ones(412, np.int64), rested[:, 2:].copy(), 0, False)[0]
     assert_allclose(NeuralRegime(ode, 1, 2)(z).detach(), mean[400:], atol=1e-6)
@@ -125,14 +128,14 @@ def test_the_torch_module_is_what_forecasts():
 def test_the_filter_of_a_linear_ode_is_the_textbook_one_but_for_its_underweighting():
     rng = np.random.default_rng(1)
     tables = tables_at_random(rng)
-    ode, noise, belief = tables
+    ode, belief = tables.ode, tables.belief
     for net in (ode.drift, ode.output):
         net.outer[:] = net.skip[:] = 0
         net.low[:], net.high[:] = -np.inf, np.inf
     root = rng.normal(size=belief.cov.shape) / 10
-    belief.cov[:] = root @ root.T
+    belief.cov[:] = root @ root.mT
     before, u, level = copy.deepcopy(tables), rng.normal(size=(1, 2)), rng.normal(size=(1, 1))
-    v = generator.taps_ahead(tables, u, level)[0]
+    v = generator.taps_ahead(ode, tables.stream.past, u, level)[0]
 
     def taps(mean):
         _, load, gain, _ = np.split(mean, parts(ode)[:3])
@@ -144,13 +147,13 @@ def test_the_filter_of_a_linear_ode_is_the_textbook_one_but_for_its_underweighti
     def read(mean):
         return value(ode.output, 0, np.r_[mean[:STATES], taps(mean)])[1] + mean[-1]
 
-    mean, f = move(before.belief.mean), differences(move, before.belief.mean)
-    cov, h = f @ before.belief.cov @ f.T + np.diag(noise.process), differences(read, mean)[0]
-    gain = cov @ h / (1.1 * h @ cov @ h + noise.measurement[1])
+    mean, f = move(before.belief.mean[0]), differences(move, before.belief.mean[0])
+    cov, h = f @ before.belief.cov[0] @ f.T + tables.noise.process[0], differences(read, mean)[0]
+    gain = cov @ h / (1.1 * h @ cov @ h + tables.noise.white[1])
     x = np.array([np.nan, ode.centre[1] + ode.scale[1] * (read(mean) + 0.1)])
-    tick.take(tables, np.zeros(10), x, u[0], 0, level[0])
-    assert_allclose(belief.mean, mean + 0.1 * gain, atol=1e-7)
-    assert_allclose(belief.cov, cov - np.outer(gain, h @ cov), atol=1e-7)
+    tick.take(tables, np.zeros(9), x, u[0], 0, level[0])
+    assert_allclose(belief.mean[0], mean + 0.1 * gain, atol=1e-7)
+    assert_allclose(belief.cov[0], cov - np.outer(gain, h @ cov), atol=1e-7)
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import pytest
 from streams import feed, noisy, steps, two_lags
 
 from ccast import CCast
-from ccast.identification.identify import identify_again
+from ccast.identification.identify import identify
 from ccast.identification.retraining import identify_if_needed
 from ccast.method.settings import Settings
 from ccast.method.window import NEWEST
@@ -37,20 +37,16 @@ def test_doubled_rows_bring_new_regimes_only_if_the_errors_have_changed(fitted, 
     assert model.adopt(result) and model.take_lesson() is None
 
 
-def test_a_window_that_no_longer_shows_the_input_does_not_replace_the_model(fitted):
+def test_a_window_that_no_longer_shows_the_input_renews_the_disturbance_and_keeps_the_gains(fitted):
     engine = copy.deepcopy(fitted)._engine
     rows = engine.window.rows
-    rows[:, 0] = noisy(np.zeros((ROWS, 1)), 0.02)[:, 0]
-    assert identify_again(engine, 1, 1, SETTINGS).excitation() < 3
-    assert identify_if_needed(engine, 1, 1, SETTINGS) is None
-
-
-def test_a_plant_too_slow_for_the_window_is_not_identified_again():
-    u = np.repeat([0.0, 1.0], [100, 3900])[:, None]
-    x = noisy(two_lags(u, slow=700.0, fast=50.0), 0.01)
-    model = CCast().fit(x, u)
-    model._engine.window.rows[-600:, :1] += noisy(np.zeros((600, 1)), 0.05, seed=1)
-    assert identify_if_needed(model._engine, 1, 1, SETTINGS) is None
+    rows[:, :2] = noisy(np.zeros((ROWS, 2)), np.array([0.05, 1e-3]))
+    engine.tables.stream.clock["tick"] += 10_000  # the rows that showed it have been dropped
+    engine.tables.readouts.noise[:] *= 4
+    assert identify(rows, 1, 1, SETTINGS).excitation() < 3
+    renewed = identify_if_needed(engine, 1, 1, SETTINGS)
+    np.testing.assert_array_equal(renewed.tables.readouts.weights, engine.tables.readouts.weights)
+    assert renewed.upsets[0].disturbance.white ** 0.5 * renewed.tables.lags.scale[0] == pytest.approx(0.05, rel=0.1)
 
 
 def test_a_result_too_late_to_catch_up_is_dropped_with_a_warning(fitted, caplog):

@@ -1,22 +1,15 @@
-"""The regime modules, their adjoint gradients, and what training makes of them."""
-
-import copy
+"""The regime modules, their adjoint gradients, and what a fit says of them."""
 
 import numpy as np
 import pytest
 import torch
-import torchdiffeq
 from numpy.testing import assert_allclose
 from scipy import signal
-from streams import noisy, rms, step_response, steps, two_lags
+from streams import noisy, step_response, steps, two_lags
 
 from ccast import CCast
-from ccast.identification import regression, training
-from ccast.identification.samples import Samples
 from ccast.method.regime import Latent, Regime
 from ccast.method.tables import Lags, reads_all
-from ccast.method.window import tabulate
-from ccast.rows import Layout
 
 
 def small_lags(rate=(2.0, 0.4, 0.1, 0.7), gain=(1.0, 0.8, 1.3, -0.6)):
@@ -54,47 +47,6 @@ def test_adjoint_gradients_match_finite_differences_under_stepwise_inputs():
     ((outputs - torch.tensor(target)) ** 2).sum().backward()
     expected = central_differences(lambda lags: ((exact_outputs(lags, weights, u) - target) ** 2).sum(), lags)
     assert_allclose(torch.cat([regime.latent.log_rate.grad, regime.latent.gain.grad]), expected, rtol=2e-3)
-
-
-def test_the_training_loss_has_the_gradient_of_its_exact_discretisation_across_separate_runs():
-    u = steps(200, 2)
-    x = noisy(two_lags(u[:, :1]), 0.1)
-    samples = Samples.of(tabulate(Layout.of([x[:90], x[90:]], [u[:90], u[90:]], None)[1]), 1)
-    pieces = training.Pieces.of(samples, np.arange(200) // 30 % 2, np.ones(200, bool))
-    weights, latent = np.array([[[0.5, 1.0, -0.7, 0.4, 0.1]], [[0.9, 0.2, 0.1, 0.0, 0.0]]]), Latent(small_lags())
-    training.adjoint_loss(pieces, latent, torch.tensor(weights)).backward()
-
-    def exact(lags):
-        return np.log(pieces.spread(pieces.errors(lags, samples.states(lags), weights))).mean()
-
-    expected = central_differences(exact, small_lags())
-    assert_allclose(torch.cat([latent.log_rate.grad, latent.gain.grad]), expected, rtol=2e-3, atol=1e-5)
-
-
-def test_the_default_fit_goes_through_the_adjoint_and_recovers_a_known_step_response(monkeypatch):
-    calls, adjoint = [], torchdiffeq.odeint_adjoint
-    monkeypatch.setattr(torchdiffeq, "odeint_adjoint", lambda *a, **k: calls.append(1) or adjoint(*a, **k))
-    u = steps(1500, longest=40)
-    model = CCast().fit(noisy(two_lags(u), 0.03), u)
-    assert calls and len(model.regimes) == 1
-    assert_allclose(step_response(model, 80), two_lags(np.ones((80, 1))), atol=0.06)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_on_noisy_data_training_lowers_the_multi_step_error_of_its_starting_point(seed):
-    u = steps(4000, seed=seed, longest=30)
-    x = noisy(two_lags(u, slow=25, fast=6, dead=0), 0.15, seed)
-    both = Samples.of(tabulate(Layout.of(x, u, None)[1]), 1)
-    fresh, regime = np.arange(4000) >= 2000, np.zeros(4000, np.int64)
-    seen = copy.deepcopy(both)
-    seen.weight[fresh] = 0
-    start = both.lags([(0, 0, 1.0), (1, 0, 0.6)])
-    before = regression.readouts(seen, start, both.states(start), regime, 1)
-    lags, after = training.train(seen, start, regime, 1)
-    validation_set = training.Pieces.of(both, regime, fresh)
-    old, new = (validation_set.errors(a, both.states(a), b.weights)[:, -1] for a, b in ((start, before), (lags, after)))
-    assert rms(new) < 0.9 * rms(old)
-    assert not np.allclose(lags.rate, start.rate, rtol=0.1) and not np.array_equal(lags.gain, start.gain)
 
 
 def test_a_fit_works_where_the_caller_has_turned_gradients_off():

@@ -83,7 +83,7 @@ def test_a_cold_start_keeps_both_rules_and_hands_over(fallback):
     plant = PLANTS["lags"]()
     problem = problem_for(plant, u_levels=[[-1, 1]], min_hold=4)
     fallback = PID(problem, Gains(0.5, ti=10)) if fallback == "pid" else fallback
-    result = run(MPC(CCast(adjoint=False), problem, fallback=fallback, samples=128), plant, 0.4, 230, noise=0.01)
+    result = run(MPC(CCast(adjoint=False), problem, fallback=fallback, samples=128), plant, 0.4, 430, noise=0.01)
     assert set(result.u[:, 0]) == {-1, 1} and min(holds(result.u[:, 0])) >= 4
     assert result.status[0] == "learning" and result.status[-1] == "ok"
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ccast.identification.neural.record import HELD_EVERY, Record
+from ccast.identification.neural.record import Record
 from ccast.identification.neural.subspace import AHEAD, LAGS, Subspace, regress
+from ccast.identification.selection import FOLDS
 from ccast.rows import Array, Codes
 
 LEADS = (1, AHEAD // 3, AHEAD)  # ticks
@@ -28,6 +29,21 @@ def curvature(record: Record, mode: Codes) -> float:
     return max(_explained(Subspace.of(record, rows)) for rows in groups or [None])
 
 
+def innovations_bend(record: Record, innovations: Array) -> bool:
+    """Whether curved terms of the past explain a linear model's one-step errors (T, p), by Akaike's criterion.
+
+    Under feedback `curvature` can be misled by the coming inputs, and this cannot.
+    """
+    states, p = Subspace.of(record).states, innovations.shape[1]
+    for i, errors in enumerate(innovations.T):
+        rows = np.flatnonzero(np.isfinite(errors) & (record.ticks_into_run > record.delay.max() + LAGS))
+        terms = _terms(record.x[rows, i] - errors[rows], states[rows, : p + STATES], record.v[rows, None])
+        explained = errors[rows] @ terms @ regress(terms, errors[rows], RIDGE)
+        if len(rows) * explained > 2 * terms.shape[1] * (errors[rows] @ errors[rows]):
+            return True
+    return False
+
+
 def _explained(subspace: Subspace) -> float:
     p = subspace.error.shape[2]
     shares = [0.0]
@@ -45,9 +61,9 @@ def _explained(subspace: Subspace) -> float:
 
 def _left_over(terms: Array, error: Array) -> float:
     """The squared error that is left in each fold by a regression on the others."""
-    fold = np.arange(len(error)) * HELD_EVERY**2 // len(error) % HELD_EVERY
+    fold = np.arange(len(error)) * FOLDS**2 // len(error) % FOLDS
     total = 0.0
-    for held in (fold == each for each in range(HELD_EVERY)):
+    for held in (fold == each for each in range(FOLDS)):
         left = error[held] - terms[held] @ regress(terms[~held], error[~held], RIDGE)
         total += left @ left
     return total

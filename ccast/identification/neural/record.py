@@ -7,12 +7,14 @@ import numpy as np
 
 from ccast.identification.neural.shooting import Pieces
 from ccast.identification.samples import Samples
+from ccast.identification.selection import FOLDS, folds
 from ccast.method import dynamics
-from ccast.method.summary import step_response
-from ccast.method.tables import Tables
+from ccast.method.dynamics import step_response
+from ccast.method.switcher import Switcher, split_cell
+from ccast.method.tables import Lags, Readouts
 from ccast.rows import MAX_LABELS, Array, Codes, Mask
 
-BLOCKS, HELD_EVERY = 16, 4  # the rows are cut into so many blocks, and every fourth is held back
+BLOCKS = 16  # the rows are cut into so many, and one fold of them is held back
 MOST_REGIMES = 8  # rarer labels share the commonest one's regime
 FEWEST_ROWS = 16  # of a label with a regime of its own
 STARTED = 0.15  # of its peak: where an impulse response counts as begun
@@ -30,9 +32,11 @@ class Record:
     regime_of: Codes  # (MAX_LABELS,)
 
     @classmethod
-    def of(cls, samples: Samples, linear: Tables, most_regimes: int) -> "Record":
+    def of(cls, samples: Samples, lags: Lags, readouts: Readouts, most_regimes: int) -> "Record":
         """With the dead times that the linear regimes show, and a regime for each common label."""
-        return cls(samples, *_taps(samples, linear), _regimes_by_label(samples, min(most_regimes, MOST_REGIMES)))
+        return cls(
+            samples, *_taps(samples, lags, readouts), _regimes_by_label(samples, min(most_regimes, MOST_REGIMES))
+        )
 
     def delay_choices(self, tap: int) -> list[int]:
         """A tap's dead time and those just short of it, the least first, since a further lag looks like dead time."""
@@ -48,10 +52,24 @@ class Record:
         """(T, k) the taps."""
         return np.ascontiguousarray(self.samples.delayed(self.samples.x.shape[1] + self.channel, self.delay))
 
-    @cached_property
+    @property
     def x(self) -> Array:
-        """(T, p) the readings, with NaN where missing."""
-        return np.ascontiguousarray(np.where(self.samples.measured, self.samples.x, np.nan))
+        return self.samples.x
+
+    @cached_property
+    def rows(self) -> Array:
+        return self.samples.rows(self.regime)
+
+    def switcher(self) -> Switcher:
+        """It leads each label to its regime. Labels that share one are seen as the first of them."""
+        switcher = Switcher.single()._replace(member=np.eye(1, self.regimes, dtype=bool))
+        labels = np.flatnonzero(self.regime_of >= 0)
+        first = {regime: label for label, regime in zip(labels[::-1], self.regime_of[labels[::-1]], strict=True)}
+        switcher.alias[labels] = [first[regime] for regime in self.regime_of[labels]]
+        for regime in sorted(first) if len(first) > 1 else ():
+            switcher = split_cell(switcher, len(switcher.test) - 1, first[regime], regime)
+        switcher.member[-1] &= len(first) <= 1  # no label that has been met comes to the last cell
+        return switcher
 
     @cached_property
     def ticks_into_run(self) -> Codes:
@@ -67,15 +85,15 @@ class Record:
 
     @cached_property
     def weight(self) -> Array:
-        """(T, p) zero where a reading is missing or idle, or follows inputs from before its run."""
+        """(T, p) zero where a reading is missing, or follows inputs from before its run."""
         samples = self.samples
         known = self.ticks_into_run >= self.delay.max(initial=0)
-        return (samples.measured & ~samples.idle[:, None] & known[:, None]).astype(float)
+        return (samples.measured & known[:, None]).astype(float)
 
     @cached_property
     def held_back(self) -> Mask:
         rows = len(self.samples.x)
-        return np.arange(rows) * BLOCKS // rows % HELD_EVERY == HELD_EVERY // 2
+        return folds(rows, rows / BLOCKS) == FOLDS // 2
 
     @cached_property
     def training_weight(self) -> Array:
@@ -95,9 +113,8 @@ def _regimes_by_label(samples: Samples, most: int) -> Codes:
     return regime_of
 
 
-def _taps(samples: Samples, linear: Tables) -> tuple[Codes, Codes]:
+def _taps(samples: Samples, lags: Lags, readouts: Readouts) -> tuple[Codes, Codes]:
     """A tap for each input that moves, and another for each clearly different dead time that it has."""
-    lags, readouts = linear.lags, linear.readouts
     p, inputs = samples.x.shape[1], samples.z.shape[1]
     ticks = int(lags.delay[lags.channel >= p].max(initial=0)) + RESPONSE_TICKS
     usual = readouts.weights[readouts.rows.argmax(), :, :-1]

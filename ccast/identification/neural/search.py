@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccast.identification.neural import backtest
+from ccast.identification.neural import noise
 from ccast.identification.neural.networks import Solution, fenced
 from ccast.identification.neural.record import Record
 from ccast.identification.neural.subspace import Subspace, linear_parts
 from ccast.identification.neural.training import Simulation, train
-from ccast.neural.tables import NeuralTables, Ode
+from ccast.identification.replay import replay
+from ccast.identification.selection import Validation
+from ccast.method.tables import Tables
+from ccast.neural.tables import Ode
 from ccast.rows import Array
 
 LONG, SHORT = 512, 16  # ticks in a piece; an unstable plant can only be simulated for a short while
@@ -38,7 +41,7 @@ class Candidate(NamedTuple):
     record: Record
     solution: Solution
     length: int  # of its pieces
-    log_errors: Array  # see `backtest.Validation`
+    log_errors: Array  # see `selection.Validation`
     unstable: bool  # whether it runs away once it has left the logged region
 
     @property
@@ -59,7 +62,7 @@ def score_of(log_errors: Array) -> float:
     return float(np.nanmean(log_errors[1:]))
 
 
-def tables_of(record: Record, solution: Solution, length: int, weight: Array, thorough: bool) -> NeuralTables:
+def tables_of(record: Record, solution: Solution, length: int, weight: Array, thorough: bool) -> Tables:
     """The solution, fenced in and with its filter tuned, standing before the first row."""
     pieces = record.pieces(length)
     simulation = Simulation.of(solution.parameters, pieces, solution.states[pieces.begins])
@@ -68,13 +71,19 @@ def tables_of(record: Record, solution: Solution, length: int, weight: Array, th
     visited = points[np.linspace(0, len(points) - 1, VISITED).astype(np.int64)]
     samples = record.samples
     taps = record.channel, record.delay
-    ode = Ode(*fenced(solution.parameters, points), *taps, samples.centre, samples.scale, record.regime_of, visited)
+    parked = np.zeros((record.regimes, 2, points.shape[1] + len(record.channel) + samples.x.shape[1]))
+    ode = Ode(*fenced(solution.parameters, points), *taps, samples.centre, samples.scale, visited, parked)
     variance = (weight * simulation.errors**2).sum(axis=0) / np.maximum(weight.sum(axis=0), 1)
-    return backtest.tuned(ode, solution.speed, variance, record, thorough)
+    return noise.tuned(ode, solution.speed, variance, record, thorough)
+
+
+def ode_of(tables: Tables) -> Ode:
+    assert tables.ode is not None
+    return tables.ode
 
 
 class Search:
-    def __init__(self, record: Record, validation: backtest.Validation) -> None:
+    def __init__(self, record: Record, validation: Validation) -> None:
         self._record = record
         self._validation = validation
         self._rng = np.random.default_rng(0)
@@ -145,11 +154,12 @@ class Search:
         weight = record.training_weight
         solution = train(solution, record.pieces(length), weight, steps, adjoint=False)
         tables = tables_of(record, solution, length, weight, thorough=False)
-        filtered = backtest.run(tables, record, self._validation.reach)
-        log_errors = self._validation.log_errors(filtered.mean)
-        solution = replace(solution, states=np.where(record.held_back[:, None], filtered.states, solution.states))
+        filtered = replay(tables, record.rows, self._validation.reach())
+        log_errors = self._validation.log_errors(filtered.errors)
+        states = filtered.states[:, : len(solution.speed)]
+        solution = replace(solution, states=np.where(record.held_back[:, None], states, solution.states))
         logger.info("Trained a neural ODE with %d states and %d units", solution.states.shape[1], solution.units)
-        growth = np.linalg.eigvals(tables.ode.drift.linear[:, :, : len(solution.speed)]).real.max()
+        growth = np.linalg.eigvals(ode_of(tables).drift.linear[:, :, : len(solution.speed)]).real.max()
         return Candidate(record, solution, length, log_errors, unstable=bool(growth * LONG > 1))
 
 

@@ -16,13 +16,13 @@ import numpy as np
 
 from ccast.files import atomic
 from ccast.logs import Log
-from ccast.migrations import FORMAT_VERSION
 from ccast.rows import Array
 from mpc.realtime.clock import now
 from sim.live.tag_list import labels_of, signal_size
 from sim.report.sheets import as_text
 from sim.scenarios.scenario import Scenario
 
+FORMAT_VERSION = 2
 SYNC_SECONDS = 1.0  # each line reaches the system at once, and the disk this often
 MAX_DETAIL = 300  # characters
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccast.identification.samples import RESOLUTION, Element, Samples, innovations
-from ccast.identification.time_scale import Curves, block_size
+from ccast.identification.samples import RESOLUTION, Samples
+from ccast.method.assembly import Element, Equation
 from ccast.method.tables import Lags
 from ccast.rows import Array, Codes
 
@@ -15,14 +15,8 @@ MORE_FEEDBACK = [(delay, FAST) for delay in range(2, 12)] + [(0, rate) for rate 
 INPUT_RATES = (FAST, 0.5, 0.12, 0.04, 0.012)
 DELAYS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 28, 34, 40)
 LONGEST_DELAY = 120  # every dead time up to this is tried, and longer ones only near that of a curve
-NEAR_LONGEST = 0.75  # a dead time above this share of that may be a longer one, whose plant has no curve
-LATER_DELAYS = 80  # on the grid that is then tried, up to a tenth of the log
-UNEXPLAINED = 0.3  # of an output's variance; curves that leave more are not heeded
-TELLING = 2.0  # nor is one that explains less than so many times what they leave
-SEEN_THROUGH = 3  # time constants in the log, for a slow curve to become a state; else feedback serves better
-SLOW_RATES = (0.5, 1.0, 2.0, 6.0)  # times a slow curve's own
 PRICE = 12.0  # the squared t-ratio that earns a state its place
-SPARSE = 0.6  # an output measured on fewer rows than this is not fed back; the offset alone follows it
+SPARSE = 0.6  # an output measured on fewer rows than this is not fed back; the disturbance alone follows it
 
 GROUP = 100  # rows that a regime needs to have a say
 STATES_PER_CHANNEL = 6  # at most, beyond those that are always kept
@@ -35,27 +29,30 @@ def fed_back(samples: Samples) -> Codes:
     return np.flatnonzero(samples.measured.mean(axis=0) >= SPARSE)
 
 
-def choose(samples: Samples, regime: Codes, curves: Curves) -> Lags:
-    """States for all outputs together, or for each apart if they do not all feel every channel."""
+def choose(samples: Samples, regime: Codes, curves: list[Equation]) -> Lags:
+    """Lags for all outputs together, or for each apart if they do not all feel every channel."""
     if samples.felt.all():
-        return samples.lags(_elements(samples, regime, curves))
-    chosen = [_elements_of(i, samples, regime, curves) for i in range(samples.x.shape[1])]
+        return samples.lags(_elements(samples, regime, [each for own in curves for each in _hints(own)]))
+    chosen = [_elements_of(i, samples, regime, own) for i, own in enumerate(curves)]
     column = {element: k for k, element in enumerate(sorted(set().union(*chosen)))}
     return samples.lags(list(column)).read_only_by([sorted(column[each] for each in own) for own in chosen])
 
 
-def _elements_of(i: int, samples: Samples, regime: Codes, curves: Curves) -> set[Element]:
-    """The states of output i, on the channels that it feels."""
-    p = samples.x.shape[1]
+def _hints(curves: Equation) -> list[Element]:
+    """The lags that carry an output's curves."""
+    return [each for each, weight in zip(curves.elements, curves.weights[0], strict=False) if weight]
+
+
+def _elements_of(i: int, samples: Samples, regime: Codes, curves: Equation) -> set[Element]:
+    """The lags of output i, on the channels that it feels."""
     channels = np.flatnonzero(samples.felt[i])
     own = samples.only(channels)
-    own = replace(own, weight=own.weight * (channels[channels < p] == i))
-    pairs = np.ix_([i], channels[channels >= p] - p)
-    curves = Curves(curves.dead_time[pairs], curves.time_constant[pairs], curves.share[pairs], curves.unexplained[[i]])
-    return {(int(channels[j]), delay, rate) for j, delay, rate in _elements(own, regime, curves)}
+    own = replace(own, weight=own.weight * (channels[channels < samples.x.shape[1]] == i))
+    hints = [(int(np.searchsorted(channels, j)), delay, rate) for j, delay, rate in _hints(curves)]
+    return {(int(channels[j]), delay, rate) for j, delay, rate in _elements(own, regime, hints)}
 
 
-def _elements(samples: Samples, regime: Codes, curves: Curves) -> list[Element]:
+def _elements(samples: Samples, regime: Codes, hints: list[Element]) -> list[Element]:
     """Keep a few states per channel, so that regimes yet to come can be told, and add more while they pay."""
     longest = min(len(samples.x) // 10, LONGEST_DELAY)
     short = len(samples.x) < SHORT_LOG
@@ -67,48 +64,31 @@ def _elements(samples: Samples, regime: Codes, curves: Curves) -> list[Element]:
     offered: list[Element] = [(i, delay, rate) for i in outputs for delay, rate in MORE_FEEDBACK if delay <= longest]
     feedback = kept.copy()
     for j in inputs:
-        hints = _hints(curves, j - samples.x.shape[1])
-        slack = 3 * block_size(len(samples.x))
-        far = {d for delay, _ in hints for d in range(max(delay - slack, longest), delay + slack)}
+        far = {d for channel, delay, _ in hints if channel == j for d in range(max(delay - 3, longest), delay + 4)}
         dead = _dead_time(samples, feedback, j, np.array(sorted({*range(longest + 1), *far})), groups)
-        if not hints and dead > NEAR_LONGEST * LONGEST_DELAY:
-            dead = _later_dead_time(samples, feedback, j, dead, groups)
         kept += [(j, dead, rate) for rate in INPUT_RATES[:3]]
         prompt = SHORT_LOG_DELAYS if short else int(dead <= DELAYS[-1])
         kept += [(j, delay, FAST) for delay in range(prompt) if delay != dead]
         early = DELAYS if dead <= LONGEST_DELAY else ()  # under feedback they would fit the controller's echo of noise
         delays = sorted(d for d in {*early, *range(dead - 3, dead + 4)} if 0 <= d <= max(longest, dead + 3))
         offered += [(j, delay, rate) for delay in delays for rate in INPUT_RATES if (j, delay, rate) not in kept]
-        for delay, rate in hints:
-            if (rate < INPUT_RATES[-1] or delay > longest) and rate * len(samples.x) >= SEEN_THROUGH:
-                kept.append((j, delay, rate))
-                offered += [(j, d, rate * factor) for d in {delay, dead} for factor in SLOW_RATES]
-                offered += [(i, 0, rate * factor) for i in outputs for factor in SLOW_RATES[1:]]
-    elements = kept + offered
+    offered += [each for each in hints if each[2] * len(samples.x) > 1]
+    elements = list(dict.fromkeys(kept + offered))
     chosen = _forward_selection(samples, samples.states(samples.lags(elements))[:, :-1], len(kept), groups)
     return [elements[k] for k in chosen]
-
-
-def _hints(curves: Curves, column: int) -> list[tuple[int, float]]:
-    """The dead times and rates of the curves by which one input explains much of an output."""
-    telling = (curves.share[:, column] > TELLING * curves.unexplained) & (curves.unexplained < UNEXPLAINED)
-    times = zip(curves.dead_time[telling, column], curves.time_constant[telling, column], strict=True)
-    return sorted({(int(dead_time), 1 / float(time_constant)) for dead_time, time_constant in times})
 
 
 def _blocks(samples: Samples, s: Array, groups: list[Codes]) -> list[tuple[Array, Array, float]]:
     """Centred (states, targets, effective rows) for each regime and each set of outputs that are measured together."""
     together: dict[bytes, list[int]] = {}
     for i, column in enumerate(samples.weight.T):
-        together.setdefault(np.r_[column, samples.observer_gain[i]].tobytes(), []).append(i)
+        together.setdefault(column.tobytes(), []).append(i)
     blocks = []
     for group in groups:
         for outputs in together.values():
             rows = group[samples.weight[group, outputs[0]] > 0]
             if len(rows) > 1:
                 states, targets = s[rows], samples.x[np.ix_(rows, outputs)]
-                if observer_gain := samples.observer_gain[outputs[0]]:
-                    states, targets = innovations(states, observer_gain), innovations(targets, observer_gain)
                 size = samples.weight[rows, outputs[0]].sum()
                 states -= states.mean(axis=0)
                 blocks.append((states, targets - targets.mean(axis=0), size))
@@ -134,13 +114,6 @@ def _dead_time(samples: Samples, feedback: list[Element], channel: int, delays: 
             score += np.maximum(t_squared - PRICE, 0).sum(axis=1)
         best = np.maximum(best, score)
     return int(delays[best.argmax()])
-
-
-def _later_dead_time(samples: Samples, feedback: list[Element], channel: int, dead: int, groups: list[Codes]) -> int:
-    grid = np.unique(np.geomspace(dead, max(len(samples.x) // 10, dead), LATER_DELAYS).round().astype(np.int64))
-    rough = _dead_time(samples, feedback, channel, grid, groups)
-    slack = np.diff(grid, prepend=dead)[grid == rough].sum()
-    return _dead_time(samples, feedback, channel, np.arange(rough - slack, rough + slack + 1), groups)
 
 
 def _forward_selection(samples: Samples, s: Array, kept: int, groups: list[Codes]) -> list[int]:

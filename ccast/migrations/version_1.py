@@ -1,14 +1,10 @@
-"""Bring the state of a stored file up to the present format version, one version at a time."""
+"""From format version 1 to 2."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.lib import recfunctions
-
-Step = Callable[[dict[str, Any], str], dict[str, Any]]
-"""From a file's state and kind in one version, to its state in the next."""
 
 
 def _model_from_1(state: dict[str, Any], kind: str) -> dict[str, Any]:
@@ -69,21 +65,8 @@ def _comparison_from_1(state: dict[str, Any]) -> dict[str, Any]:
     return state | {"runs": runs, "objective": ""}
 
 
-def _from_1(state: dict[str, Any], kind: str) -> dict[str, Any]:
+def upgrade(state: dict[str, Any], kind: str) -> dict[str, Any]:
     state = _model_from_1(state, kind)
     if kind == "comparison":
         return _comparison_from_1(state)
     return _controller_from_1(state) if kind == "controller" else state
-
-
-STEPS: dict[int, Step] = {1: _from_1}
-"""By the version that each starts from. A step names stored keys only, so that no later renaming can break it."""
-
-FORMAT_VERSION = 1 + len(STEPS)
-
-
-def upgrade(state: dict[str, Any], kind: str, version: int) -> dict[str, Any]:
-    """The state of a `kind` of file that was written in `version`, as the present version would hold it."""
-    for older in range(version, FORMAT_VERSION):
-        state = STEPS[older](state, kind)
-    return state

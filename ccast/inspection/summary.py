@@ -2,22 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ccast.compiled.responses import free_run
-from ccast.identification import gain_errors, regression
+from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, Component
+from ccast.identification import regression
+from ccast.identification.causality import credit
+from ccast.inspection import network_gains
 from ccast.method import dynamics
+from ccast.method.assembly import Upsets
+from ccast.method.engine import MIN_T_RATIO, Engine
 from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
-from ccast.method.tables import Lags, Tables
-from ccast.method.window import REGIME, START
+from ccast.method.tables import INTEGRATOR_RATE, Lags
+from ccast.method.window import CODE, REGIME, START
+from ccast.neural.operating_point import OperatingPoint
+from ccast.neural.tables import DRAW_SHARE
 from ccast.rows import Array, Layout
 
-FEWEST_TICKS, SETTLING_LOGS = 3000, 5
-"""A response that settles neither in so many ticks nor in so many lengths of the log is integrating or unstable."""
+FEWEST_TICKS, SETTLING_LAGS = 3000, 16
+"""A response that settles neither in so many ticks nor in so many of its slowest lags is integrating or unstable."""
 RUNAWAY = 10.0  # output scales, for a step of one input scale; such a response has its direction by then
-RAMP_SHARE = 0.05  # of the log; a longer time constant, with a gain that is unclear, is an integrator's
-CLEAR = 3.0  # standard errors
 NEGLIGIBLE = 0.01  # of the output's spread, for a step of the input's
 
 
@@ -45,11 +51,38 @@ class Transition:
 
 
 @dataclass(frozen=True)
+class DisturbancePart:
+    kind: str  # "drift", "drift at the input", "colour" or "cycle"
+    size: float  # a standard deviation, in the output's unit; for a drift, that of its change in one unit of time
+    time: float  # the lag that a drift passes through, a colour's time constant, or a cycle's period
+    second_time: float  # a colour's second lag, or the time for which a cycle keeps its phase
+
+    def __str__(self) -> str:
+        if self.kind == "cycle":
+            return f"a cycle of {self.size:.2g} with period {self.time:.3g}"
+        if self.kind == "colour":
+            return f"a wander of {self.size:.2g} with time constant {self.time:.3g}"
+        return f"a {self.kind} of {self.size:.2g} in one unit of time"
+
+
+@dataclass(frozen=True)
+class DisturbanceSummary:
+    """What moves one output beside the inputs."""
+
+    noise: float  # the standard deviation of the part that does not last from one reading to the next
+    parts: tuple[DisturbancePart, ...]
+
+    def __str__(self) -> str:
+        return ", ".join([f"noise of {self.noise:.2g}", *map(str, self.parts)])
+
+
+@dataclass(frozen=True)
 class Summary:
     outputs: tuple[str, ...]
     inputs: tuple[str, ...]
     regimes: tuple[RegimeSummary, ...]
     transitions: tuple[Transition, ...]
+    disturbances: tuple[DisturbanceSummary, ...] = ()  # of each output
 
     def __str__(self) -> str:
         lines = []
@@ -80,6 +113,7 @@ class Summary:
             lines.append(f"Transition {move.source} -> {move.target}: {move.count} seen, {cause}")
         if len(shown) < len(self.transitions):
             lines.append(f"and {len(self.transitions) - len(shown)} rarer transitions")
+        lines += [f"Disturbance of {name}: {each}" for name, each in zip(self.outputs, self.disturbances, strict=False)]
         return "\n".join(lines)
 
 
@@ -100,29 +134,29 @@ class Names:
         )
 
 
-def summarise(tables: Tables, rows: Array, names: Names, dt: float) -> Summary:
-    lags, readouts, switcher, _ = tables
-    m = len(names.inputs)
+def summarise(engine: Engine, names: Names, dt: float, z: Array) -> Summary:
+    """A network is described about z, which is the inputs and then the numeric signal."""
+    lags, readouts, switcher, *_ = engine.tables
+    rows, p = engine.window.rows, len(names.outputs)
     channels = [*names.outputs, *names.inputs, *names.levels]
     regime = rows[:, REGIME].astype(np.int64)
     cells = _conditions(switcher, lags, channels, list(names.labels))
-    faint = regression.t_ratios(lags, readouts, m) < CLEAR
-    readings = [_read_steps(lags, weights, m, len(rows)) for weights in readouts.weights]
-    gain, lag, dead = map(np.array, zip(*readings, strict=True))
-    error = gain_errors.standard_errors(lags, readouts, rows, gain)
-    ramps = ~faint & (np.abs(gain) < 2 * error) & (lag > RAMP_SHARE * len(rows))  # the log shows a slope, and no end
-    gain[ramps] = np.copysign(np.inf, gain[ramps])
-    unknown = faint & np.isinf(gain)
-    gain[unknown] = 0.0
-    error[unknown] = np.inf
-    untimed = ramps | (faint & (np.abs(gain) < CLEAR * error))
-    lag[untimed] = dead[untimed] = np.nan
     regimes = []
-    for r in range(len(gain)):
-        when = tuple(text for node, text in cells.items() if switcher.member[node, r] and text)
-        noise = np.sqrt(readouts.noise[r]) * lags.scale[: len(names.outputs)]
-        share = float(np.mean(regime == r))
-        regimes.append(RegimeSummary(share, when, gain[r], error[r], lag[r] * dt, dead[r] * dt, noise))
+    for r in range(len(readouts.rows)):
+        found = _curved_responses(engine, r, z) if engine.is_curved() else _linear_responses(engine, r)
+        regimes.append(
+            RegimeSummary(
+                share=float(np.mean(regime == r)),
+                when=tuple(text for node, text in cells.items() if switcher.member[node, r] and text),
+                gain=found.gain,
+                gain_error=found.gain_error,
+                time_constant=found.time_constant * dt,
+                dead_time=found.dead_time * dt,
+                noise=np.sqrt(readouts.noise[r]) * lags.scale[:p],
+                at=z[: engine.inputs] if engine.is_curved() else None,
+                gain_range=found.gain_range,
+            )
+        )
     guards = {
         (source, target): _level(lags, channels, channel, ">" if side > 0 else "<", level)
         for source, target, channel, side, level in switcher.guards.tolist()
@@ -134,7 +168,8 @@ def summarise(tables: Tables, rows: Array, names: Names, dt: float) -> Summary:
         shared = (switcher.member[:, source] & switcher.member[:, target]).any()
         cause = guards.get((source, target), "" if shared else " or ".join(regimes[target].when))
         transitions.append(Transition(source, target, count, cause))
-    return Summary(names.outputs, names.inputs, tuple(regimes), tuple(transitions))
+    disturbances = tuple(_disturbance(each, lags.scale[i], dt) for i, each in enumerate(engine.upsets))
+    return Summary(names.outputs, names.inputs, tuple(regimes), tuple(transitions), disturbances)
 
 
 def _names(what: str, given: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
@@ -143,17 +178,70 @@ def _names(what: str, given: Sequence[str] | None, letter: str, count: int) -> t
     return tuple(f"{letter}[{k}]" for k in range(count)) if given is None else tuple(map(str, given))
 
 
-def _read_steps(lags: Lags, weights: Array, inputs: int, rows: int) -> tuple[Array, Array, Array]:
-    """Gains, time constants and dead times (p, m), in plant units and ticks."""
+class _Responses(NamedTuple):
+    """As in `RegimeSummary`, with times in ticks."""
+
+    gain: Array
+    gain_error: Array
+    time_constant: Array
+    dead_time: Array
+    gain_range: Array | None = None
+
+
+def _linear_responses(engine: Engine, regime: int) -> _Responses:
+    lags, readouts, m = engine.tables.lags, engine.tables.readouts, engine.inputs
+    weights = readouts.weights[regime]
     p = len(weights)
-    ticks = max(FEWEST_TICKS, SETTLING_LOGS * rows)
-    gain, lag, dead = np.full((3, p, inputs), np.nan)
-    for j in range(inputs):
+    slowest = (lags.delay + SETTLING_LAGS / lags.rate)[(lags.rate > INTEGRATOR_RATE) & weights[:, :-1].any(axis=0)]
+    ticks = int(
+        max(FEWEST_TICKS, slowest.max(initial=0), SETTLING_LAGS * engine.window.count / 4 * (lags.channel < p).any())
+    )
+    gain, lag, dead = np.full((3, p, m), np.nan)
+    for j in range(m):
         step = np.outer(np.arange(ticks + 1) > 0, np.arange(len(lags.scale)) == p + j).astype(np.float64)
         for i, curve in enumerate(free_run(lags, weights, step).T):
             scaled_gain, lag[i, j], dead[i, j] = read_step(curve)
             gain[i, j] = scaled_gain * lags.scale[i] / lags.scale[p + j]
-    return gain, lag, dead
+    error = regression.gain_errors(lags, weights, readouts.cov[regime], m) / credit(readouts.independence[regime, :m])
+    faint = regression.t_ratios(lags, readouts, m)[regime] < MIN_T_RATIO
+    unknown = faint & np.isinf(gain)
+    gain[unknown] = 0.0
+    error[unknown] = np.inf
+    untimed = faint & (np.abs(gain) < MIN_T_RATIO * error)
+    lag[untimed] = dead[untimed] = np.nan
+    return _Responses(gain, error, lag, dead)
+
+
+def _curved_responses(engine: Engine, regime: int, z: Array) -> _Responses:
+    ode, training, m = engine.tables.ode, engine.training, engine.inputs
+    assert ode is not None and training is not None
+    point = OperatingPoint.of(ode, regime, z)
+    p = len(point.estimate)
+    units = ode.scale[:p, None] / ode.scale[p : p + m]
+    curves = dynamics.step_response(*point.state_space(ode, m), FEWEST_TICKS) / units
+    gain, lag, dead = np.zeros((3, p, m))
+    for i, j in np.ndindex(p, m):
+        gain[i, j], lag[i, j], dead[i, j] = read_step(curves[:, i, j])
+    gains = [each.gains(ode, m) for each in network_gains.drawn_points(training, regime, point)]
+    error = np.sqrt(np.mean((gains - point.gains(ode, m)) ** 2, axis=0)) / DRAW_SHARE
+    return _Responses(
+        gain * units, error, lag, dead, network_gains.gain_range(ode, regime, z, engine.window.rows[:, p:CODE], m)
+    )
+
+
+def _disturbance(upsets: Upsets, scale: float, dt: float) -> DisturbanceSummary:
+    def described(each: Component) -> DisturbancePart:
+        size, time, second = scale * each.variance**0.5, dt * each.time, dt * each.rise
+        if each.kind in (LEVEL, LOAD):
+            passes_plant = each.time > 0 and (upsets.shape.lag / 3 < each.time < upsets.shape.lag * 3)
+            kind = "drift at the input" if passes_plant else "drift"
+            return DisturbancePart(kind, size / dt**0.5, time, 0.0)
+        if each.kind == COLOUR:
+            return DisturbancePart("colour", size, max(time, second), min(time, second))
+        return DisturbancePart("cycle", size, time, second)
+
+    parts = [described(each) for each in upsets.disturbance.components if each.kind in (LEVEL, LOAD, COLOUR, CYCLE)]
+    return DisturbanceSummary(scale * upsets.disturbance.white**0.5, tuple(parts))
 
 
 def read_step(curve: Array) -> tuple[float, float, float]:
@@ -195,12 +283,3 @@ def _conditions(switcher: Switcher, lags: Lags, channels: list[str], labels: lis
                 )
                 paths[child] = [*(old for old in path if old.rsplit(" ", 1)[0] != text.rsplit(" ", 1)[0]), text]
     return {node: " and ".join(path) for node, path in paths.items()}
-
-
-def step_response(a: Array, b: Array, c: Array, ticks: int) -> Array:
-    """(ticks + 1, p, m) the outputs from rest, with each input in turn raised by one."""
-    state, response = np.zeros(b.shape), np.zeros((ticks + 1, len(c), b.shape[1]))
-    for t in range(1, ticks + 1):
-        state = (a @ state + b).clip(-1e150, 1e150)
-        response[t] = c @ state
-    return response

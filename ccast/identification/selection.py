@@ -1,0 +1,72 @@
+"""The one rule by which a richer model replaces a simpler one, and the forecasts that it goes by.
+
+A challenger must forecast rows that it was not fitted to better, by its price, as a mean over several distances ahead.
+It must also beat the best single linear model beyond chance at some distance, where n forecasts h ticks ahead count as
+n / h independent ones. Under feedback the coming inputs give the coming disturbance away, so beyond one tick a wrong
+model can win. Those distances count only as far as the inputs move independently of the outputs.
+"""
+
+import numpy as np
+
+from ccast.identification.replay import HORIZONS, replay
+from ccast.identification.samples import RESOLUTION, Samples
+from ccast.method.tables import Tables
+from ccast.rows import Array, Codes, Mask
+
+MIN_LOG_ODDS = 8.0
+FOLDS = 4
+SPACING = (1, 4, 4, 8, 16, 32)  # rows between the forecasts that reach each of HORIZONS
+WARM_UP = 8  # rows of a run before the first, beyond the dead time
+FEWEST_FORECASTS = 8  # at one distance, for it to count
+WORST_ERROR = 10.0  # in output scales; a forecast that diverges counts as this
+
+
+def folds(rows: int, block: float) -> Codes:
+    """(T,) each row's fold, which changes from one block to the next."""
+    return (np.arange(rows) // block % FOLDS).astype(np.int64)
+
+
+class Validation:
+    """Scores forecasts of some rows, made each of the first `distances` HORIZONS before."""
+
+    def __init__(self, samples: Samples, judged: Mask, dead_time: int, distances: int = len(HORIZONS)) -> None:
+        self._samples = samples
+        ticks, run = np.arange(len(samples.x)), np.cumsum(samples.start) - 1
+        warm = ticks - samples.run_start >= np.minimum(dead_time + WARM_UP, np.bincount(run)[run] // 2)
+        self._scored = np.zeros((len(HORIZONS), *samples.x.shape), bool)
+        for k, h in enumerate(HORIZONS[:distances]):
+            made = np.maximum(ticks - h + 1, 0)
+            rows = judged & warm[made] & (made % SPACING[k] == 0) & (made > samples.run_start)
+            self._scored[k] = rows[:, None] & samples.measured
+        self._counts = self._scored.sum(axis=1)
+
+    def reach(self, among: Mask | bool = True) -> Codes:
+        """(T,) how far to forecast from before each row, to score those `among` (T,) the judged rows."""
+        reach = np.zeros(len(self._samples.x), np.int64)
+        for scored, h in zip(self._scored, HORIZONS, strict=True):
+            reach[np.flatnonzero(scored.any(axis=1) & among) - h + 1] = h
+        return reach
+
+    def errors(self, tables: Tables, regime: Codes, among: Mask | bool = True, learn: bool = False) -> Array:
+        """(len(HORIZONS), T, p) in the samples' scale. It moves the tables on."""
+        p = self._samples.x.shape[1]
+        errors = replay(tables, self._samples.rows(regime), self.reach(among), learn).errors
+        return errors * tables.lags.scale[:p] / self._samples.scale[:p]
+
+    def log_errors(self, errors: Array) -> Array:
+        """(len(HORIZONS), p) the log mean squared errors; NaN where there are too few."""
+        errors = np.nan_to_num(errors, nan=WORST_ERROR).clip(-WORST_ERROR, WORST_ERROR)
+        squares = (self._scored * errors**2).sum(axis=1) / np.maximum(self._counts, 1)
+        return np.where(self._counts >= FEWEST_FORECASTS, np.log(squares + RESOLUTION), np.nan)
+
+    def beats(self, challenger: Array, holder: Array, price: float, single: Array | None = None) -> bool:
+        """Each is `log_errors`, of the same outputs. `single` is the best linear model's, if that is not the holder."""
+        gain = np.nan_to_num((holder if single is None else single) - challenger).sum(axis=1)
+        credit = np.where(HORIZONS > 1, self._samples.independence.min(initial=1.0), 1.0) / HORIZONS
+        log_odds = 0.5 * self._counts[0].mean() * (credit * gain).max()
+        return bool(log_odds > MIN_LOG_ODDS and mean_of(holder - challenger) > price)
+
+
+def mean_of(log_errors: Array) -> float:
+    """Of those that are not NaN; zero if all are."""
+    return float(np.nansum(log_errors) / max(int(np.count_nonzero(~np.isnan(log_errors))), 1))
