@@ -24,7 +24,7 @@ def log(name):
     ticks = np.arange(800)[:, None]
     u, noise = np.sin((ticks // 9) ** 2), 0.02 * np.sin(ticks**2)
     level = lfilter([0, 0.25], [1, -0.75], u, axis=0)
-    return (np.sin(3 * level) if name == "neural" else 2 * level + 0.3 * np.sin(ticks / 8)) + noise, u
+    return (np.tanh(3 * level) if name == "neural" else 2 * level + 0.3 * np.sin(ticks / 8)) + noise, u
 
 
 def answers(name):

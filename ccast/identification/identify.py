@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ccast.filtering.disturbance import START
 from ccast.identification import causality
 from ccast.identification.adaptation import adapt
 from ccast.identification.curves.fitting import PIECE_ROWS, fit_output
@@ -11,6 +12,7 @@ from ccast.identification.linear import Linear, choose_linear
 from ccast.identification.replay import replay
 from ccast.identification.samples import Samples
 from ccast.identification.screening import screened
+from ccast.method.assembly import noise_of
 from ccast.method.engine import Engine
 from ccast.method.settings import Settings
 from ccast.method.tables import Tables
@@ -41,13 +43,22 @@ def identify(rows: Array, outputs: int, inputs: int, settings: Settings, last: E
         if settings.nonlinear and settings.adjoint:
             from ccast.identification.neural.identify import identify_neural
 
-            if neural := identify_neural(engine, choice, last):
+            if neural := identify_neural(engine, choice, whole, last):
                 neural.tables.stream.clock["tick"] = len(rows)
                 return neural
         engine.window.rows[:, REGIME] = model.regime
         adapt(tables, model)
         _run_through(tables, model, whole, kept)
+        _allow_for_unrest(engine, model)
         return engine
+
+
+def _allow_for_unrest(engine: Engine, model: Linear) -> None:
+    """However the log's runs began, a later one may begin anywhere. The regression has its own past for that."""
+    for i in np.flatnonzero(~model.on_lags).tolist():
+        engine.upsets[i] = replace(engine.upsets[i], disturbance=engine.upsets[i].disturbance.at_least(START, 1.0))
+    noise = noise_of(engine.upsets)
+    engine.tables.noise.restart[:], engine.tables.noise.unrest[:] = noise.restart, noise.unrest
 
 
 def _run_through(tables: Tables, model: Linear, whole: Samples, kept: Codes) -> None:

@@ -24,10 +24,11 @@ from ccast.method.tables import Lags, Readouts, Tables
 from ccast.rows import Array, Codes, Mask
 
 BLOCK = 64  # rows that are held back together, at most
-DISTANCES = 4  # of `replay.HORIZONS`, at which linear models are compared
+DISTANCES = 3  # of `replay.HORIZONS`, at which linear models are compared
 LAGS_PRICE = 0.02  # in the log squared error, that the regression must save over the curves
 JUMP_THRESHOLD = 7.0  # of `change_tests.sign_test`: white noise passes it once in some thousands of ticks
 LOAD_SHAPE = Shape(2.0)  # feedback passes a load on, so in the regression it shows almost at once
+FEEDBACK_REACH = 12  # ticks. Quicker colour is for the weights to learn, which a new regime can change
 FILLING_ROUNDS = 3
 STALEST = 3  # ticks since a fed-back output was read, beyond which a row teaches nothing
 
@@ -68,10 +69,12 @@ class Linear:
         errors /= np.sqrt(self._relative_noise(readouts)[self.regime, i])
         sizes = [regression.load_size(self.lags, weights)[i] for weights in readouts.weights]
         disturbance = disturbance_of(errors, samples.weight[:, i] > 0, self.thorough)
+        if any(0 < each.time < FEEDBACK_REACH for each in disturbance.components):
+            disturbance = disturbance_of(errors, samples.weight[:, i] > 0, thorough=False)
         return Upsets(disturbance, LOAD_SHAPE, float(np.average(sizes, weights=readouts.rows)))
 
     def tables(self, held_back: Mask | None = None) -> Tables:
-        """Standing before the first row. The regression leaves out the rows `held_back`; the few curves need not."""
+        """Standing before the first row. The regression leaves out the rows `held_back`; the curves do not."""
         samples, equations = self.samples, list(self.curves)
         if self.on_lags.any():
             readouts = self.readouts
@@ -144,6 +147,8 @@ class _Judge:
     def __init__(self, plain: Linear) -> None:
         self.validation = validation_for(plain.samples, [own.upsets for own in plain.curves])
         self._of_curves = self.validation.log_errors(self.validation.errors(plain.tables(), plain.regime))
+        readings = np.maximum(plain.samples.measured.sum(axis=0), 1)
+        self._of_curves += 2 * np.array([own.parameters for own in plain.curves]) / readings  # Akaike's allowance
 
     def cross_validate(self, model: Linear) -> Array:
         """Its log errors, each row being forecast by weights that were fitted without it."""

@@ -36,6 +36,7 @@ class Equation:
     cov: Array  # (R, k + 1, k + 1)
     relative_noise: Array  # (R,) the factor on the disturbance's variances
     upsets: Upsets
+    parameters: int = 0  # that were fitted to the rows on which it will be judged
 
 
 def lags_of(elements: list[Element], outputs: int, centre: Array, scale: Array) -> Lags:

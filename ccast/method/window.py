@@ -17,7 +17,7 @@ REGIME = -1  # the regime that was in force
 CAPACITY = 8192
 BLOCK = 512  # rows that are dropped together
 NEWEST = 2048  # rows that are never dropped
-OUTSTANDING = 1.5  # times an even share: a block that holds so much of something outlives its turn
+OUTSTANDING = 2.5  # times an even share: a block that holds so much of something outlives its turn
 
 
 class Window:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccast.filtering.disturbance import LEVEL, START, Component, Shape
+from ccast.filtering.disturbance import LEVEL, Component, Shape
 from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.filtering.whitening import whiten
 from ccast.identification.curves.likelihood import ECHOES, SHORTEST_LAG, Fit, Piece, echoes
@@ -59,11 +59,11 @@ def equation(fit: Fit, pieces: list[Piece], columns: list[int], outputs: int) ->
     weights = np.r_[mixtures @ np.array([each.value for each in directions]), constant]
     lag_cov = np.pad(mixtures @ cov[:-1, :-1] @ mixtures.T, (0, 1))  # the level takes over what the constant may lack
     load_size = math.hypot(*(own[0] for own in fit.path_weights())) or 1.0
-    disturbance = structure.disturbance.times(fit.scale).at_least(START, 1.0)
+    disturbance = structure.disturbance.times(fit.scale)
     slope_variance = ramp[0] ** 2 + load_size**2 if ramp and math.isinf(shape.lag) else 0.0
     upsets = Upsets(disturbance, shape, load_size, min(cov[-1, -1], 1.0), slope_variance)
     elements: list[Element] = [(outputs + j, delay, max(1 / time, INTEGRATOR_RATE)) for j, delay, time in keys]
-    return Equation(elements, weights[None], lag_cov[None], np.ones(1), upsets)
+    return Equation(elements, weights[None], lag_cov[None], np.ones(1), upsets, structure.parameters)
 
 
 def _key(column: int, delay: int, lag: float) -> tuple[int, int, float]:

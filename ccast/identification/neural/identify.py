@@ -1,6 +1,7 @@
 """Identify regimes with a network, if they beat the linear ones by the rule in `selection`."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,12 +13,13 @@ from ccast.identification.neural.record import Record
 from ccast.identification.neural.search import FURTHER_STEPS, Candidate, Search, logger, ode_of, score_of, tables_of
 from ccast.identification.neural.training import posterior_draws, train
 from ccast.identification.replay import replay
+from ccast.identification.samples import Samples
 from ccast.identification.selection import WARM_UP, Validation
 from ccast.method.assembly import Upsets
 from ccast.method.engine import Engine
 from ccast.method.switcher import switch
 from ccast.method.tables import Tables
-from ccast.method.window import REGIME
+from ccast.method.window import CAPACITY, REGIME
 from ccast.neural.dynamics import Network
 from ccast.neural.tables import DRAW_SHARE, Training
 from ccast.rows import Array, Codes
@@ -28,17 +30,18 @@ CURVED, SURELY_CURVED = 0.25, 0.75  # see `curvature`
 NETWORK_PRICE = 0.25  # in the log squared error: about 12% of the error
 ADJOINT_STEPS = 60
 DRAWS = 16
+STRETCHES = 4  # of a long log, that are screened
 LASTING = 100  # rows; regimes that change sooner than this on average may be pieces of a curve
 
 
-def identify_neural(linear: Engine, choice: Choice, last: Engine | None) -> Engine | None:
-    """`linear` is the engine of `choice.best`, and `last` the one in use."""
+def identify_neural(linear: Engine, choice: Choice, whole: Samples, last: Engine | None) -> Engine | None:
+    """`linear` is the engine of `choice.best`, which has seen an excerpt of the log `whole`. `last` is in use."""
     samples = choice.best.samples
     if samples.x.shape[1] + np.count_nonzero(samples.z.any(axis=0)) > MOST_CHANNELS:
         return None
     record = Record.of(samples, choice.regression.lags, choice.regression.readouts, linear.settings.max_regimes)
     known = None if last is None else last.training
-    if not _within_reach(record) or (known is None and not _looks_curved(choice, linear, record)):
+    if not _within_reach(record) or (known is None and not _looks_curved(choice, linear, record, whole)):
         return None
     validation = _validation(record)
     rival, single = (_log_errors(each, record, validation) for each in (choice.best, choice.single))
@@ -74,17 +77,26 @@ def _within_reach(record: Record) -> bool:
     return bool(enough) and len(record.channel) > 0 and channels <= MOST_CHANNELS
 
 
-def _looks_curved(choice: Choice, linear: Engine, record: Record) -> bool:
+def _looks_curved(choice: Choice, linear: Engine, record: Record, whole: Samples) -> bool:
     """Regimes that last and that no level announces can pass for curvature, so then each is examined apart."""
     share = curvature(record, record.regime)
     regime = choice.best.regime
     changes = np.count_nonzero(np.diff(regime))
     if CURVED <= share < SURELY_CURVED and 0 < LASTING * changes <= len(regime) and not linear.steerable():
         share = curvature(record, regime)
+    for stretch in _stretches(len(whole.x)) if share < CURVED else ():  # a curve may show in only part of a long log
+        other = replace(record, samples=whole.take(stretch))
+        share = max(share, curvature(other, other.regime))
     single = choice.single
     return share >= CURVED and innovations_bend(
         record, replay(single.tables(), record.samples.rows(single.regime)).errors[0]
     )
+
+
+def _stretches(rows: int) -> list[Codes]:
+    """Some windows' worth of rows, spread over a log that is longer than one."""
+    firsts = np.linspace(0, rows - CAPACITY, min(rows // CAPACITY + 1, STRETCHES)).astype(np.int64)
+    return [first + np.arange(CAPACITY) for first in firsts] if rows > CAPACITY else []
 
 
 def _resumed(tables: Tables, training: Training, record: Record) -> Candidate:
