@@ -87,10 +87,10 @@ def _looks_curved(choice: Choice, linear: Engine, record: Record, whole: Samples
     for stretch in _stretches(len(whole.x)) if share < CURVED else ():  # a curve may show in only part of a long log
         other = replace(record, samples=whole.take(stretch))
         share = max(share, curvature(other, other.regime))
+    if share < CURVED or record.samples.independence.min() == 1:
+        return share >= CURVED
     single = choice.single
-    return share >= CURVED and innovations_bend(
-        record, replay(single.tables(), record.samples.rows(single.regime)).errors[0]
-    )
+    return innovations_bend(record, replay(single.tables(), record.samples.rows(single.regime)).errors[0])
 
 
 def _stretches(rows: int) -> list[Codes]:
