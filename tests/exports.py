@@ -6,9 +6,11 @@ import io
 import json
 import lzma
 import struct
+import zipfile
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
+import h5py
 import numpy as np
 import pandas as pd
 from scipy.io import savemat
@@ -77,6 +79,38 @@ def duration(seconds):
 
 def mat(variables, **options):
     savemat(held := io.BytesIO(), variables, **options)
+    return held.getvalue()
+
+
+def mat_hdf5(variables):
+    """As MATLAB's -v7.3 saves them: a dict is a struct, a tuple a cell array, and arrays are transposed."""
+
+    def write(group, name, value):
+        if isinstance(value, dict):
+            node, kind = group.create_group(name), "struct"
+            for label, inner in value.items():
+                write(node, label, inner)
+        elif isinstance(value, tuple):
+            kept = group.file.require_group("#refs#")
+            references = [[write(kept, str(len(kept)), inner).ref] for inner in value]
+            node, kind = group.create_dataset(name, data=references, dtype=h5py.ref_dtype), "cell"
+        elif isinstance(value, str):
+            node, kind = group.create_dataset(name, data=np.array([[ord(each)] for each in value], "u2")), "char"
+        else:
+            node, kind = group.create_dataset(name, data=np.atleast_2d(value).T, compression="gzip"), "double"
+        node.attrs["MATLAB_class"] = np.bytes_(kind)
+        return node
+
+    with h5py.File(held := io.BytesIO(), "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            write(file, name, value)
+    return b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + held.getvalue()[128:]
+
+
+def zipped(files):
+    with zipfile.ZipFile(held := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
     return held.getvalue()
 
 
@@ -281,6 +315,31 @@ def json_tags(s):
     return export(json.dumps(readings, indent=1))
 
 
+def json_under_a_key(s):
+    return export(json.dumps({"id": 7, "crew": ["A", "B"], "shot": {"samples": s.frame.to_dict("records")}}))
+
+
+def json_of_pandas(s):
+    milliseconds = (1_686_787_080_000 + 1000 * s.frame.time).round().astype(int)
+    return export(s.frame.drop(columns="time").set_index(milliseconds).to_json())
+
+
+def rows_end_in_a_mark(s):
+    return export("%Rig 4", "%time,level,pump", "%[s],[m],[V]", *(f"{t},{x},{u};" for t, x, u in s.rows))
+
+
+def names_after_tabs(s):
+    return export("\t\ttime\tlevel\tpump", *(f"{t}\t{x}\t{u}" for t, x, u in s.rows))
+
+
+def zone_names(s):
+    return export("When,level,pump", *(f"{stamp(t, '%d-%b-%y %I:%M:%S.%f %p')} CDT,{x},{u}" for t, x, u in s.rows))
+
+
+def unix_seconds_without_names(s):
+    return export(*(f"{1_686_787_080 + t:.2f} {x} {u}" for t, x, u in s.rows), outputs=2, inputs=3)
+
+
 def packed(s, module):
     return Export({"log.csv.gz": module.compress(s.frame.to_csv(index=False).encode())})
 
@@ -333,6 +392,7 @@ _PLAIN = [
     *(home_automation, influx, historian, numbered_tags, long_workbook),
     *(a_clock_for_each_tag, a_clock_after_each_tag, a_file_for_each_tag, a_file_for_each_column),
     *(labelled_lines, plotter, monitor, a_pair_on_each_line, monitor_of_plain_rows, json_lines, json_tags),
+    *(json_under_a_key, json_of_pandas, rows_end_in_a_mark, names_after_tabs, zone_names, unix_seconds_without_names),
     *(mat_vectors, mat_struct, mat_big_endian),
 ]
 LAYOUTS = {layout.__name__: layout for layout in _PLAIN} | {
@@ -344,6 +404,7 @@ LAYOUTS = {layout.__name__: layout for layout in _PLAIN} | {
     "gzip": lambda s: packed(s, gzip),
     "bzip2": lambda s: packed(s, bz2),
     "xz": lambda s: packed(s, lzma),
+    "zip": lambda s: Export({"log.zip": zipped({"a/": "", "a/log.csv": s.frame.to_csv(), "__MACOSX/._log.csv": "?"})}),
     "mat_4": lambda s: mat_vectors(s, format="4"),
     "mat_7": lambda s: mat_vectors(s, do_compression=True, oned_as="column"),
 }

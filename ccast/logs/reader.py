@@ -47,7 +47,7 @@ def read_log(
     tag: Column | None = None,
     value: Column | None = None,
 ) -> Log:
-    """Read a text table, a serial capture, JSON lines, an xlsx, Parquet or MATLAB file, or a DataFrame.
+    """Read a text table, a serial capture, JSON, an xlsx, Parquet or MATLAB file, or a DataFrame.
 
     Several are separate runs if each has all the columns, and are joined by their times if none has. Columns go by name
     or by number from 1, and a tag, or a file that holds one, by its name. Every option left as None is worked out from

@@ -6,7 +6,11 @@ import unicodedata
 PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 DATE = r"(?:\d{1,4}[-/.年]\d{1,2}[-/.月]\d{1,4}日?|\d{4}[-/]\d\d|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}|[A-Za-z]{3,9} \d{1,2},? \d{4})"  # noqa: E501
 CLOCK = r"(?:\d{1,4}(?:d| days?,?) {0,3})?\d{1,4}:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AaPp][Mm])?"
-STAMP = rf"(?:{DATE}(?:(?:T|_|,? +){CLOCK} ?(?:Z|UTC|GMT|[+-]\d\d:?(?:\d\d)?)?)?|{CLOCK})"
+OFFSET = r"(?:(?:UTC|GMT)?[+-]\d\d?:?(?:\d\d)?|Z|UTC|GMT)"
+ZONE_NAME = r"(?:[A-Z]{2,4}T|MES?Z|MSK|UTC)"
+_LAST_ZONE_NAME = rf"{ZONE_NAME}(?! *[\w:=])"  # with more behind it, it may be the name of a reading
+TIME_OF_DAY = rf"{CLOCK}(?: {_LAST_ZONE_NAME})?"
+STAMP = rf"(?:{DATE}(?:(?:T|_|,? +){CLOCK} ?(?:{OFFSET}|{_LAST_ZONE_NAME})?)?|{TIME_OF_DAY})"
 _UNIT = r"[^\d\s.,:;+()-][^\d\s()-]{0,6}(?:[23](?:/[a-z]+)?)?"
 AMOUNT = re.compile(rf"([+-]?[$€£¥]?\(?[.,]?\d(?:[\d.,' ]*\d)?\.?(?:[eEdD][+-]?\d+)?[)-]?) ?({_UNIT})?")
 """A number in any locale, and the unit after it."""

@@ -111,5 +111,5 @@ def is_quality(name: str) -> bool:
 
 
 def _short_names(name: str) -> set[str]:
-    """`Temp` for `Temp, °C`, `Temp/K` and `sensor.Temp`."""
-    return {key(re.split(r"[,/]", name)[0]), key(name.rpartition(".")[2])} - {""}
+    """`Temp` for `Temp, °C`, `Temp/K`, `sensor.Temp` and `#Temp`."""
+    return {key(re.split(r"[,/]", name)[0]), key(name.rpartition(".")[2]), key(name.lstrip("#%"))} - {""}

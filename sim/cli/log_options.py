@@ -27,7 +27,7 @@ def _form(text: str, *flags: str, metavar: str | None = None) -> Any:
 def _read(
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="LOG...", help="CSV, text, JSON lines, xlsx, Parquet or .mat; one per run or tag."),
+        typer.Argument(metavar="LOG...", help="CSV, text, JSON, xlsx, Parquet or .mat; one per run or tag."),
     ],
     outputs: Annotated[list[str] | None, _role("--output", "A controlled value. Repeat for several.")] = None,
     inputs: Annotated[list[str] | None, _role("--input", "A manipulated value. Repeat for several.")] = None,
@@ -47,7 +47,9 @@ def _read(
     decimal: Annotated[str | None, _form("The decimal mark, '.' or ','.", metavar="CHAR")] = None,
     date_format: Annotated[str | None, _form("Such as '%d/%m/%Y %H:%M'.", metavar="FORMAT")] = None,
     header_line: Annotated[int | None, _form("The line of the names; 0 for none.", metavar="N")] = None,
-    sheet: Annotated[str | None, _form("The sheet of a workbook.", metavar="NAME")] = None,
+    sheet: Annotated[
+        str | None, _form("The sheet of a workbook, or the file in a zip archive.", metavar="NAME")
+    ] = None,
     tag: Annotated[str | None, _form("The column of tags, where each row holds one.", metavar="COL")] = None,
     value: Annotated[str | None, _form("The column of the tags' values.", metavar="COL")] = None,
 ) -> "Log":

@@ -13,6 +13,7 @@ _UNIT = re.compile(
     r"c|f|k|h|sec|min|m?bar[ga]?|psi[ga]?|rpm|ppm|ph|rad|ohm|pct|percent|seconds|counts?",
     re.IGNORECASE,
 )
+_COMMENT = re.compile(r"comment|note|remark|event", re.IGNORECASE)  # a column that rows often leave off
 SAMPLE = 200  # rows that the shape is judged on
 BURST = 5  # of them in a row, since kinds of row can take turns
 MOSTLY = 0.9  # the share of the lines below the names that hold values
@@ -70,7 +71,7 @@ def find_header(name: str, head: list[Row], line: int | None, spaced: bool) -> H
     """`line` is where the user says the names are: 0 for nowhere, None to work it out."""
     rows = [row for row in head if "".join(row[1]).strip()]
     if not spaced:
-        rows = _widen_to_names(rows)
+        rows = _widen_to_names(_without_indents(rows))
     below = [row for row in rows if row[0] > (line or 0) and not row[1][0].startswith("# ")]
     shape = _shape(name, below)
     if line:
@@ -85,6 +86,38 @@ def find_header(name: str, head: list[Row], line: int | None, spaced: bool) -> H
     if line == 0:
         return Header(shape, rows[first][0])
     return _header_of_many_lines(rows, first, shape) or _header_above(rows, first, shape)
+
+
+def _lines_above_data(rows: list[Row]) -> int:
+    """How many rows come before the first that is mostly values and has the length of the rows at the end."""
+    lengths = {len(cells) for _, cells in rows[len(rows) // 2 :]}
+    data = (i for i, (_, cells) in enumerate(rows) if len(cells) in lengths and _is_mostly_values(cells))
+    return next(data, 0)
+
+
+def _is_mostly_values(cells: list[str]) -> bool:
+    return 2 * sum(map(is_value, cells)) >= max(len(_filled(cells)), 1)
+
+
+def _filled(cells: list[str]) -> list[str]:
+    return [cell for cell in cells if cell.strip()]
+
+
+def _without_indents(rows: list[Row]) -> list[Row]:
+    """Close up a line of text that blank cells push past the data, if it then has a cell for each column."""
+    top = _lines_above_data(rows)
+    data = [cells for _, cells in rows[top:]]
+    width = max((i + 1 for cells in data for i, cell in enumerate(cells) if cell.strip()), default=0)
+    padded = any(len(cells) > width for cells in data)
+
+    def closed_up(cells: list[str]) -> list[str]:
+        labels, beyond = _filled(cells), _filled(cells[width:])
+        if len(labels) != width or not beyond or any(map(_COMMENT.search, beyond)):
+            return cells
+        is_index_and_empty_column = padded and len(beyond) == 1
+        return cells if is_index_and_empty_column else labels + [""] * (len(data[0]) - width)
+
+    return [(line, closed_up(cells)) for line, cells in rows[:top]] + rows[top:]
 
 
 def _widen_to_names(rows: list[Row]) -> list[Row]:
@@ -110,7 +143,7 @@ def _widen_to_names(rows: list[Row]) -> list[Row]:
 def _rejoin_units(cells: list[str]) -> list[str]:
     names = cells[:1]
     for cell in cells[1:]:
-        if _UNIT.fullmatch(tidy(cell)) and ", " not in names[-1]:
+        if _UNIT.fullmatch(tidy(cell)) and names[-1].strip() and ", " not in names[-1]:
             names[-1] += f", {cell.strip()}"
         else:
             names.append(cell)
@@ -176,11 +209,13 @@ def _header_of_many_lines(rows: list[Row], first: int, shape: Shape) -> Header |
 
 
 def _header_above(rows: list[Row], first: int, shape: Shape) -> Header:
+    in_comments = first > 1 and all(cells[0].startswith("%") for _, cells in rows[:first])
+
     def widened(cells: list[str]) -> Shape:
         return replace(shape, width=max(shape.width, len(cells)))
 
     def names_at(i: int) -> list[str] | None:
-        cells = _uncommented(rows[i][1], shape) if i >= 0 else []
+        cells = _uncommented(rows[i][1], shape, in_comments) if i >= 0 else []
         return cells if widened(cells).could_name(cells) else None
 
     last = first - 1
@@ -193,7 +228,8 @@ def _header_above(rows: list[Row], first: int, shape: Shape) -> Header:
     names = names_at(top)
     if names and (len(names) == shape.width or not _is_prose(names, shape)):
         above = ((rows[top - 1][0], upper),) if (upper := names_at(top - 1)) else ()
-        return Header(widened(names), rows[last][0] + 1, (rows[top][0], names), units, above)
+        as_written = (rows[top],) if in_comments and len(rows[top][1]) == len(names) else ()
+        return Header(widened(names), rows[last][0] + 1, (rows[top][0], names), units, above + as_written)
     cells = rows[first - 1][1] if first else []
     if shape.fits(cells) and all(cells[i].strip() for i in shape.numeric) and shape.words(cells):
         return Header(shape, rows[first][0], rows[first - 1])  # some of the names are numbers
@@ -202,17 +238,17 @@ def _header_above(rows: list[Row], first: int, shape: Shape) -> Header:
     return Header(shape, rows[first][0])
 
 
-def _uncommented(cells: list[str], shape: Shape) -> list[str]:
-    """Names as `numpy.savetxt` and MATLAB write them, after a comment sign."""
+def _uncommented(cells: list[str], shape: Shape, in_comments: bool) -> list[str]:
+    """Names as `numpy.savetxt` and MATLAB write them, after a comment sign. A lone `%Load` is a name."""
     if cells and cells[0] in ("#", "%") and len(cells) == shape.width + 1:
         return cells[1:]
-    return [cells[0].removeprefix("# "), *cells[1:]] if cells else cells
+    return [cells[0].removeprefix("%" if in_comments else "# "), *cells[1:]] if cells else cells
 
 
 def _is_prose(cells: list[str], shape: Shape) -> bool:
     """More words than columns is a title, or names that were cut at their own spaces: either would mislabel."""
     return sum(bool(cell.strip()) for cell in cells[shape.width :]) > 0 and not any(
-        re.search(r"comment|note|remark|event", cell, re.IGNORECASE) for cell in cells[shape.width :]
+        map(_COMMENT.search, cells[shape.width :])
     )
 
 

@@ -1,10 +1,9 @@
-"""From the bytes of a text file to rows of cells: the encoding and the separator."""
+"""From the bytes of a text file to its lines: the encoding."""
 
 import codecs
-import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -14,7 +13,6 @@ Row = tuple[int, list[str]]
 """A line number, from 1, and the cells on that line."""
 
 CODE_PAGES = ["cp1252", "cp932", "gbk", "cp949", "cp950", "cp1250", "cp1251", "cp1253", "cp1254"]
-SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 HEAD = 1000  # lines that the separator and the header are judged on
 MAX_LINE = 2**20
 
@@ -25,8 +23,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_SPACED = re.compile(rf'"([^"]*)"|({spelling.DATE} {spelling.CLOCK}(?!\S)|[^\s(\[]\S*(?: [(\[][^)\]]*[)\]])?|\S+)')
-_MORE_THAN_NUMBERS = re.compile(r'[:"(\[]')
 ARROW = re.compile(rf"^({spelling.CLOCK}) -> ")  # the time that a serial monitor puts in front of each line
 
 
@@ -64,25 +60,6 @@ def decode(name: str, data: bytes, wanted: Sequence[str], encoding: str | None, 
     except (LookupError, UnicodeError) as error:
         raise ValueError(f"{name} cannot be read as {encoding} ({error}); give another encoding") from None
     return Text(name, data, encoding)
-
-
-def choose_separator(text: Text, given: str | None, notes: list[str]) -> str:
-    if given is None:
-        separator = _separator(text.name, [ARROW.sub("", line) for line in text.head()])
-        if separator != ",":
-            notes.append(f"Columns are separated by {SEPARATORS[separator]}.")
-        return separator
-    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given)
-    if len(separator) != 1 or separator in '"\r\n':
-        raise ValueError(f"the separator is {separator!r}; give one character, 'tab' or 'space'")
-    return separator
-
-
-def text_rows(text: Text, separator: str) -> Iterator[Row]:
-    lines = text.lines()
-    if any(map(ARROW.match, text.head())):
-        lines = (ARROW.sub(lambda time: time[1] + separator, line) for line in lines)
-    return _split(text.name, lines, separator)
 
 
 def _encoding(name: str, data: bytes, wanted: Sequence[str], notes: list[str]) -> str:
@@ -123,47 +100,3 @@ def _code_page(name: str, foreign: bytes, wanted: Sequence[str]) -> str:
         return "cp1252"  # lone accents and degree signs are too little for statistics
     best = from_bytes(foreign, cp_isolation=pages).best()
     return best.encoding if best else pages[0]
-
-
-def _separator(name: str, head: list[str]) -> str:
-    """The first separator that cuts most lines with digits into several cells, one of them a value."""
-    if declared := re.fullmatch(r'"?sep=([\t;|,])"?\s*', "".join(head[:1])):
-        return declared[1]
-    sample = [line for line in head if re.search(r"\d", line) and not line.startswith("#")][-100:]
-    for separator in SEPARATORS:
-        rows = [cells for line in sample for _, cells in _split(name, [line], separator)]
-        cut = [cells for cells in rows if len(cells) > 1 and any(map(spelling.is_value, cells))]
-        padding = sum(cells[0].endswith((",", ";")) for cells in cut)  # as in "1,<tab>2"
-        if len(cut) - padding > len(rows) / 2:
-            return separator
-    return ","
-
-
-def _split(name: str, lines: Iterable[str], separator: str) -> Iterator[Row]:
-    if separator == " ":
-        yield from _split_at_spaces(lines)
-        return
-    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
-    unclosed = "{}, line {}: a quotation mark is opened and not closed; remove it"
-    try:
-        for cells in reader:
-            if reader.line_num > line + 1 and any(_swallows_rows(cell, separator, len(cells)) for cell in cells):
-                raise ValueError(unclosed.format(name, line + 1))
-            yield line + 1, cells
-            line = reader.line_num
-    except csv.Error:
-        raise ValueError(unclosed.format(name, line + 1)) from None
-
-
-def _swallows_rows(cell: str, separator: str, width: int) -> bool:
-    later = (line.split(separator) for line in cell.split("\n")[1:])
-    return any(len(cells) >= width and any(map(spelling.is_value, cells)) for cells in later)
-
-
-def _split_at_spaces(lines: Iterable[str]) -> Iterator[Row]:
-    """Quoted text, a date with its time, and a name with its unit each stay one cell."""
-    for number, line in enumerate(lines, 1):
-        if _MORE_THAN_NUMBERS.search(line):
-            yield number, [quoted or bare for quoted, bare in _SPACED.findall(line)]
-        else:
-            yield number, line.split()

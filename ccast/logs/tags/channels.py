@@ -25,7 +25,7 @@ _TAG_NAME = re.compile(
     r"node|device|host)( ?(name|id|path))?|name"
 )
 _VALUE_NAME = re.compile(r"(.* )?(\w*value|val|state|reading|\w*wert|valeur|valor|値|值)( .*)?")
-_ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|log|lvm|jsonl?|ndjson|xlsx|parquet|mat|gz|bz2|xz))+$", re.IGNORECASE)
+_ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|log|lvm|jsonl?|ndjson|xlsx|parquet|mat|gz|bz2|xz|zip))+$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

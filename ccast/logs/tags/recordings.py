@@ -12,7 +12,9 @@ from ccast.logs.table import Column, Table
 from ccast.logs.tags.channels import Channel, Origin, is_value_name
 from ccast.logs.tags.joining import Series, join
 from ccast.logs.tags.stacked import refuse_stacked
+from ccast.logs.timing.stamps import Clock
 from ccast.logs.timing.summer import undo_summer_time
+from ccast.logs.timing.zones import ZONE_HOURS
 from ccast.rows import Array, Codes
 
 Found = list[list[Channel]]
@@ -99,21 +101,43 @@ def _refuse_double_roles(channels: list[Channel]) -> None:
 
 def _times(channels: list[Channel], notes: list[str]) -> list[Array]:
     """The seconds of each channel's rows."""
-    times, clocks = [], []
+    clocks = []
     for channel in channels:
         if channel.clock is None:
             raise ValueError(
                 f"{channel.origin.table.name}: {channel.name!r} has rows of its own, which only their times can match "
                 "with the others; give the time column"
             )
-        clock = channel.origin.clocks.read(channel.clock)
-        clocks.append(clock)
-        times.append(clock.seconds(channel.rows))
+        clocks.append(channel.origin.clocks.read(channel.clock))
+    clocks = _in_one_zone(clocks, notes)
+    times = [clock.seconds(channel.rows) for clock, channel in zip(clocks, channels, strict=True)]
+    if offset := _lone_offset(clocks):  # some writers name the zone of the day of export on every row
+        return [each - offset for each in undo_summer_time([each + offset for each in times], notes)]
     if not all(clock.local for clock in clocks):
         if any(clock.local for clock in clocks) and any(clock.dated and not clock.local for clock in clocks):
             notes.append(f"{WARNING}Some times carry no time zone and were taken as UTC, to match those that do.")
         return times
     return undo_summer_time(times, notes)
+
+
+def _in_one_zone(clocks: list[Clock], notes: list[str]) -> list[Clock]:
+    """Dates that name a local zone, beside dates with none, come from the same wall clock."""
+    names = sorted({name for clock in clocks if clock.zones for name in clock.zones.names})
+    unnamed = [clock for clock in clocks if not (clock.zones and clock.zones.names)]
+    if not names or not unnamed:
+        return clocks
+    if all(clock.local for clock in unnamed):
+        notes.append(f"{WARNING}Some times carry no time zone and were taken as {'/'.join(names)}, like the others.")
+        return [clock.without_zones() for clock in clocks]
+    notes.append(f"Took {' and '.join(f'{name} as UTC{ZONE_HOURS[name]:+g}' for name in names)}.")
+    return clocks
+
+
+def _lone_offset(clocks: list[Clock]) -> float:
+    """The offset of a local zone that every row names, or 0."""
+    named = [clock.zones for clock in clocks if clock.zones and clock.zones.names]
+    offsets = {offset for zones in named for offset in np.unique(zones.offsets)}
+    return offsets.pop() if len(named) == len(clocks) and len(offsets) == 1 else 0.0
 
 
 def _series(channel: Channel, times: Array) -> Series:

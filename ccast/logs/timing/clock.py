@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from ccast.logs.options import Reading
-from ccast.logs.spelling import CLOCK, DATE, key, mentions_time, without_unit, words
+from ccast.logs.spelling import DATE, TIME_OF_DAY, key, mentions_time, without_unit, words
 from ccast.logs.table import Table
 from ccast.logs.timing import stamps
 from ccast.logs.timing.pace import is_newest_first
 from ccast.logs.timing.stamps import DAY, HOUR, Clock
 from ccast.logs.timing.summer import undo_summer_time
-from ccast.logs.timing.units import UNIT_WORDS, UNITS, is_whole_days, read_counts
+from ccast.logs.timing.units import UNIT_WORDS, UNITS, is_unix_time, is_whole_days, read_counts
 from ccast.rows import Array
 
 FAR_MORE = 10  # times as many steps forward; beside such a clock, another marks only the start of something
@@ -84,7 +84,10 @@ class Clocks:
 
     @cached_property
     def main(self) -> int | None:
-        """The first column of dates or clock times, else the first that is named like a time, unless one is better."""
+        """The first column of dates or clock times, else the first that is named like a time, unless one is better.
+
+        Failing those, a first column of Unix times, whatever its name.
+        """
         if self._reading.time is not None:
             return None if self._reading.untimed else self._table.find(self._reading.time)
         if self._reading.date_format is not None and not self._stamped:
@@ -102,7 +105,9 @@ class Clocks:
                 break
         if best is None and problem:
             raise problem
-        return best.number if best else None
+        if best is None:
+            return 1 if self._opens_with_unix_time() else None
+        return best.number
 
     @cached_property
     def columns(self) -> list[int]:
@@ -149,11 +154,19 @@ class Clocks:
                 spellings.add(" ".join(rest))
         return any(map(_TIME_NAME.fullmatch, spellings))
 
+    def _opens_with_unix_time(self) -> bool:
+        if 1 not in self._free:
+            return False
+        try:
+            return self._counts(1) and is_unix_time(self._quiet.numbers(1, decimal=self._reading.decimal))
+        except ValueError:  # it holds no numbers
+            return False
+
     def _clock_beside(self, number: int) -> int | None:
         """The column of clock times that completes a column of bare dates."""
         if stamps.holds(self._table._cells(number), rf"{DATE}( 00:00:00)?"):
             for other in number + 1, number - 1:
-                if 1 <= other <= len(self._table.names) and stamps.holds(self._table._cells(other), CLOCK):
+                if 1 <= other <= len(self._table.names) and stamps.holds(self._table._cells(other), TIME_OF_DAY):
                     return other
         return None
 

@@ -1,18 +1,17 @@
 """Turn a column of dates or clock times into seconds."""
 
 import re
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pandas.tseries.api import guess_datetime_format
 
 from ccast.logs.cells import Cells
-from ccast.logs.spelling import CLOCK, DATE, STAMP, is_absent
+from ccast.logs.spelling import DATE, STAMP, TIME_OF_DAY, is_absent
 from ccast.logs.timing.pace import is_newest_first
+from ccast.logs.timing.zones import Zones, split_zones
 from ccast.rows import Array, Codes
 
 HOUR = 3600.0
@@ -23,7 +22,6 @@ _PARTS = (
     r"^(?:(?P<days>\d+)(?:d| days?,?) *)?(?P<first>\d+):(?P<second>\d\d(?:\.\d+)?)(?::(?P<third>\d\d(?:\.\d+)?))?"
     r" ?(?P<half>[AaPp])?[Mm]?$"
 )
-_OFFSET = r":\d\d(\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$"
 
 
 @dataclass(frozen=True)
@@ -34,6 +32,19 @@ class Clock:
     period: float | None = None  # seconds after which it starts again, as a time of day does
     dated: bool = False  # whether it counts from 1970
     local: bool = False  # whether it is dates with no offset, which summer time may have shifted
+    zones: Zones | None = None  # those that the dates carry, in which case `times` are in UTC
+
+    def in_zones(self, zones: Zones | None) -> "Clock":
+        """These local dates, as meant in the zones that they carry."""
+        if zones is None or not self.dated:
+            return self
+        return replace(self, times=self.times - zones.offsets, local=False, zones=zones)
+
+    def without_zones(self) -> "Clock":
+        """The dates as a clock on the wall showed them."""
+        if self.zones is None:
+            return self
+        return replace(self, times=self.times + self.zones.offsets, local=True, zones=None)
 
     def seconds(self, rows: Codes | None = None) -> Array:
         """The times of some rows or all, carried on where the clock goes round."""
@@ -67,17 +78,20 @@ def read(column: Cells, date_format: str | None, unit: str | None = None) -> Clo
     if pa.types.is_duration(kind):
         return Clock(column.values.to_pandas().dt.total_seconds().to_numpy())
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        times = _since_1970(pd.to_datetime(column.values.to_pandas(), utc=True))
-        return Clock(times, dated=True, local=getattr(kind, "tz", None) is None)
+        return _typed_dates(pd.to_datetime(column.values.to_pandas()))
     text = pc.replace_substring_regex(column.text(), r"(:\d\d),(\d)", r"\1.\2")
-    local = not pc.any(pc.match_substring_regex(text[:200], _OFFSET)).as_py()
+    bare, zones = split_zones(text)
     if date_format is not None:
-        clock = _formatted(text.to_pandas(), date_format, local)
-    elif holds(column, CLOCK) or pa.types.is_time(kind):
-        clock = _clock(column, text, unit)
+        clock = _formatted(bare.to_pandas(), re.sub(" ?%[zZ]", "", date_format)).in_zones(zones)
+        if np.isnan(clock.times).all():  # the format spells the zone out, or has it in an unusual place
+            has_offset = "%z" in date_format.lower() or (zones is not None and not zones.names)
+            clock = _formatted(text.to_pandas(), date_format)
+            clock = replace(clock, local=clock.local and not has_offset)
+    elif holds(column, TIME_OF_DAY) or pa.types.is_time(kind):
+        clock = _clock(column, bare, unit)
     else:
-        dates = pc.replace_substring_regex(text, r"(\d+)年(\d+)月(\d+)日", r"\1-\2-\3")
-        clock = Clock(_dates(column, dates.to_pandas()), dated=True, local=local)
+        dates = pc.replace_substring_regex(bare, r"(\d+)年(\d+)月(\d+)日", r"\1-\2-\3")
+        clock = Clock(_dates(column, dates.to_pandas()), dated=True, local=True).in_zones(zones)
     unread = np.isnan(clock.times) & pc.match_substring_regex(text, r"\d").to_numpy()
     if unread.sum() > max(1, 0.01 * len(unread)) or np.isnan(clock.times).all():
         cell = column.text()[int(np.argmax(unread))].as_py()
@@ -85,14 +99,20 @@ def read(column: Cells, date_format: str | None, unit: str | None = None) -> Clo
     return clock
 
 
-def _formatted(text: pd.Series, form: str, local: bool) -> Clock:
+def _typed_dates(dates: pd.Series) -> Clock:
+    written = _since_1970(dates.dt.tz_localize(None).dt.tz_localize("UTC"))
+    zones = None if dates.dt.tz is None else Zones((written - _since_1970(dates.dt.tz_convert("UTC"))).round())
+    return Clock(written, dated=True, local=True).in_zones(zones)
+
+
+def _formatted(text: pd.Series, form: str) -> Clock:
     try:
         times = _since_1970(pd.to_datetime(text, format=form, errors="coerce", utc=True))
     except (ValueError, re.error) as error:
         raise ValueError(f"the date format is {form!r} ({error}); give one such as '%d/%m/%Y %H:%M:%S'") from None
     if re.fullmatch(r"([^%]|%[HIMSfp])+", form) and "%" in form:  # no date, for which strptime puts the year 1900
         return Clock(times % DAY, period=DAY if re.search("%[HI]", form) else HOUR)
-    return Clock(times, dated=True, local=local)
+    return Clock(times, dated=True, local=True)
 
 
 def _since_1970(times: pd.Series) -> Array:
@@ -154,8 +174,8 @@ def _ends_in_seconds(column: Cells, first: Array, second: Array, unit: str | Non
 
 def _dates(column: Cells, text: pd.Series) -> Array:
     example = next((cell for cell in text if re.match(DATE, cell)), "")
-    if re.match(r"\d{4}-\d\d(-\d\d|$)", example):
-        return _parse(text.str.replace(r" ?(UTC|GMT)$", "Z", regex=True), "ISO8601")
+    if re.match(r"\d{4}-\d\d(-\d\d|$)", example) and not example.upper().endswith("M"):
+        return _parse(text, "ISO8601")
     if not re.match(r"\d{1,2}[-/.]\d{1,2}[-/.]", example):
         return _any_format(text, day_first=False)
     day_first = _any_format(text, day_first=True)
@@ -190,12 +210,15 @@ def _format(cell: str, day_first: bool) -> str:
         form = date[1].join([*(["%d", "%m"] if day_first else ["%m", "%d"]), "%Y" if len(date[2]) > 2 else "%y"])
     elif date := re.match(r"\d{1,2}([- ]?)([A-Za-z]+)[- ]?(\d+)", cell):
         form = date[1].join(["%d", "%b" if len(date[2]) == 3 else "%B", "%Y" if len(date[3]) > 2 else "%y"])
+    elif date := re.match(r"([A-Za-z]+) \d+(,?) \d+", cell):
+        form = f"{'%b' if len(date[1]) == 3 else '%B'} %d{date[2]} %Y"
+    elif date := re.match(r"\d{4}([-/.])\d+([-/.]\d+)?", cell):
+        form = date[1].join(["%Y", "%m", "%d"] if date[2] else ["%Y", "%m"])
     else:
-        with warnings.catch_warnings(action="ignore"):
-            return guess_datetime_format(cell) or "ISO8601"
+        return "ISO8601"
     rest = cell[date.end() :]
     twelve = bool(re.search("[AaPp][Mm]$", rest))
-    rest = re.sub(r"(Z|[+-]\d\d:?\d\d)$", "%z", re.sub("[AaPp][Mm]$", "%p", rest))
+    rest = re.sub("[AaPp][Mm]$", "%p", rest)
     rest = re.sub(r"\d+:\d\d", "%I:%M" if twelve else "%H:%M", rest, count=1)
     return form + re.sub(r"\.\d+", ".%f", re.sub(r":\d\d", ":%S", rest))
 

@@ -60,6 +60,11 @@ def is_whole_days(values: Array) -> bool:
     return any(calendar.holds(values) for calendar in _DAY_NUMBERS) and not np.nansum(values % 1)
 
 
+def is_unix_time(values: Array) -> bool:
+    """Whether numbers are the size of dates in s, ms, us or ns since 1970."""
+    return any(calendar.holds(values) for calendar in (_UNIX, *_COUNTS))
+
+
 def read_counts(column: Cells, values: Array, unit: str | None) -> Clock:
     """The unit is the one given, or else in the column's name, or else plain from the size of the numbers."""
     name = words(f"{column.name} {column.unit}")

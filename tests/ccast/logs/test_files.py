@@ -1,11 +1,12 @@
 """One small log, saved in the ways that people, loggers and spreadsheets save it."""
 
 import io
-import zipfile
+import json
 
 import numpy as np
 import pandas as pd
 import pytest
+from exports import zipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -65,6 +66,19 @@ SAVED_AS = {
     "stray spaces": CSV.replace(",", " ,  "),
     "label case": CSV.replace("Finish", " FINISH", 1),
     "trailing commas": CSV.replace("\n", ",\n"),
+    "rows end in semicolons": lines(NAMES, *(f"{row};" for row in ROWS)),
+    "all lines end in semicolons": CSV.replace("\n", ";;\n"),
+    "tabs, and rows end in commas": lines(NAMES, *ROWS).replace(",", "\t").replace("\n", ",\n"),
+    "rows end in semicolons and a blank cell": lines(NAMES, *(f"{row};," for row in ROWS)),
+    "rows end in tabs": CSV.replace("\n", "\t\n"),
+    "indented names and units": lines(",Time,Level,Valve,Mode", ",s,°C,%,-", *ROWS),
+    "names lined up with tabs": lines(NAMES.replace(",", ",,"), *ROWS).replace(",", "\t"),
+    "indented names, saved by a spreadsheet": lines(f",,{NAMES}", *(f"{row},," for row in ROWS)),
+    **{f"json {way}": FRAME.to_json(orient=way) for way in ("columns", "index", "split", "table", "records")},
+    "json of some rows": FRAME.set_axis([3, 4, 9, 10, 11, 20]).to_json(indent=1),
+    "json lists": json.dumps({"unit": "C", "results": [{"log": FRAME.to_dict("list")}]}),
+    "json rows under names": json.dumps([list(FRAME), *FRAME.to_numpy().tolist()]),
+    "zipped xlsx": zipped({"log.xlsx": workbook(data=FRAME)}),
     "title lines": lines("Line 3, shift report", "Rate,2", "", NAMES, *ROWS),
     "unit row": lines("Time,Level,Valve,Mode", "s,°C,%,", *ROWS),
     "footer": lines(NAMES, *ROWS, "", "Total,5469.6,190,", "Exported by the historian"),
@@ -144,16 +158,33 @@ def test_a_row_cut_short_is_missing_and_not_misaligned(saved):
     assert "line 4" in table.notes[0]
 
 
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        (lines("level;", "1,5;", "2,25;", "3,5;"), {"level": [1.5, 2.25, 3.5]}),
+        (lines("a,b", "1,5;", "2,25;", "3,5;"), {"a": [1, 2, 3], "b": [5, 25, 5]}),
+        (lines("%Rig", "%a,b", "1,5;", "2,25;"), {"a": [1, 2], "b": [5, 25]}),
+        (lines("%Load,b", "1,5", "2,25"), {"%Load": [1, 2], "b": [5, 25]}),
+        (lines(",a,b,c", "0,5,1,", "1,25,2,"), {"1": [0, 1], "a": [5, 25], "b": [1, 2], "c": [np.nan] * 2}),
+        (lines(",a,b,Note", "0,5,1", "1,25,2"), {"1": [0, 1], "a": [5, 25], "b": [1, 2], "Note": [np.nan] * 2}),
+        (pd.DataFrame([[1, 5], [2, 25], [3, 5]]).to_json(), {"1": [1, 2, 3], "2": [5, 25, 5]}),
+        ('{"TIC.PV": [1, 2], "TIC.OP": [5, null]}', {"TIC.PV": [1, 2], "TIC.OP": [5, np.nan]}),
+    ],
+)
+def test_layouts_that_look_alike_each_keep_their_names_over_their_values(saved, content, columns):
+    table = read_table(saved(content))
+    np.testing.assert_equal({name: table.numbers(name) for name in table.names}, columns)
+
+
+def test_one_of_several_files_in_an_archive_is_chosen_as_a_sheet_is(saved):
+    archive = saved(zipped({"README": "A step test", "data/log.csv": CSV}))
+    assert_is_the_sample(read_log(archive, **ROLES, sheet="log.csv"))
+
+
 def test_a_point_that_may_mark_thousands_is_reported_and_can_be_overruled(saved):
     path = saved(lines("a;b", "1;1.720", "2;1.702", "3;1.707"))
     assert "if that marks thousands" in read_log(path, outputs="b").notes[1]
     assert read_log(path, outputs="b", decimal=",").x[:, 0].tolist() == [1720, 1702, 1707]
-
-
-def zipped():
-    with zipfile.ZipFile(held := io.BytesIO(), "w") as archive:
-        archive.writestr("log.csv", CSV)
-    return held.getvalue()
 
 
 REFUSED = [
@@ -172,7 +203,9 @@ REFUSED = [
     (lines("time,tag,b", *(f"{t // 2},{'PT'[t % 2]}I,{t}" for t in range(20))), "one row per time and 'tag'.*pivot"),
     (workbook(one=pd.DataFrame({"b": [1, 2]}), two=pd.DataFrame({"b": [3, 4]})), "give the sheet"),
     (lines('"a" "b"', '"1" 0.5 2', '"2" 1.5 3'), "no line holds a name for each column"),
-    (zipped(), "not an xlsx workbook"),
+    (zipped({"mimetype": "a spreadsheet", "content.xml": ""}), "not an xlsx workbook"),
+    (zipped({"a.csv": CSV, "b.csv": CSV}), r"holds the files \['a.csv', 'b.csv'\]; name one with --sheet"),
+    (zipped({"a.csv": CSV})[:-30], "damaged zip archive"),
     (FRAME.to_parquet()[:200], "damaged Parquet"),
     (b"\xd0\xcf\x11\xe0" + bytes(100), "old .xls workbook"),
     (bytes(range(256)) * 4, "not a text table"),

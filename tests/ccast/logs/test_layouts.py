@@ -2,11 +2,14 @@
 
 import gzip
 import io
+import json
+import sys
 
+import h5py
 import numpy as np
 import openpyxl
 import pytest
-from exports import LAYOUTS, Export, Sample, export, labview, mat
+from exports import LAYOUTS, Export, Sample, export, labview, mat, mat_hdf5, zipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -99,6 +102,38 @@ def test_a_formula_with_no_value_does_no_harm_in_a_column_that_is_not_used(tmp_p
     assert log.x[:, 0].tolist() == list(range(2, 9))
 
 
+TWO_LISTS = json.dumps({"first": [{"level": 1, "pump": 2}] * 3, "second": [{"level": 3, "pump": 4}] * 2})
+
+
+def test_of_several_lists_in_json_one_is_chosen_by_its_key(tmp_path):
+    log = export(TWO_LISTS).read(tmp_path, outputs="second.level", inputs="second.pump")
+    assert (log.x.tolist(), log.u.tolist()) == ([[3], [3]], [[4], [4]])
+
+
+def test_a_mat_file_of_version_7_3_gives_the_columns_of_version_7(tmp_path):
+    matrix, vector = np.arange(12.0).reshape(6, 2), np.arange(6.0) ** 2
+    content = mat_hdf5({"run": {"data": matrix, "Ts": 0.5, "note": "a test"}, "parts": (vector, -vector)})
+    table = read_table(Export({"log.mat": content}).save(tmp_path)[0])
+    columns = {"parts 1": vector, "parts 2": -vector, "run.data 1": matrix[:, 0], "run.data 2": matrix[:, 1]}
+    np.testing.assert_equal({name: table.numbers(name) for name in table.names}, columns)
+    assert Export({"log.mat": content}).read(tmp_path, outputs="data 1", inputs=None).dt == 0.5
+
+
+def test_a_mat_file_of_version_7_3_reads_no_other_file(tmp_path):
+    (tmp_path / "other.bin").write_bytes(np.ones(9).tobytes())
+    with h5py.File(held := io.BytesIO(mat_hdf5({"level": np.ones(9)})), "r+") as file:
+        outside = file.create_dataset("pump", (1, 9), "f8", external=[(str(tmp_path / "other.bin"), 0, 72)])
+        outside.attrs["MATLAB_class"] = np.bytes_("double")
+    assert read_table(Export({"log.mat": held.getvalue()}).save(tmp_path)[0]).names == ("level",)
+
+
+def test_without_h5py_version_7_3_names_the_extra(tmp_path, monkeypatch):
+    saved = Export({"log.mat": mat_hdf5({"level": np.ones(9)})})
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(ValueError, match=r"version 7\.3, which needs h5py.*\[mat\].*'-v7'"):
+        saved.read(tmp_path)
+
+
 VECTORS = mat({"level": np.ones(9), "pump": np.ones(9)})
 TWO_RATES = labview(Sample.of(), "No").files["log.lvm"].replace("\t2.000000", "\t0.5", 1)
 REFUSED = {
@@ -108,8 +143,11 @@ REFUSED = {
     "the sample time is 0.5 s for 'level' in log and 2 s for 'pump'": TWO_RATES,
     "is packed, and damaged or cut short": gzip.compress(b"level,pump\n1,2\n")[:-9],
     "line 1 is not valid JSON": '{"level": 1, "pump": }\n' * 5,
-    "is JSON, but not a list of objects": '{\n"level": [1, 2],\n"pump": [3, 4]\n}',
-    "version 7.3.*'-v7'": b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM",
+    "is JSON, but holds no list of samples": '{\n"level": 1,\n"pump": 3\n}',
+    "is not valid JSON": '{"samples": [{"level": 1, "pump": 3}, {"level": 2, "pump": 3}',
+    "'pump' has 2 samples and the other columns 3": '{"level": [1, 2, 3], "pump": [3, 4]}',
+    "'level' could be any of .'first.level', 'second.level'.": TWO_LISTS,
+    "damaged MAT-file .Unable": mat_hdf5({"level": np.ones(9)})[:-50],
     "damaged MAT-file .it ends inside": VECTORS[:-20],
     "damaged MAT-file .an element of type 14": VECTORS.replace(b"\x09\0\0\0\x48", b"\x0e\0\0\0\x48"),
     "'pump' has 5 samples and the other columns 9": mat({"level": np.ones(9), "pump": np.ones(5)}),
@@ -123,10 +161,16 @@ def test_what_cannot_be_read_is_refused_with_its_cause(tmp_path, cause):
         Export({"log": REFUSED[cause]}).read(tmp_path)
 
 
-@pytest.mark.parametrize(
-    "content", [gzip.compress(b"1\n" * 9000), mat({"a": np.ones(2000)}, do_compression=True)], ids=["gzip", "mat"]
-)
-def test_the_size_limit_holds_for_what_a_file_unpacks_to(tmp_path, monkeypatch, content):
+LARGE = {
+    "gzip": gzip.compress(b"1\n" * 9000),
+    "zip": zipped({"log.csv": "1\n" * 9000}),
+    "mat": mat({"a": np.ones(2000)}, do_compression=True),
+    "mat 7.3": mat_hdf5({"a": np.ones(2000)}),
+}
+
+
+@pytest.mark.parametrize("kind", LARGE)
+def test_the_size_limit_holds_for_what_a_file_unpacks_to(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     with pytest.raises(ValueError, match=r"unpacked, has .* bytes and the limit is 10,000"):
-        Export({"log": content}).read(tmp_path)
+        Export({"log": LARGE[kind]}).read(tmp_path)

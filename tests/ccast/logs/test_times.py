@@ -27,6 +27,10 @@ def read(times, name="Time", **options):
         "%d-%b-%Y %H:%M:%S",
         "%Y年%m月%d日 %H:%M:%S",
         "%H:%M:%S",
+        "%Y-%m-%d %I:%M:%S %p",
+        "%B %d, %Y %I:%M:%S %p",
+        "%H:%M:%S CET",
+        "%d/%m/%Y %H:%M:%S BRT",
     ],
 )
 def test_times_are_read_across_midnight_however_they_are_spelled(form):
@@ -62,6 +66,50 @@ def test_a_date_column_and_a_clock_column_are_joined():
 def test_summer_time_with_offsets_leaves_no_gap():
     times = pd.date_range("2024-03-31 01:40", periods=6, freq="10min", tz="Europe/Berlin").astype(str)
     assert (len(log := read(times)), log.dt) == (6, 600)
+
+
+AUTUMN = pd.date_range("2021-11-07 00:20", periods=12, freq="20min", tz="America/Chicago")
+
+
+@pytest.mark.parametrize(
+    ("form", "given"),
+    [
+        ("%d-%b-%y %I:%M:%S %p %Z", False),
+        ("%Y-%m-%d %H:%M %Z", False),
+        ("%b %d, %Y %I:%M:%S %p GMT%z", False),
+        ("%a %b %d %H:%M:%S %Z %Y", True),
+        ("%Y%m%dT%H%M%S%z", True),
+    ],
+)
+def test_a_zone_gives_the_true_moment_in_summer_and_in_winter(form, given):
+    log = read(AUTUMN.strftime(form), date_format=form if given else None)
+    assert log.time.tolist() == [moment.timestamp() for moment in AUTUMN]
+
+
+def test_a_name_that_stays_the_same_when_the_clocks_go_back_merges_no_rows():
+    assert read(AUTUMN.strftime("%Y-%m-%d %H:%M CDT")).time.tolist() == [moment.timestamp() for moment in AUTUMN]
+
+
+def test_a_date_format_may_spell_the_zone_out():
+    assert read(AUTUMN[:4].strftime("%d-%b-%y %H:%M %Z"), date_format="%d-%b-%y %H:%M CDT").dt == 1200
+
+
+@pytest.mark.parametrize(("zone", "note"), [(None, "were taken as CDT/CST"), ("UTC", "Took CDT as UTC-5 and CST")])
+@pytest.mark.filterwarnings("ignore:Some times carry no time zone")
+def test_dates_with_a_zones_name_are_joined_with_those_of_the_same_place_or_of_utc(zone, note):
+    level = pd.DataFrame({"time": AUTUMN.strftime("%d-%b-%y %I:%M:%S %p %Z"), "x": np.arange(12)})
+    others = AUTUMN.tz_convert(zone) if zone else AUTUMN.tz_localize(None)
+    log = read_log([level, pd.DataFrame({"time": others.astype(str), "u": np.arange(12)})], outputs="x", inputs="u")
+    assert log.x[:, 0].tolist() == log.u[:, 0].tolist() == list(range(12))
+    assert note in " ".join(log.notes)
+
+
+@pytest.mark.parametrize(
+    ("first", "dt"),
+    [(1.7e9 + 5 * np.arange(9), 5), (1.7e12 + 250 * np.arange(9), 0.25), (1.7e9 + np.arange(9) % 2, None)],
+)
+def test_a_first_column_of_unix_times_is_the_time_whatever_its_name(first, dt):
+    assert read(first, name="logged").dt == dt
 
 
 def test_dates_that_could_have_the_day_or_the_month_first_need_a_format():

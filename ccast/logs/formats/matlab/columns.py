@@ -8,7 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from ccast.logs.formats.mat_variables import DamageError, variables
+from ccast.logs.formats.lengths import choose_length, listed
+from ccast.logs.formats.matlab.hdf5 import hdf5_variables, is_hdf5
+from ccast.logs.formats.matlab.variables import DamageError, variables
 from ccast.logs.limits import MIN_STEP, check_size
 from ccast.logs.table import Column, Table
 
@@ -18,38 +20,24 @@ _RATE = re.compile(r"(.*\.)?(fs|f_?samp(le|ling)?|sampl(e|ing)_?(rate|freq(uency
 
 def read_mat(name: str, data: bytes, wanted: Sequence[Column]) -> Table:
     """Only variables of one length make a table: those that hold the `wanted` columns, or else the most numbers."""
-    if data.startswith(b"MATLAB 7.3"):
-        raise ValueError(f"{name} is a MAT-file of version 7.3, which is HDF5; in MATLAB, save it again with '-v7'")
+    read = hdf5_variables if is_hdf5(data) else variables
     try:
-        found = {label: values for label, values in variables(name, data) if label}
+        found = {label: values for label, values in read(name, data) if label}
     except (DamageError, zlib.error) as error:
         raise ValueError(f"{name} is a damaged MAT-file ({error}); save it again") from error
     arrays = {label: values.squeeze() for label, values in found.items() if values is not None and values.size}
     tables = [_table(name, columns) for columns in _by_length(name, arrays)]
     if not tables:
         raise ValueError(
-            f"{name} has no vector or matrix of real numbers, only {_listed(list(found)) or 'nothing'}; save the "
+            f"{name} has no vector or matrix of real numbers, only {listed(list(found)) or 'nothing'}; save the "
             "columns of a table, timeseries or other object as plain vectors"
         )
-    named = [column for column in wanted if not str(column).isdecimal()]
-    table = max(tables, key=lambda table: (sum(map(table.has, named)), len(table) * len(table.names)))
-    for column in named:
-        if not table.has(column) and (other := next((other for other in tables if other.has(column)), None)):
-            raise ValueError(
-                f"{name}: {column!r} has {len(other):,} samples and the other columns {len(table):,}; choose variables "
-                "of one length"
-            )
-    if others := [column for other in tables if other is not table for column in other.names]:
-        table.notes.append(f"Variables of another length are read only when named: {_listed(others)}.")
+    table = choose_length(tables, wanted)
     if unread := [label for label, values in found.items() if values is None or values.squeeze().ndim > 2]:
-        table.notes.append(f"Left out what is not a vector or matrix of real numbers: {_listed(unread)}.")
+        table.notes.append(f"Left out what is not a vector or matrix of real numbers: {listed(unread)}.")
     if tick := _tick(arrays):
         return replace(table, _ticks=dict.fromkeys(range(1, len(table.names) + 1), tick))
     return table
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:20]) + " and more" * (len(names) > 20)
 
 
 def _by_length(name: str, arrays: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
