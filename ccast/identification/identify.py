@@ -43,7 +43,7 @@ def identify(rows: Array, outputs: int, inputs: int, settings: Settings, last: E
         if settings.nonlinear and settings.adjoint:
             from ccast.identification.neural.identify import identify_neural
 
-            if neural := identify_neural(engine, choice, whole, last):
+            if neural := identify_neural(engine, choice, whole, kept, last):
                 neural.tables.stream.clock["tick"] = len(rows)
                 return neural
         engine.window.rows[:, REGIME] = model.regime

@@ -30,12 +30,12 @@ CURVED, SURELY_CURVED = 0.25, 0.75  # see `curvature`
 NETWORK_PRICE = 0.25  # in the log squared error: about 12% of the error
 ADJOINT_STEPS = 60
 DRAWS = 16
-STRETCHES = 4  # of a long log, that are screened
+STRETCHES = 4  # of a long log, that are screened and trained on
 LASTING = 100  # rows; regimes that change sooner than this on average may be pieces of a curve
 
 
-def identify_neural(linear: Engine, choice: Choice, whole: Samples, last: Engine | None) -> Engine | None:
-    """`linear` is the engine of `choice.best`, which has seen an excerpt of the log `whole`. `last` is in use."""
+def identify_neural(linear: Engine, choice: Choice, whole: Samples, kept: Codes, last: Engine | None) -> Engine | None:
+    """`linear` is the engine of `choice.best`, which has seen the rows `kept` of the log `whole`. `last` is in use."""
     samples = choice.best.samples
     if samples.x.shape[1] + np.count_nonzero(samples.z.any(axis=0)) > MOST_CHANNELS:
         return None
@@ -58,7 +58,11 @@ def identify_neural(linear: Engine, choice: Choice, whole: Samples, last: Engine
         best, searched_rows = _resumed(last.tables, known, record), known.searched_rows
     if not wins(best):
         best = Search(record, validation).best(score_of(rival))
-    return _finished(best, linear, searched_rows) if best is not None and wins(best) else None
+    if best is None or not wins(best):
+        return None
+    further = _stretches(len(whole.x))
+    longer = replace(best.record, samples=whole.take(np.unique(np.concatenate([*further, kept])))) if further else None
+    return _finished(best, longer, linear, searched_rows)
 
 
 def _validation(record: Record) -> Validation:
@@ -121,19 +125,27 @@ def _regimes_of_labels(tables: Tables) -> Codes:
     return regime_of
 
 
-def _finished(best: Candidate, linear: Engine, searched_rows: int) -> Engine:
-    """Train on all rows by the adjoint, tune the filter, and bring it to the last row."""
-    record, pieces = best.record, best.record.pieces(best.length)
+def _on_other_rows(best: Candidate, record: Record) -> Solution:
+    """With the states that its filter finds in them."""
+    tables = tables_of(best.record, best.solution, best.length, best.record.weight, thorough=False)
+    return replace(best.solution, states=replay(tables, record.rows).states[:, : best.order])
+
+
+def _finished(best: Candidate, longer: Record | None, linear: Engine, searched_rows: int) -> Engine:
+    """Train by the adjoint on all the window's rows or else on `longer`, and bring the filter to the last row."""
+    record, taught = best.record, longer or best.record
+    pieces = taught.pieces(best.length)
     logger.info("Training the best neural ODE on all rows, by the adjoint method")
-    solution = train(best.solution, pieces, record.weight, ADJOINT_STEPS, adjoint=True)
-    tables = tables_of(record, solution, best.length, record.weight, thorough=True)
+    start = best.solution if longer is None else _on_other_rows(best, longer)
+    solution = train(start, pieces, taught.weight, ADJOINT_STEPS, adjoint=True)
+    tables = tables_of(taught, solution, best.length, taught.weight, thorough=True)
     tables.stream.output["jump_threshold"] = JUMP_THRESHOLD
     tables.stream.clock["predicts"] = linear.settings.transitions
     replay(tables, record.rows)
 
     ode = ode_of(tables)
     trained = Parameters(ode.drift, ode.output)
-    departures = DRAW_SHARE * posterior_draws(solution, pieces, record.weight, DRAWS)
+    departures = DRAW_SHARE * posterior_draws(solution, pieces, taught.weight, DRAWS)
     draws = [trained.with_flat(trained.flat() + departure) for departure in departures]
     drift_draws, output_draws = (_stacked(networks) for networks in zip(*draws, strict=True))
     training = Training(solution.speed, drift_draws, output_draws, linear.excitation(), best.length, searched_rows)

@@ -1,5 +1,7 @@
 """The filter around a network, with the noise that makes its innovations likeliest."""
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +18,9 @@ from ccast.rows import Array
 
 TUNING_ROWS = 2500  # the latest
 STATE_NOISES = (1e-6, 1e-4, 1e-2, 1.0)  # in each state's squared speed
-ADAPTATION_NOISES = (1e-10, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
-STATE_FACTORS = (0.01, 0.1, 0.3, 1, 3, 10, 100)
-MIN_GAIN, MAX_LOSS = 4.0, 40.0  # log-likelihood that more noise must earn, and that ends the search for it
-ROUNDS = 2
+ADAPTATION_NOISES = (1e-10, 1e-5, 1e-3, 1e-1)  # of the loads, and of the levels
+FACTORS = (10.0, 3.0)  # by which a noise is then raised and lowered, for as long as that pays
+MIN_GAIN = 1.0  # in the log-likelihood, that each tenfold noise on the loads or the levels must earn
 GAIN_SHARE = 0.1  # the variance of a jump in a gain, per unit of that of a load
 START_SHARE = 0.3  # of the visited points' variance, about the one that a run starts from
 
@@ -33,50 +34,74 @@ class Variances(NamedTuple):
 def tuned(ode: Ode, speed: Array, white: Array, record: Record, thorough: bool) -> Tables:
     """Tables that stand before the first row.
 
-    It starts from the variances `white` (p,). Unless `thorough`, only the state gets process noise.
+    It starts from the variances `white` (p,). Unless `thorough`, only the state gets process noise. Else the search
+    begins on a grid of all three noises together, since each can stand in for the others.
     """
-    at = parts(ode)
-    first = max(len(record.x) - TUNING_ROWS, 0)
-    rows = record.rows[first:].copy()
-    rows[0, START] = 1
-    warm = np.minimum(record.ticks_into_run[first:], np.arange(len(rows))) >= record.delay.max() + WARM_UP
-    usable = (record.weight[first:] > 0) & warm[:, None]
+    at, likelihood = parts(ode), _Likelihood(ode, record)
+    white = white + NOISE_FLOOR
+    groups = [slice(at.load), slice(at.load, at.gain), slice(at.offset, None)]
+    adaptation = ADAPTATION_NOISES if thorough else [0.0]
+    starts = []
+    for state, *adapting in itertools.product(STATE_NOISES, adaptation, adaptation):
+        process = np.zeros(at.size)
+        for group, variance in zip(groups, [state * speed**2, *adapting], strict=True):
+            process[group] = variance
+        starts.append(likelihood.assess(Variances(white, process, white)))
+    best = min(starts, key=_cost)
+    for factor in FACTORS if thorough else ():
+        while True:
+            trial = min(map(likelihood.assess, _neighbours(best.variances, groups, factor)), key=_cost)
+            if not trial.cost < best.cost - MIN_GAIN / 2:
+                break
+            best = trial
+    return tables_with(ode, best.variances, record)
 
-    def assess(variances: Variances) -> tuple[float, Variances]:
-        """The negative log-likelihood, and the noise scaled so that the innovations have unit variance."""
-        found = replay(tables_with(ode, variances, record), rows)
+
+class _Trial(NamedTuple):
+    cost: float
+    variances: Variances
+
+
+def _cost(trial: _Trial) -> float:
+    return trial.cost
+
+
+def _neighbours(variances: Variances, groups: list[slice], factor: float) -> Iterator[Variances]:
+    for change in (factor, 1 / factor):
+        yield variances._replace(white=change * variances.white)
+        for group in groups:
+            process = variances.process.copy()
+            process[group] *= change
+            yield variances._replace(process=process)
+
+
+class _Likelihood:
+    """Of the latest rows."""
+
+    def __init__(self, ode: Ode, record: Record) -> None:
+        self._ode, self._record = ode, record
+        first = max(len(record.x) - TUNING_ROWS, 0)
+        self._rows = record.rows[first:].copy()
+        self._rows[0, START] = 1
+        age = np.minimum(record.ticks_into_run[first:], np.arange(len(self._rows)))
+        self._usable = (record.weight[first:] > 0) & (age >= record.delay.max() + WARM_UP)[:, None]
+
+    def assess(self, variances: Variances) -> _Trial:
+        """−log L with the price of the adaptation, and the noise scaled so that the innovations have unit variance."""
+        found = replay(tables_with(self._ode, variances, self._record), self._rows)
         standardised = found.errors[0] ** 2 / found.variances
-        counted = usable & np.isfinite(standardised)
+        counted = self._usable & np.isfinite(standardised)
         count = np.maximum(counted.sum(axis=0), 1)
         size = np.where(counted, standardised, 0).sum(axis=0) / count + 1e-12
         log_variances = np.log(np.where(counted, found.variances, 1)).sum(axis=0)
-        cost = 0.5 * (count @ np.log(size) + log_variances.sum())
         white = np.maximum(variances.white * size, NOISE_FLOOR)
         innovation = np.maximum(size * np.exp(log_variances / count), white)
         scaled = Variances(white, variances.process * np.exp(np.log(size).mean()), innovation)
-        return (float(cost) if counted.sum() == usable.sum() else np.inf), scaled
-
-    def best_of(variances: Variances, part: slice, values: list[Array]) -> Variances:
-        """Each further value is larger, and must earn its place."""
-        least, best = np.inf, variances
-        for value in values:
-            process = variances.process.copy()
-            process[part] = value
-            cost, scaled = assess(variances._replace(process=process))
-            if cost < least - MIN_GAIN:
-                least, best = cost, scaled
-            elif part != state and cost > least + MAX_LOSS:
-                break
-        return best
-
-    state = slice(at.load)
-    variances = Variances(white + NOISE_FLOOR, np.zeros(at.size), white + NOISE_FLOOR)
-    variances = best_of(variances, state, [level * speed**2 for level in STATE_NOISES])
-    for _ in range(ROUNDS if thorough else 0):
-        for part in (slice(at.load, at.gain), slice(at.offset, None)):
-            variances = best_of(variances, part, [np.array(level) for level in ADAPTATION_NOISES])
-        variances = best_of(variances, state, [factor * variances.process[state] for factor in STATE_FACTORS])
-    return tables_with(ode, variances, record)
+        if counted.sum() < self._usable.sum():
+            return _Trial(np.inf, scaled)
+        adaptation = scaled.process[[parts(self._ode).load, -1]]
+        price = MIN_GAIN * np.log10(adaptation + NOISE_FLOOR).sum()
+        return _Trial(float(0.5 * (count @ np.log(size) + log_variances.sum()) + price), scaled)
 
 
 def tables_with(ode: Ode, variances: Variances, record: Record) -> Tables:
