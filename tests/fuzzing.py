@@ -29,6 +29,7 @@ OPTIONS = [
     *({"dt": 7.0}, {"time": 1}, {"time": "none"}, {"time_unit": "ms"}, {"date_format": "%H:%M"}, {"decimal": ","}),
     *({"header_line": 0}, {"header_line": 2}, {"separator": ","}, {"run": 1}, {"signal": 1}, {"tag": 1}, {"value": 2}),
     *({"outputs": 2, "inputs": 3}, {"outputs": 1, "inputs": None}, {"inputs": None, "signal": "pump"}, {"shift": True}),
+    *({"exclude": [(4, "8")]}, {"exclude": [("23:58:04", None)]}, {"where": {"pump": 0}}, {"periods": {"level": 2}}),
 ]
 JSON_VALUES = [None, -1, 0, 10**12, 0.5, float("inf"), "", "x", [], {}, [[]], True]
 EXPORTS = [layout(Sample.of(rows=16)) for layout in LAYOUTS.values()]

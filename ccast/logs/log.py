@@ -1,6 +1,6 @@
 """A log in the form that models take."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -27,6 +27,7 @@ class Log:
     notes: tuple[str, ...] = ()  # what the reader did
     shifted: bool = False  # whether the inputs and the signal were moved one row later
     caution: str | None = None  # set when the inputs may have been computed from the same row's outputs
+    periods: dict[str, float] = field(default_factory=dict)  # a full turn, for each column that was unwrapped
 
     def __len__(self) -> int:
         return len(self.x)

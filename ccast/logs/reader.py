@@ -2,18 +2,22 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ccast.logs import cells
+from ccast.logs.angles import find_periods, join_turns, unwrap
+from ccast.logs.columns import read_numbers, read_signal, read_times
+from ccast.logs.conditions import Condition, check_conditions, meets
+from ccast.logs.cutting import cut
 from ccast.logs.feedback import find_feedback
 from ccast.logs.formats.sources import Source, read_table
 from ccast.logs.log import Log
 from ccast.logs.options import Reading
 from ccast.logs.spelling import WARNING
+from ccast.logs.stretches import Stretch, check_stretches, outside
 from ccast.logs.table import Column, Table
 from ccast.logs.tags.aligning import Rows, align, are_apart
 from ccast.logs.tags.channels import Origin
@@ -22,8 +26,6 @@ from ccast.logs.timing.ticks import Ticks, place
 from ccast.rows import Array
 
 Columns = Column | Sequence[Column] | None
-
-MAX_LEVELS = 32  # a numeric signal with more distinct values is a quantity, not a label
 
 
 def read_log(
@@ -46,6 +48,9 @@ def read_log(
     sheet: str | None = None,
     tag: Column | None = None,
     value: Column | None = None,
+    exclude: Sequence[Stretch] | None = None,
+    where: Mapping[Column, Condition] | None = None,
+    periods: Mapping[Column, float] | None = None,
 ) -> Log:
     """Read a text table, a serial capture, JSON, an xlsx, Parquet or MATLAB file, or a DataFrame.
 
@@ -61,6 +66,16 @@ def read_log(
     tag, value: the columns of tags and of their values, in a file with one row per tag and time.
     shift: True if each row's inputs were computed from that row's outputs, and so acted on the next. With None the log
         is shifted where the data clearly show this, and a warning is given where they leave it open.
+    exclude: stretches (start, end) to leave out, ends included. Text is a time as the log writes it, a number is
+        seconds, and None is an open end.
+    where: for any column, what the rows to keep have in it: a value, a set of values, or a range (low, high). Each gap
+        that `exclude` or `where` leaves parts two runs.
+    periods: a full turn for each column that is an angle, such as {"heading": 360}. These are unwrapped.
+
+    >>> frame = pd.DataFrame({"time (s)": range(6), "heading": [350, 355, 0, 0, 5, 10], "on": [1, 1, 1, 0, 1, 1]})
+    >>> log = read_log(frame, outputs="heading", where={"on": 1}, periods={"heading": 360})
+    >>> log.x[:, 0].tolist(), log.starts
+    ([350.0, 355.0, 360.0, 365.0, 370.0], (0, 3))
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
     roles = [_listed(outputs), _listed(inputs) + _listed(disturbances), _listed(signal)]
@@ -68,18 +83,30 @@ def read_log(
         raise ValueError("give at least one log and one output column")
     if dt is not None and not 0 < dt < math.inf:
         raise ValueError(f"dt is {dt}; give the seconds per tick, above 0")
+    exclude, where = exclude or [], where or {}
+    check_stretches(exclude)
+    check_conditions(where)
     wanted = [column for role in roles for column in role]
     form = {"encoding": encoding, "separator": separator, "header_line": header_line, "sheet": sheet}
-    tables = [read_table(one, columns=wanted, **form) for one in sources]  # type: ignore[arg-type]
+    tables = [read_table(one, columns=[*wanted, *where], **form) for one in sources]  # type: ignore[arg-type]
     name = tables[0].name + (f" and {len(tables) - 1} more" if len(tables) > 1 else "")
     reading = Reading(
         time=time, time_unit=time_unit, date_format=date_format, decimal=decimal, run=run, tag=tag, value=value
     )
     notes: list[str] = []
-    recordings = find_recordings([Origin(table, wanted, reading) for table in tables], wanted, len(roles[2]), notes)
+    origins = [Origin(table, wanted, reading) for table in tables]
+    recordings = find_recordings(origins, wanted, list(where), len(roles[2]), notes)
     found = iter(channels[0].name for channels in recordings[0].channels)
     names = [tuple(next(found) for _ in role) for role in roles]
-    rows, ticks, labels = _on_ticks(name, recordings, names, dt, notes)
+    quantities = len(roles[0]) + len(roles[1])
+    angles = find_periods(periods or {}, [channels[0] for channels in recordings[0].channels[:quantities]])
+    written = read_numbers(recordings, range(quantities))
+    if dt is None and all(recording.times is None for recording in recordings):
+        dt = _stated_tick(recordings, notes)
+    kept, reasons = _verdicts(recordings, exclude, list(where.values()), dt, notes)
+    rows, ticks, labels = _on_ticks(name, recordings, names, unwrap(written, angles), kept, dt, notes)
+    if reasons:
+        rows, ticks = cut(name, rows, ticks, reasons, notes)
     x, u, sig = (part[ticks.rows] for part in (rows.x, rows.u, rows.sig))
     m = len(_listed(inputs))
     shift, caution = _decide_shift(x, u[:, :m], ticks, shift, names, notes)
@@ -98,8 +125,12 @@ def read_log(
         rows=sum(map(len, tables)),
         shifted=shift,
         caution=caution,
+        periods={(*names[0], *names[1])[which]: period for which, period in angles.items()},
     )
     _refuse_empty_columns(log)
+    if angles:
+        joined = join_turns(np.hstack([log.x, log.u]), log.runs, written, angles)
+        log = replace(log, x=joined[:, : len(roles[0])].copy(), u=joined[:, len(roles[0]) :].copy())
     if labels is not None and log.sig is not None:
         log = replace(log, sig=labels[log.sig[:, 0].astype(int)])
     log = replace(log, notes=(*_file_notes(tables), *notes, *_constant_notes(log)))
@@ -114,80 +145,48 @@ def _listed(columns: Columns) -> list[Column]:
 
 
 def _on_ticks(
-    name: str, recordings: list[Recording], names: list[tuple[str, ...]], dt: float | None, notes: list[str]
+    name: str,
+    recordings: list[Recording],
+    names: list[tuple[str, ...]],
+    values: Array,
+    kept: Array,
+    dt: float | None,
+    notes: list[str],
 ) -> tuple[Rows, Ticks, np.ndarray | None]:
     """The rows, where each goes, and the labels for which the signal's codes stand, if it has labels."""
     p, m, q = map(len, names)
-    sig, written, labels = _signal(recordings, range(p + m, p + m + q))
+    sig, written, labels = read_signal(recordings, range(p + m, p + m + q))
     rows = Rows(
-        x=_numbers(recordings, range(p)),
-        u=_numbers(recordings, range(p, p + m)),
+        x=values[:, :p],
+        u=values[:, p:],
         sig=sig,
-        times=_times(recordings),
+        kept=kept,
+        times=read_times(recordings),
         fresh=np.concatenate([recording.fresh for recording in recordings]),
     )
     if any(recording.has_own_clocks for recording in recordings) or are_apart(rows):
         return *align(name, replace(rows, sig=np.where(written[:, None], sig, np.nan)), names[1], dt, notes), labels
-    if rows.times is None and dt is None:
-        dt = _stated_tick(recordings, notes)
     return rows, place(name, rows.times, rows.fresh, dt, notes), labels
 
 
-def _no_readings(recordings: list[Recording], which: int, kind: str) -> ValueError:
-    channel = recordings[0].channels[which][0]
-    return ValueError(f"{channel.origin.table.name}: column {channel.name!r} holds no {kind}; choose another")
-
-
-def _numbers(recordings: list[Recording], wanted: range) -> Array:
-    values = np.empty((sum(len(recording.fresh) for recording in recordings), len(wanted)))
-    for i, which in enumerate(wanted):
-        values[:, i] = np.concatenate([recording.numbers(which) for recording in recordings])
-        if np.isnan(values[:, i]).all():
-            raise _no_readings(recordings, which, "number")
-    return values
-
-
-def _labels(recordings: list[Recording], which: int) -> pd.Series:
-    """The files are read together, so that a label has one spelling in all."""
-    columns = [[channel.cells() for channel in recording.channels[which]] for recording in recordings]
-    labels = cells.labels([column for each in columns for column in each])
-    parts = np.split(labels, np.cumsum([sum(len(column.values) for column in each) for each in columns])[:-1])
-    spread = [recording.spread(which, part, None) for recording, part in zip(recordings, parts, strict=True)]
-    return pd.Series(np.concatenate(spread))
-
-
-def _signal(recordings: list[Recording], wanted: range) -> tuple[Array, np.ndarray, np.ndarray | None]:
-    """Numbers (rows, q) or codes (rows, 1), whether each row has any of it written, and the codes' labels.
-
-    Several labels are joined into one.
-    """
-    read = [_labels(recordings, which) for which in wanted]
-    written = np.zeros(sum(len(recording.fresh) for recording in recordings), bool)
-    for part in read:
-        written |= part.notna().to_numpy()
-    parts = [part.ffill().bfill() for part in read]
-    for which, part in zip(wanted, parts, strict=True):
-        if part.isna().all():
-            raise _no_readings(recordings, which, "signal")
-        if part.nunique() > MAX_LEVELS and part.str.fullmatch(r"[-+\d.,e]+").mean() > 0.5:
-            column = recordings[0].channels[which][0].cells()
-            column.note(f"over {MAX_LEVELS} different numbers, so the signal is a quantity.")
-            return _numbers(recordings, wanted), written, None
-    if not parts:
-        return _numbers(recordings, wanted), written, None
-    codes, labels = pd.factorize(parts[0].str.cat(parts[1:], sep=" / ") if parts[1:] else parts[0])
-    return codes[:, None].astype(float), written, labels.to_numpy(dtype=object)
-
-
-def _times(recordings: list[Recording]) -> Array | None:
-    times = [recording.times for recording in recordings if recording.times is not None]
-    if not times:
-        return None
-    for recording in recordings:
-        if recording.times is None:
-            name = recording.channels[0][0].origin.table.name
-            raise ValueError(f"{name} has no time column and another file has; give the time column, or 'none'")
-    return np.concatenate(times)
+def _verdicts(
+    recordings: list[Recording],
+    exclude: Sequence[Stretch],
+    conditions: list[Condition],
+    dt: float | None,
+    notes: list[str],
+) -> tuple[Array, list[str]]:
+    """`Rows.kept`, and for each of its columns why a tick that fails it is left out."""
+    channels = recordings[0].channels
+    verdicts, reasons = [], []
+    if exclude:
+        verdicts.append(outside(recordings, exclude, dt, notes))
+        reasons.append("in the excluded stretches")
+    for which, condition in enumerate(conditions, len(channels) - len(conditions)):
+        verdicts.append(meets(recordings, which, condition))
+        reasons.append(f"in which {channels[which][0].name} does not meet its condition")
+    rows = sum(len(recording.fresh) for recording in recordings)
+    return np.reshape(verdicts, (len(verdicts), rows)).T, reasons
 
 
 def _stated_tick(recordings: list[Recording], notes: list[str]) -> float | None:

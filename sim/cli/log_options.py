@@ -24,6 +24,11 @@ def _form(text: str, *flags: str, metavar: str | None = None) -> Any:
     return typer.Option(*flags, metavar=metavar, help=text, show_default=False, rich_help_panel=panel)
 
 
+def _choice(flag: str, metavar: str, text: str) -> Any:
+    panel = "What you know about the log (each repeats)"
+    return typer.Option(flag, metavar=metavar, help=text, show_default=False, rich_help_panel=panel)
+
+
 def _read(
     files: Annotated[
         list[Path],
@@ -52,8 +57,20 @@ def _read(
     ] = None,
     tag: Annotated[str | None, _form("The column of tags, where each row holds one.", metavar="COL")] = None,
     value: Annotated[str | None, _form("The column of the tags' values.", metavar="COL")] = None,
+    exclude: Annotated[
+        list[str] | None, _choice("--exclude", "START..END", "Leave out a stretch, in times as the log writes them.")
+    ] = None,
+    where: Annotated[
+        list[str] | None, _choice("--where", "COL=VALUE", "Keep the rows with a value, or in a range LOW..HIGH.")
+    ] = None,
+    periods: Annotated[
+        list[str] | None, _choice("--period", "COL=TURN", "Unwrap an angle, such as heading=360.")
+    ] = None,
 ) -> "Log":
     options = dict(locals())
+    options["exclude"] = [_stretch(text) for text in exclude or []]
+    options["where"] = _conditions(where or [])
+    options["periods"] = dict(map(_period, periods or []))
     from ccast.logs import read_log, read_table
     from ccast.logs.options import Reading
     from ccast.logs.spelling import WARNING, count
@@ -70,6 +87,46 @@ def _read(
     lines += [note for note in log.notes if note.startswith(WARNING)] + [f"{WARNING}{log.caution}"] * bool(log.caution)
     typer.echo(printable("\n".join(lines)), err=True)
     return log
+
+
+def _stretch(text: str) -> tuple[str | None, str | None]:
+    start, dots, end = text.partition("..")
+    if not dots:
+        raise ValueError(f"--exclude is {text!r}; give START..END, and leave out an end that is open")
+    return start.strip() or None, end.strip() or None
+
+
+def _conditions(texts: list[str]) -> dict[str, Any]:
+    """A column that is given several values may have any of them."""
+    conditions: dict[str, Any] = {}
+    for text in texts:
+        column, value = _assignment("--where", text, "running=1 or feed=20..80")
+        if column in conditions and (".." in value or isinstance(conditions[column], tuple)):
+            raise ValueError(f"--where names {column!r} twice; give it one range, or several values")
+        if ".." in value:
+            conditions[column] = tuple(_number("--where", end) if end.strip() else None for end in value.split("..", 1))
+        else:
+            conditions.setdefault(column, set()).add(value)
+    return conditions
+
+
+def _period(text: str) -> tuple[str, float]:
+    column, turn = _assignment("--period", text, "heading=360")
+    return column, _number("--period", turn)
+
+
+def _assignment(flag: str, text: str, example: str) -> tuple[str, str]:
+    column, _, value = text.rpartition("=")
+    if not column.strip() or not value.strip() or column.endswith(("<", ">", "!", "=")):
+        raise ValueError(f"{flag} is {text!r}; give a column, '=' and a value, such as {example}")
+    return column.strip(), value.strip()
+
+
+def _number(flag: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{flag} has {text!r} where a number belongs; write one such as 20 or 0.5") from None
 
 
 def printable(text: str) -> str:

@@ -26,6 +26,7 @@ class Rows:
     x: Array  # (N, p)
     u: Array  # (N, m + d)
     sig: Array  # (N, q)
+    kept: Array  # (N, k) for each test that the user set, 1 if the row passes and 0 if it is to be left out
     times: Array | None  # (N,) seconds
     fresh: np.ndarray  # (N,) whether a row is known to start a run
 
@@ -77,8 +78,8 @@ def align(
     assert rows.times is not None
     leading = int((~np.isnan(rows.x)).sum(axis=0).argmax())
     segment = _segments(rows.times, rows.fresh, ~np.isnan(rows.x[:, leading]))
-    outputs, inputs, signals = (
-        [_readings(segment, rows.times, column) for column in part.T] for part in (rows.x, rows.u, rows.sig)
+    outputs, inputs, signals, verdicts = (
+        [_readings(segment, rows.times, column) for column in part.T] for part in (rows.x, rows.u, rows.sig, rows.kept)
     )
     lead = _while_inputs_are_known(name, outputs[leading], dict(zip(input_names, inputs, strict=True)), notes)
     notes.append("The columns have times of their own. Ticks follow the output, and inputs hold between their rows.")
@@ -89,6 +90,7 @@ def align(
         x=np.column_stack(x),
         u=np.reshape([grid.mean(each) for each in inputs], (-1, len(ticks))).T,
         sig=np.reshape([grid.midway(each) for each in signals], (-1, len(ticks))).T,
+        kept=np.reshape([grid.throughout(each) for each in verdicts], (-1, len(ticks))).T,
         times=ticks.last(lead.times[ticks.rows]),
         fresh=np.isin(np.arange(len(ticks)), ticks.starts),
     )
@@ -187,6 +189,11 @@ class _Grid:
         """(ticks,) the value in force in the middle of each."""
         onset, values = self._onsets(readings)
         return values[np.searchsorted(onset, np.arange(self.size) - 0.5, "right") - 1]
+
+    def throughout(self, readings: _Readings) -> Array:
+        """(ticks,) from readings of 1 and 0: 1 for each in which no 0 is read or in force."""
+        has_zero = self.last(readings[readings.values == 0]) == 0
+        return np.where(np.isclose(self.mean(readings), 1) & ~has_zero, 1.0, 0.0)
 
     def _onsets(self, readings: _Readings) -> tuple[Array, Array]:
         """The tick from which each value is in force, and the values."""

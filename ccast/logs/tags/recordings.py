@@ -42,12 +42,15 @@ class Recording:
         return self.picks is not None and any((pick < 0).any() for pick in self.picks)
 
 
-def find_recordings(origins: list[Origin], wanted: Sequence[Column], signals: int, notes: list[str]) -> list[Recording]:
-    """The last `signals` of the `wanted` names are the signal."""
+def find_recordings(
+    origins: list[Origin], roles: Sequence[Column], tested: Sequence[Column], signals: int, notes: list[str]
+) -> list[Recording]:
+    """The last `signals` of the `roles` are the signal. The `tested` names follow them, and may have a role too."""
+    wanted = [*roles, *tested]
     found = [[origin.find(column) for column in wanted] for origin in origins]
     complete = [[[channel] for channel in row if channel] for row in found if all(row)]
     if len(complete) == len(origins):
-        recordings = [_record(channels, signals, notes) for channels in complete]
+        recordings = [_record(channels, signals, len(tested), notes) for channels in complete]
         _warn_of_files_side_by_side(recordings, notes)
         return recordings
     are_runs = any(all(channel.rows is None for (channel,) in channels) for channels in complete)
@@ -58,20 +61,20 @@ def find_recordings(origins: list[Origin], wanted: Sequence[Column], signals: in
     notes.append("No file has all the columns, so the files were joined by their times.")
     say(notes, "Left out {} with none of the columns.", unused, "file")
     together = [[channel for channel in places if channel] for places in zip(*found, strict=True)]
-    return [_record(together, signals, notes)]
+    return [_record(together, signals, len(tested), notes)]
 
 
-def _record(found: Found, signals: int, notes: list[str]) -> Recording:
+def _record(found: Found, signals: int, tested: int, notes: list[str]) -> Recording:
     channels = [channel for each in found for channel in each]
-    _refuse_double_roles(channels)
+    _refuse_double_roles([channel for each in found[: len(found) - tested] for channel in each])
     first = channels[0]
     if all(each.origin is first.origin and each.clock == first.clock and each.rows is None for each in channels):
         times = None if first.clock is None else _times([first], first.origin.table.notes)[0]
-        _refuse_mixed(first, times, found, signals)
+        _refuse_mixed(first, times, found, signals + tested)
         return Recording(found, times, _run_starts(first.origin))
     series = []
     for channel, times in zip(channels, _times(channels, notes), strict=True):
-        _refuse_mixed(channel, times, found, signals)
+        _refuse_mixed(channel, times, found, signals + tested)
         series.append(_series(channel, times))
     parts = iter(series)
     groups = [[next(parts) for _ in each] for each in found]
@@ -80,7 +83,7 @@ def _record(found: Found, signals: int, notes: list[str]) -> Recording:
 
 
 def _refuse_mixed(channel: Channel, times: Array | None, found: Found, signals: int) -> None:
-    """Labels that the user gave as a signal or as the runs are taken at their word."""
+    """Labels that the user gave as a signal, in a condition or as the runs are taken at their word."""
     origin = channel.origin
     columns = [[each.number for each in channels if each.origin is origin] for channels in found]
     quantities = len(found) - signals

@@ -1,6 +1,8 @@
 """Turn a column of dates or clock times into seconds."""
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,6 +35,9 @@ class Clock:
     dated: bool = False  # whether it counts from 1970
     local: bool = False  # whether it is dates with no offset, which summer time may have shifted
     zones: Zones | None = None  # those that the dates carry, in which case `times` are in UTC
+    day_first: bool | None = None  # how it means 01/02/2024, if it has such dates
+    short_unit: str = "min"  # the unit in which a time such as 12:30 ends
+    to_seconds: Callable[[Array], Array] | None = None  # for a column of numbers
 
     def in_zones(self, zones: Zones | None) -> "Clock":
         """These local dates, as meant in the zones that they carry."""
@@ -72,7 +77,7 @@ def holds(column: Cells, pattern: str = STAMP) -> bool:
     return sum(bool(re.fullmatch(pattern, cell)) for cell in sample) > len(sample) / 2
 
 
-def read(column: Cells, date_format: str | None, unit: str | None = None) -> Clock:
+def read(column: Cells, date_format: str | None, unit: str | None = None, day_first: bool | None = None) -> Clock:
     """`unit` settles a time such as 12:30: with "s" it ends in seconds, and with a longer one in minutes."""
     kind = column.values.type
     if pa.types.is_duration(kind):
@@ -91,12 +96,23 @@ def read(column: Cells, date_format: str | None, unit: str | None = None) -> Clo
         clock = _clock(column, bare, unit)
     else:
         dates = pc.replace_substring_regex(bare, r"(\d+)年(\d+)月(\d+)日", r"\1-\2-\3")
-        clock = Clock(_dates(column, dates.to_pandas()), dated=True, local=True).in_zones(zones)
+        times, day_first = _dates(column, dates.to_pandas(), day_first)
+        clock = Clock(times, dated=True, local=True, day_first=day_first).in_zones(zones)
     unread = np.isnan(clock.times) & pc.match_substring_regex(text, r"\d").to_numpy()
     if unread.sum() > max(1, 0.01 * len(unread)) or np.isnan(clock.times).all():
         cell = column.text()[int(np.argmax(unread))].as_py()
         raise column.error(cell, "cannot be read as a time; give the date format, such as '%d/%m/%Y %H:%M:%S'")
     return clock
+
+
+def read_alike(cell: str, clock: Clock, date_format: str | None) -> Clock | None:
+    """One time, read as the `clock`'s own were, or else in any spelling that leaves no doubt. None if it cannot be."""
+    column = Cells("", "", "", pa.chunked_array([[cell]]), np.zeros(1, int), [])
+    is_open = clock.day_first is None and re.match(r"\d{1,2}[-/]\d", cell)
+    for form in [date_format] * bool(date_format) + [None] * (not is_open):
+        with suppress(ValueError):
+            return read(column, form, clock.short_unit, clock.day_first)
+    return None
 
 
 def _typed_dates(dates: pd.Series) -> Clock:
@@ -111,8 +127,9 @@ def _formatted(text: pd.Series, form: str) -> Clock:
     except (ValueError, re.error) as error:
         raise ValueError(f"the date format is {form!r} ({error}); give one such as '%d/%m/%Y %H:%M:%S'") from None
     if re.fullmatch(r"([^%]|%[HIMSfp])+", form) and "%" in form:  # no date, for which strptime puts the year 1900
-        return Clock(times % DAY, period=DAY if re.search("%[HI]", form) else HOUR)
-    return Clock(times, dated=True, local=True)
+        has_hours = re.search("%[HI]", form)
+        return Clock(times % DAY, period=DAY) if has_hours else Clock(times % DAY, period=HOUR, short_unit="s")
+    return Clock(times, dated=True, local=True, day_first={"%d": True, "%m": False}.get(form[:2]))
 
 
 def _since_1970(times: pd.Series) -> Array:
@@ -143,10 +160,12 @@ def _clock(column: Cells, text: pa.ChunkedArray, unit: str | None) -> Clock:
     if 100 * short.sum() <= len(short) or twelve_hours.any():
         return Clock(times, period=DAY)
     if not np.isnan(third).all():  # a stopwatch goes from 59:59 to 1:00:00
-        return Clock(np.where(short & (first[short].max() > 24), 60 * first + second, times), period=DAY)
+        if first[short].max() <= 24:
+            return Clock(times, period=DAY)
+        return Clock(np.where(short, 60 * first + second, times), period=DAY, short_unit="s")
     has_fraction = pc.any(pc.match_substring(text, ".")).as_py()
     if has_fraction or _ends_in_seconds(column, first[short], second[short], unit):
-        return Clock(60 * first + second, period=HOUR if first[short].max() < 60 else None)
+        return Clock(60 * first + second, period=HOUR if first[short].max() < 60 else None, short_unit="s")
     return Clock(times, period=DAY)
 
 
@@ -172,24 +191,26 @@ def _ends_in_seconds(column: Cells, first: Array, second: Array, unit: str | Non
     return seconds
 
 
-def _dates(column: Cells, text: pd.Series) -> Array:
+def _dates(column: Cells, text: pd.Series, day_first: bool | None) -> tuple[Array, bool | None]:
+    """The seconds, and whether the day comes before the month, for dates that open with the two."""
     example = next((cell for cell in text if re.match(DATE, cell)), "")
     if re.match(r"\d{4}-\d\d(-\d\d|$)", example) and not example.upper().endswith("M"):
-        return _parse(text, "ISO8601")
+        return _parse(text, "ISO8601"), None
     if not re.match(r"\d{1,2}[-/.]\d{1,2}[-/.]", example):
-        return _any_format(text, day_first=False)
-    day_first = _any_format(text, day_first=True)
+        return _any_format(text, day_first=False), None
     if re.match(r"\d+\.", example):
-        return day_first  # nobody writes the month first with points
-    month_first = _any_format(text, day_first=False)
-    if np.array_equal(np.diff(day_first), np.diff(month_first), equal_nan=True):
-        return day_first
-    faults = [_faults(times) for times in (day_first, month_first)]
+        day_first = True  # nobody writes the month first with points
+    if day_first is not None:
+        return _any_format(text, day_first), day_first
+    by_day, by_month = _any_format(text, day_first=True), _any_format(text, day_first=False)
+    if np.array_equal(np.diff(by_day), np.diff(by_month), equal_nan=True):
+        return by_day, True
+    faults = [_faults(times) for times in (by_day, by_month)]
     if faults[0] == faults[1]:
         raise column.error(example, "may have the day or the month first; give the date format, such as '%d/%m/%Y'")
     order = "day" if faults[0] < faults[1] else "month"
     column.note(f"read the dates with the {order} first, which puts them in order.")
-    return day_first if order == "day" else month_first
+    return (by_day, True) if order == "day" else (by_month, False)
 
 
 def _any_format(text: pd.Series, day_first: bool) -> Array:

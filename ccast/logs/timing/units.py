@@ -1,6 +1,7 @@
 """Turn a column of numbers that count time into seconds: find its unit, and the date from which it counts."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,7 +76,7 @@ def read_counts(column: Cells, values: Array, unit: str | None) -> Clock:
         return _dated(days, values)
     if unit:
         column.note(f"used as the time, in {unit}.")
-        return Clock(values * UNITS[unit])
+        return _counted(values, lambda counts: counts * UNITS[unit])
     steps = np.abs(np.diff(values[~np.isnan(values)]))
     step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
     if days and ("date" in name or _are_fractions_of_a_day(values, step)):
@@ -83,7 +84,7 @@ def read_counts(column: Cells, values: Array, unit: str | None) -> Clock:
         return _dated(days, values)
     if counts := next((calendar for calendar in _COUNTS if calendar.holds(values)), None):
         column.note(f"used as the time, in {counts.name} (assumed); if it is not, {_REMEDY}.")
-        return Clock(counts.since_1970(values), dated=True)
+        return _counted(values, counts.since_1970, dated=True)
     dated = _UNIX.holds(values) and (step < 100 or step % 60 == 0)
     if not dated and step >= SUSPECT_STEP and not np.nansum(values % 1):
         column.note(
@@ -93,12 +94,16 @@ def read_counts(column: Cells, values: Array, unit: str | None) -> Clock:
         )
     else:
         column.note(f"used as the time, in s (assumed); if it is in another unit, {_REMEDY}.")
-    return Clock(values, dated=dated)
+    return _counted(values, _UNIX.since_1970, dated=dated)
+
+
+def _counted(values: Array, to_seconds: Callable[[Array], Array], dated: bool = False, local: bool = False) -> Clock:
+    return Clock(to_seconds(values), dated=dated, local=local, to_seconds=to_seconds)
 
 
 def _dated(days: _Calendar, values: Array) -> Clock:
     """Day numbers are not exact, so they are rounded to the millisecond."""
-    return Clock(days.since_1970(values).round(3), dated=True, local=True)
+    return _counted(values, lambda counts: days.since_1970(counts).round(3), dated=True, local=True)
 
 
 def _are_fractions_of_a_day(values: Array, step: float) -> bool:

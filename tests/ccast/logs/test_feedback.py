@@ -70,3 +70,20 @@ def test_open_loop_steps_of_a_plant_with_an_inverse_response_raise_no_doubt():
     u = np.repeat(rng.uniform(-1, 1, 100), 12)
     x = lfilter([0.3], [1, -0.85], u) - lfilter([0.6], [1, -0.5], u) + 0.01 * rng.standard_normal(len(u))
     assert find_feedback(x[:, None], u[:, None], np.zeros(len(u), int)) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_coupled_loops_raise_no_doubt_in_the_right_order_and_are_shifted_in_the_wrong_one(seed):
+    rng, gains = np.random.default_rng(seed), np.array([[0.6, -0.9], [0.3, -1.0]])
+    setpoint = np.repeat(rng.uniform(-2, 2, (20, 2)), 100, axis=0)
+    x, u = np.zeros((2, *setpoint.shape))
+    state, error = np.zeros((2, 2))
+    for t in range(1, len(x)):
+        error, previous = setpoint[t] - x[t - 1], error
+        u[t] = u[t - 1] + [4.0, -1.0] * (error - previous + error / 15)
+        state += (gains @ u[t] - state) / 15
+        x[t] = state + 0.05 * rng.standard_normal(2)
+    options = {"outputs": [1, 2], "inputs": [3, 4], "exclude": [(500, 700)]}
+    log = read_log(pd.DataFrame(np.hstack([x, u])), **options)
+    assert (log.shifted, log.caution) == (False, None)
+    assert read_log(pd.DataFrame(np.hstack([x[:-1], u[1:]])), **options).shifted
