@@ -1,5 +1,6 @@
 """A plant from a co-simulation FMU, as Modelica tools and Simulink export them, through FMPy."""
 
+import contextlib
 import importlib.util
 import io
 import math
@@ -20,9 +21,11 @@ from sim.plants.adapters import Factory
 
 REALS = ("Real", "Float64", "Float32")
 OTHERS = ("String", "Binary", "Clock")  # the types that are no number
+ALIASES = {"Integer": "Int32", "Enumeration": "Int32"}  # the C types of those that FMI 2 names otherwise
 
 
 class Variable(NamedTuple):
+    name: str
     reference: int
     type: str  # as FMPy's get and set methods spell it
 
@@ -48,7 +51,7 @@ def fmu_plant(
 
     inputs, outputs: variables by name; by default all that the FMU declares as such, in its order.
     signal: the input variables that take the phases' signal. parameters: start values by name.
-    step: the longest communication step in seconds; by default the tick.
+    step: the longest communication step in seconds; by default the FMU's own, or else the tick.
     """
     path = Path(path)
     description = _description(path)
@@ -72,6 +75,7 @@ def fmu_plant(
     for name, (variable, value) in zip(parameters, starts, strict=True):
         if variables[name].start is None or not isinstance(value, str if variable.type == "String" else int | float):
             raise ValueError(f"parameters.{name} cannot start at {value!r}; it must be a settable {variable.type}")
+        _typed(variable, value)
     wiring = Wiring(
         named("inputs", inputs or [name for name in declared("input") if name not in taken], ("input",)),
         named("outputs", outputs or declared("output")),
@@ -79,7 +83,8 @@ def fmu_plant(
         starts,
     )
     dt = amount("dt", dt, positive=True)
-    steps = 1 if step is None else math.ceil(round(dt / amount("step", step, positive=True), 9))
+    step = (_own_step(description) or dt) if step is None else amount("step", step, positive=True)
+    steps = max(math.ceil(round(dt / step, 9)), 1)
     return partial(_FMU, path.read_bytes(), wiring, dt, steps)  # the bytes travel to workers on other machines
 
 
@@ -101,6 +106,12 @@ def _description(path: Path) -> Any:
     return description
 
 
+def _own_step(description: Any) -> float | None:
+    """Seconds. An export with a fixed-step solver may take one step of it per call, however long the call's step is."""
+    stated = (description.coSimulation.fixedInternalStepSize, getattr(description.defaultExperiment, "stepSize", None))
+    return next((float(size) for size in stated if size and float(size) > 0), None)
+
+
 def _variable(key: str, name: str, variables: dict[str, Any], known: list[str]) -> Variable:
     if name not in known:
         choices = get_close_matches(name, known) or known[:20]
@@ -108,7 +119,24 @@ def _variable(key: str, name: str, variables: dict[str, Any], known: list[str]) 
     found = variables[name]
     if getattr(found, "dimensions", None) or (found.type in OTHERS and key in ("inputs", "outputs")):
         raise ValueError(f"{key} names {name!r}, which is not one number; name scalar variables")
-    return Variable(found.valueReference, found.type)
+    return Variable(name, found.valueReference, found.type)
+
+
+def _typed(variable: Variable, value: Any) -> str | float:
+    """The value as the variable's type takes it. An integer that does not fit would wrap round on its way to C."""
+    if variable.type == "String":
+        return str(value)
+    if variable.type in REALS:
+        return float(value)
+    if variable.type == "Boolean":
+        return bool(round(value))
+    bounds = np.iinfo(ALIASES.get(variable.type, variable.type).lower())
+    if not (math.isfinite(value) and bounds.min <= round(value) <= bounds.max):
+        raise ValueError(
+            f"the FMU's {variable.name} has the type {variable.type}, which cannot hold {value:g}; "
+            f"keep it from {bounds.min} to {bounds.max}"
+        )
+    return round(value)
 
 
 class _FMU:
@@ -123,19 +151,21 @@ class _FMU:
         self._taken = 0  # communication steps
         self._started = False
         self._failed = False
+        self._ended = False  # whether it has asked for the simulation to end
         self._folder = tempfile.mkdtemp(prefix="ccast-fmu-")
         try:
             with zipfile.ZipFile(io.BytesIO(archive)) as packed:
                 packed.extractall(self._folder)
             description = fmpy.read_model_description(self._folder, validate=False)
             self._fmi2 = description.fmiVersion.startswith("2")
-            self._fmu = fmpy.instantiate_fmu(self._folder, description, "CoSimulation")
+            with contextlib.chdir(Path.cwd()):  # FMPy enters the binary's folder, and stays there if it fails
+                self._fmu = fmpy.instantiate_fmu(self._folder, description, "CoSimulation")
         except Exception as error:
             shutil.rmtree(self._folder, ignore_errors=True)
             raise ValueError(f"the FMU cannot be loaded: {error}") from error
 
     def step(self, u: Array, sig: Any) -> Array:
-        """Once its solver has failed the outputs are NaN, and the run costs infinity."""
+        """Once it has failed or ended the simulation the outputs are NaN, and the run costs infinity."""
         from fmpy.fmi1 import FMICallException
 
         if len(u) != len(self._wiring.inputs):
@@ -143,8 +173,12 @@ class _FMU:
         if not self._started:
             self._start(u, sig)
         try:
-            if not self._failed:
-                return self._advance(u, sig)
+            if not (self._failed or self._ended):
+                self._advance(u, sig)
+            if not (self._failed or self._ended):
+                return np.array(
+                    [self._method("get", each)([each.reference])[0] for each in self._wiring.outputs], float
+                )
         except FMICallException:
             self._failed = True
         return np.full(len(self._wiring.outputs), np.nan)
@@ -176,12 +210,15 @@ class _FMU:
             raise ValueError(f"the FMU cannot be initialised ({error}); check plant.parameters and rest") from error
         self._started = True
 
-    def _advance(self, u: Array, sig: Any) -> Array:
+    def _advance(self, u: Array, sig: Any) -> None:
         self._hold(u, sig)
         for _ in range(self._steps):
-            self._fmu.doStep(self._taken * self._step, self._step)
+            flags = self._fmu.doStep(self._taken * self._step, self._step)
             self._taken += 1
-        return np.array([self._method("get", each)([each.reference])[0] for each in self._wiring.outputs], float)
+            if not self._fmi2:
+                _, self._ended, _, _ = flags
+            if self._ended:
+                return
 
     def _hold(self, u: Array, sig: Any) -> None:
         for variable, value in zip(self._wiring.inputs, u, strict=True):
@@ -195,8 +232,7 @@ class _FMU:
             self._set(variable, value)
 
     def _set(self, variable: Variable, value: Any) -> None:
-        typed = str(value) if variable.type == "String" else float(value) if variable.type in REALS else round(value)
-        self._method("set", variable)([variable.reference], [typed])
+        self._method("set", variable)([variable.reference], [_typed(variable, value)])
 
     def _method(self, verb: str, variable: Variable) -> Any:
         enumeration = "Integer" if self._fmi2 else "Int64"
