@@ -17,6 +17,8 @@ USER = "CCAST_OPCUA_USER"  # this and the next two name environment variables
 PASSWORD = "CCAST_OPCUA_PASSWORD"
 KEY_PASSWORD = "CCAST_OPCUA_KEY_PASSWORD"
 MAX_UNIT = 255  # a Modbus unit's number is one byte
+MAX_READ = 125  # registers that one Modbus request may ask for
+WRITE_SINGLE, WRITE_MULTIPLE = 6, 16  # the Modbus functions that write registers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +39,8 @@ class OpcUaSettings:
 class ModbusSettings:
     unit: int = 1
     word_order: str = "big"  # of a number that fills several registers: "big" has the high word first
+    write_function: int = WRITE_MULTIPLE
+    max_read: int = MAX_READ
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,12 +104,15 @@ def _modbus(table: Any) -> ModbusSettings:
     _check_choice("live.modbus", table, "word_order", WORD_ORDERS)
     if whole("live.modbus.unit", table.get("unit", 0), least=0) > MAX_UNIT:
         raise ValueError(f"live.modbus.unit is {table['unit']}; it must be from 0 to {MAX_UNIT}")
+    _check_choice("live.modbus", table, "write_function", (WRITE_SINGLE, WRITE_MULTIPLE))
+    if whole("live.modbus.max_read", table.get("max_read", MAX_READ)) > MAX_READ:
+        raise ValueError(f"live.modbus.max_read is {table['max_read']}; it must be from 1 to {MAX_READ}")
     return ModbusSettings(**table)
 
 
-def _check_choice(place: str, table: dict[str, Any], key: str, choices: tuple[str, ...]) -> None:
+def _check_choice(place: str, table: dict[str, Any], key: str, choices: tuple[object, ...]) -> None:
     if key in table and table[key] not in choices:
-        raise ValueError(f"{place}.{key} is {table[key]!r}; choose from {', '.join(choices)}")
+        raise ValueError(f"{place}.{key} is {table[key]!r}; choose from {', '.join(map(str, choices))}")
 
 
 def _keys(record: type) -> list[str]:

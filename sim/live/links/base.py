@@ -16,7 +16,8 @@ class Link(Protocol):
     """Every call returns or raises within a bounded time. An OSError means that the link is down.
 
     A link may also have `check(tag, written) -> Tag`. It is called for each tag before anything is written, raises
-    ValueError for one that cannot serve, and returns the tag with its type.
+    ValueError for one that cannot serve, and returns the tag with its type. And it may have `lasting_address(tag)`,
+    the text by which later runs can tell that a tag is the same, if its `at` does not last.
     """
 
     def connect(self) -> None:

@@ -10,10 +10,11 @@ from sim.live.links import registers
 from sim.live.links.address import Address
 from sim.live.links.background import silence
 from sim.live.links.base import Sample
-from sim.live.links.registers import BITS, WRITABLE, Span, span
-from sim.live.settings import Live
+from sim.live.links.registers import BITS, WORD, WRITABLE, Span, span
+from sim.live.settings import WRITE_SINGLE, Live
 from sim.live.tags import Tag
 
+ILLEGAL_FUNCTION = 1
 EXCEPTIONS = {1: "illegal function", 2: "illegal data address", 3: "illegal data value", 4: "device failure"}
 UNAVAILABLE = {6: "device busy", 10: "no gateway path", 11: "no answer behind the gateway"}  # these may pass
 PLAUSIBLE = (1e-20, 1e20)  # a float of another size is the mark of words in the wrong order, or of an integer
@@ -42,10 +43,20 @@ class ModbusLink:
 
     def check(self, tag: Tag, written: bool) -> Tag:
         tag = registers.typed(tag, self._settings)
-        if written and span(tag).table not in WRITABLE:
+        place = span(tag)
+        if written and place.table not in WRITABLE:
             raise ValueError(f"{tag} is read-only; name a holding register or a coil")
+        if written and place.size > 1 and self._settings.write_function == WRITE_SINGLE:
+            raise ValueError(
+                f"{tag} fills {place.size} registers, and the PLC could act between their writes by function 6; "
+                "give it a 16-bit type, or leave live.modbus.write_function out"
+            )
+        if place.size > self._settings.max_read:
+            raise ValueError(
+                f"{tag} fills {place.size} registers, which must be read together; raise live.modbus.max_read"
+            )
         for other, also_written in self._checked:
-            if (written or also_written) and _overlap(span(tag), span(other)) and tag.at != other.at:
+            if (written or also_written) and place.overlaps(span(other)) and tag.at != other.at:
                 raise ValueError(f"{tag} overlaps {other}; a 32-bit type fills two registers, and a 64-bit one four")
         self._checked.append((tag, written))
         (sample,) = self.read([tag])
@@ -60,23 +71,32 @@ class ModbusLink:
 
     def read(self, tags: Sequence[Tag]) -> list[Sample]:
         found: dict[Tag, Sample] = {}
-        for block, members in registers.requests(tags):
+        for block, members in registers.requests(tags, self._settings.max_read):
             answer = self._ask(self._readers[block.table], block.start, count=block.size)
             found |= {tag: _sample(tag, block, answer) for tag in members}
         return [found[tag] for tag in tags]
 
     def write(self, values: Mapping[Tag, float]) -> None:
         for tag, stored in values.items():
-            place = span(tag)
-            if place.table in BITS:
-                answer = self._ask(self._client.write_coil, place.start, bool(stored))
-            else:
-                answer = self._ask(self._client.write_registers, place.start, registers.to_words(tag, stored))
+            answer = self._store(tag, stored)
             if answer.isError():
-                raise PermissionError(f"the write to {tag} was refused ({_fault(answer)})")
+                remedy = _other_function(tag) if answer.exception_code == ILLEGAL_FUNCTION else ""
+                raise PermissionError(f"the write to {tag} was refused ({_fault(answer)}){remedy}")
 
     def close(self) -> None:
         self._client.close()
+
+    def _store(self, tag: Tag, stored: float) -> Any:
+        client, place = self._client, span(tag)
+        if place.table in BITS:
+            return self._ask(client.write_coil, place.start, bool(stored))
+        words = registers.to_words(tag, stored)
+        if place.is_register_bit:  # the server changes it, so that none of the PLC's own bits is written back late
+            others = 2**WORD - 1 - place.mask
+            return self._ask(client.mask_write_register, address=place.start, and_mask=others, or_mask=words[0])
+        if self._settings.write_function == WRITE_SINGLE:
+            return self._ask(client.write_register, place.start, words[0])
+        return self._ask(client.write_registers, place.start, words)
 
     def _ask(self, request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         try:
@@ -102,5 +122,9 @@ def _fault(answer: Any) -> str:
     return EXCEPTIONS.get(answer.exception_code, f"exception {answer.exception_code}")
 
 
-def _overlap(one: Span, other: Span) -> bool:
-    return one.table == other.table and one.start < other.end and other.start < one.end
+def _other_function(tag: Tag) -> str:
+    """The remedy where a server lacks the function that writes this tag."""
+    place = span(tag)
+    if place.table in BITS or place.is_register_bit:
+        return "; give it a whole register"
+    return "; try the other live.modbus.write_function, 6 or 16"

@@ -13,6 +13,7 @@ from sim.live.links import certificates
 from sim.live.links.address import Address
 from sim.live.links.background import Background, silence
 from sim.live.links.base import Sample
+from sim.live.links.namespaces import Node
 from sim.live.settings import PASSWORD, USER, Live, OpcUaSettings
 from sim.live.tags import Tag
 
@@ -36,7 +37,24 @@ HANDSHAKE = 5  # requests that a connection takes, each of which may use the who
 _TYPES = {variant: name for name, variant in VARIANTS.items()}
 _LOGIN_FAULTS = ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignature")
 _SECURITY_FAULTS = ("BadCertificate", "BadSecurity")
-_LOST = ("BadCommunicationError", "BadNoCommunication", "BadNotConnected", "BadTimeout")  # beyond a gateway
+_PASSING = (  # the server is starting, stopping or busy, or has lost the device behind it
+    *("BadCommunicationError", "BadNoCommunication", "BadNotConnected", "BadServerNotConnected", "BadTimeout"),
+    *("BadServerHalted", "BadShutdown", "BadResourceUnavailable", "BadServerTooBusy", "BadWaitingForInitialData"),
+)
+
+
+class _ExposedPassword(ValueError):
+    """The server asks for the password in clear, on a channel that is only signed."""
+
+
+class _Client(Client):
+    async def activate_session(self, username: str | None = None, *others: Any, **options: Any) -> Any:
+        """The token's policy is that of the session's own answer, which is signed, unlike the list of endpoints."""
+        signed_only = self.security_policy.Mode == MODES["sign"]
+        token = self.server_policy(ua.UserTokenType.UserName)
+        if username and signed_only and token.SecurityPolicyUri == security_policies.SecurityPolicyNone.URI:
+            raise _ExposedPassword
+        return await super().activate_session(username, *others, **options)
 
 
 class OpcUaLink:
@@ -49,11 +67,23 @@ class OpcUaLink:
         self._credentials = certificates.of_client(live.opcua) if live.opcua.secure else None
         self._background: Background | None = None
         self._client: Any = None
+        self._nodes: dict[str, Node] = {}  # by address, in the namespaces that they meant when they were first used
+        self._namespaces: list[str] = []  # this and the next two are the present session's
+        self._max_read = self._max_write = 0  # nodes in one request; 0 for any number
 
     def connect(self) -> None:
         self._background = Background()
         self._check_endpoints(self._opening(self._endpoints(), found=False))
         self._opening(self._connect(), found=True)
+        ids = ua.ObjectIds
+        self._namespaces = self._property(ids.Server_NamespaceArray) or []
+        self._max_read = self._property(ids.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead) or 0
+        self._max_write = self._property(ids.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite) or 0
+
+    def _property(self, number: int) -> Any:
+        """One of the server's own; None if it has none such."""
+        (found,) = self._read([(ua.NodeId(ua.Int32(number)), ua.AttributeIds.Value)])
+        return found.Value.Value if found.StatusCode.is_good() else None
 
     def _opening(self, requests: Coroutine[Any, Any, Any], found: bool) -> Any:
         """found: whether the server has answered already."""
@@ -82,7 +112,7 @@ class OpcUaLink:
             )
 
     async def _connect(self) -> None:
-        client = self._client = Client(str(self._address), self._timeout, watchdog_intervall=self._timeout)
+        client = self._client = _Client(str(self._address), self._timeout, watchdog_intervall=self._timeout)
         client.name = client.description = "ccast"
         client.session_timeout = SESSION_MS
         if self._login:
@@ -97,6 +127,11 @@ class OpcUaLink:
 
     def _refusal(self, error: Exception, found: bool) -> Exception:
         """ValueError where trying again would not help, and could lock the account."""
+        if isinstance(error, _ExposedPassword):
+            return ValueError(
+                f'{self._address} would take {PASSWORD} in clear under security = "sign"; '
+                'set live.opcua.security to "encrypt", or give the server\'s user token a security policy'
+            )
         cause = _name(error)
         if cause.startswith(_LOGIN_FAULTS):
             who = f"the login in {USER} and {PASSWORD}; check both"
@@ -113,9 +148,15 @@ class OpcUaLink:
         )
 
     def check(self, tag: Tag, written: bool) -> Tag:
+        if not self._node(tag).is_in(self._namespaces):
+            raise ValueError(
+                f"{tag} names a namespace that {self._address} lacks; it has {', '.join(self._namespaces)}"
+            )
         ids = ua.AttributeIds
         wanted = (ids.NodeClass, ids.DataType, ids.UserAccessLevel, ids.Value)
-        kind, declared, access, now = self._read([(node_id(tag), attribute) for attribute in wanted])
+        kind, declared, access, now = self._read([(self._node_id(tag), attribute) for attribute in wanted])
+        if kind.StatusCode.name in _PASSING:
+            raise ConnectionError(f"{self._address} cannot reach {tag} now ({kind.StatusCode.name}); try again later")
         if not kind.StatusCode.is_good():
             raise ValueError(f"{tag} is not on {self._address} ({kind.StatusCode.name}); check the node id")
         if kind.Value.Value != ua.NodeClass.Variable:
@@ -130,17 +171,21 @@ class OpcUaLink:
             raise ValueError(f"{tag} is read-only for this user; allow writing on the server, or set {USER}")
         return replace(tag, type=_TYPES[found])
 
+    def lasting_address(self, tag: Tag) -> str:
+        return str(self._node(tag))
+
     def read(self, tags: Sequence[Tag]) -> list[Sample]:
-        return [_sample(value) for value in self._read([(node_id(tag), ua.AttributeIds.Value) for tag in tags])]
+        return [_sample(value) for value in self._read([(self._node_id(tag), ua.AttributeIds.Value) for tag in tags])]
 
     def write(self, values: Mapping[Tag, float]) -> None:
-        nodes = [node_id(tag) for tag in values]
-        bare = [ua.DataValue(variant(tag, value)) for tag, value in values.items()]  # many PLCs refuse a timestamp
-        results = self._call(self._client.uaclient.write_attributes(nodes, bare, ua.AttributeIds.Value))
-        for tag, status in zip(values, results, strict=True):
-            if not status.is_good():
-                kind = ConnectionError if status.name in _LOST else PermissionError
-                raise kind(f"the write to {tag} was refused ({status.name})")
+        for tags in _batches(list(values), self._max_write):
+            nodes = [self._node_id(tag) for tag in tags]
+            bare = [ua.DataValue(variant(tag, values[tag])) for tag in tags]  # many PLCs refuse a timestamp
+            results = self._call(self._client.uaclient.write_attributes(nodes, bare, ua.AttributeIds.Value))
+            for tag, status in zip(tags, results, strict=True):
+                if not status.is_good():
+                    kind = ConnectionError if status.name in _PASSING else PermissionError
+                    raise kind(f"the write to {tag} was refused ({status.name})")
 
     def close(self) -> None:
         if self._background is None:
@@ -156,11 +201,25 @@ class OpcUaLink:
         finally:
             self._client.disconnect_socket()
 
+    def _node(self, tag: Tag) -> Node:
+        if tag.at not in self._nodes:
+            self._nodes[tag.at] = Node.of(tag).by_uri(self._namespaces)
+        return self._nodes[tag.at]
+
+    def _node_id(self, tag: Tag) -> ua.NodeId:
+        node = self._node(tag)
+        if not node.is_in(self._namespaces):
+            raise ConnectionError(f"{self._address} no longer has the namespace {node.namespace}")
+        return node.node_id(self._namespaces)
+
     def _read(self, wanted: list[tuple[ua.NodeId, ua.AttributeIds]]) -> list[Any]:
-        request = ua.ReadParameters()
-        request.TimestampsToReturn = ua.TimestampsToReturn.Source
-        request.NodesToRead = [ua.ReadValueId(node, attribute) for node, attribute in wanted]
-        return self._call(self._client.uaclient.read(request))
+        found = []
+        for batch in _batches(wanted, self._max_read):
+            request = ua.ReadParameters()
+            request.TimestampsToReturn = ua.TimestampsToReturn.Source
+            request.NodesToRead = [ua.ReadValueId(node, attribute) for node, attribute in batch]
+            found += self._call(self._client.uaclient.read(request))
+        return found
 
     def _call(self, request: Coroutine[Any, Any, Any]) -> Any:
         assert self._background is not None
@@ -184,11 +243,10 @@ def login(settings: OpcUaSettings) -> tuple[str, str] | None:
     return user, password
 
 
-def node_id(tag: Tag) -> ua.NodeId:
-    try:
-        return ua.NodeId.from_string(tag.at)
-    except ua.UaError:
-        raise ValueError(f'{tag} is not a node id; write one such as "ns=2;s=Level" or "ns=3;i=1001"') from None
+def _batches(items: list[Any], most: int) -> list[list[Any]]:
+    """`most` is 0 for no limit."""
+    size = most or len(items) or 1
+    return [items[start : start + size] for start in range(0, len(items), size)]
 
 
 def variant(tag: Tag, stored: float) -> ua.Variant:

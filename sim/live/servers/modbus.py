@@ -10,7 +10,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from sim.live.links import registers
 from sim.live.links.address import Address
 from sim.live.links.background import Background, silence
-from sim.live.links.registers import BITS, span
+from sim.live.links.registers import BITS, Span, span
 from sim.live.settings import Live
 from sim.live.tags import Tag, Tags
 
@@ -47,12 +47,10 @@ class ModbusServer:
         return self._background.call(self._get([self._typed[tag] for tag in tags]))
 
     async def _get(self, tags: list[Tag]) -> list[float]:
-        found = []
-        for tag in tags:
-            place = span(tag)
-            cells = await self._server.async_getValues(self._unit, FUNCTIONS[place.table], place.start, place.size)
-            found.append(registers.from_words(tag, cells))
-        return found
+        return [registers.from_words(tag, await self._cells(span(tag))) for tag in tags]
+
+    async def _cells(self, place: Span) -> list[int]:
+        return await self._server.async_getValues(self._unit, FUNCTIONS[place.table], place.start, place.size)
 
     def put(self, values: Mapping[Tag, float]) -> None:
         self._background.call(self._put({self._typed[tag]: value for tag, value in values.items()}))
@@ -63,6 +61,9 @@ class ModbusServer:
                 continue  # an integer has no way to be missing, and keeps its last value
             place = span(tag)
             cells = [bool(value)] if place.table in BITS else registers.to_words(tag, value)
+            if place.is_register_bit:
+                (word,) = await self._cells(place)
+                cells = [word & ~place.mask | cells[0]]
             await self._server.async_setValues(self._unit, FUNCTIONS[place.table], place.start, cells)
 
     def close(self) -> None:

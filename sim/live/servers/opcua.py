@@ -14,7 +14,8 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from sim.live.links import certificates
 from sim.live.links.address import Address
 from sim.live.links.background import Background, silence
-from sim.live.links.opcua import MODES, login, node_id, variant
+from sim.live.links.namespaces import Node
+from sim.live.links.opcua import MODES, login, variant
 from sim.live.settings import Live
 from sim.live.tags import Tag, Tags
 
@@ -27,7 +28,8 @@ class OpcUaServer:
         self.address = address
         self._settings = live.opcua
         self._tags = tags
-        self._nodes = {tag: node_id(tag) for tag in tags}
+        self._named = {tag: Node.of(tag) for tag in tags}
+        self._nodes: dict[Tag, ua.NodeId] = {}
         self._login = login(live.opcua)
         self._credentials = certificates.of_server(live.opcua) if live.opcua.secure else None
         self._background = Background()
@@ -40,15 +42,23 @@ class OpcUaServer:
         server.set_server_name("ccast serve")
         server.set_identity_tokens([ua.UserNameIdentityToken if self._login else ua.AnonymousIdentityToken])
         await self._secure(server)
-        highest = max(node.NamespaceIndex for node in self._nodes.values())
-        for index in range(len(await server.get_namespace_array()), highest + 1):
-            await server.register_namespace(f"urn:ccast:plant:{index}")
+        namespaces = await self._register_namespaces(server)
+        self._nodes = {tag: node.node_id(namespaces) for tag, node in self._named.items()}
         measurements = {*self._tags.outputs, *self._tags.readbacks, *self._tags.measured, self._tags.clock}
         for node, tag in {node: tag for tag, node in reversed(self._nodes.items())}.items():
             name = ua.QualifiedName(tag.key, node.NamespaceIndex)
             variable = await server.nodes.objects.add_variable(node, name, variant(tag, 0))
             await variable.set_writable(tag not in measurements)
         return server
+
+    async def _register_namespaces(self, server: Any) -> list[str]:
+        """Those that tags give by index, then those that they give by URI. Returns the server's table."""
+        used = [node.namespace for node in self._named.values()]
+        highest = max((each for each in used if isinstance(each, int)), default=0)
+        numbered = [f"urn:ccast:plant:{index}" for index in range(len(await server.get_namespace_array()), highest + 1)]
+        for uri in [*numbered, *(each for each in used if isinstance(each, str))]:
+            await server.register_namespace(uri)
+        return await server.get_namespace_array()
 
     async def _secure(self, server: Any) -> None:
         if (own := self._credentials) is None:

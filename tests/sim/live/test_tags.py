@@ -27,7 +27,7 @@ def test_registers_hold_what_struct_packs_in_either_word_order(kind, code, value
 
 def test_a_request_spans_no_gap_and_at_most_125_registers():
     tags = [Tag("x", f"holding:{start}", "float32") for start in [*range(0, 130, 2), 131]]
-    assert [(block.start, block.size) for block, _ in registers.requests(tags)] == [(0, 124), (124, 6), (131, 2)]
+    assert [(block.start, block.size) for block, _ in registers.requests(tags, 125)] == [(0, 124), (124, 6), (131, 2)]
 
 
 @pytest.mark.parametrize(
@@ -55,6 +55,8 @@ def test_rounding_never_carries_a_command_past_a_limit_or_a_rate_limit(monkeypat
         ({"tags": {"inputs": {"at": "a", "type": "real"}}}, r"inputs\[0\].*float32"),
         ({"tags": {"inputs": {"at": "a", "scale": 0}}}, "scale not 0"),
         ({"modbus": {"unit": 300}}, "live.modbus.unit"),
+        ({"modbus": {"write_function": 5}}, "write_function is 5; choose from 6, 16"),
+        ({"modbus": {"max_read": 126}}, "live.modbus.max_read"),
         ({"watchdog_ticks": 1}, "live.watchdog_ticks"),
     ],
 )
