@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.live.bench import Memory
 from ccast import ARX
 from mpc import Problem
 from sim import Commissioning, Phase, Rig, Scenario, lag_plant
-from sim.live import Sample, handshake, pacing
+from sim.live import handshake, pacing
 from sim.live.runner import run_live
 from sim.live.servers import plc
 from sim.live.settings import Live
@@ -27,6 +28,8 @@ PATIENCE = 30.0  # real seconds for an answer; less than a tick, so the watchdog
 GAIN = [[2.0, 0.5], [0.4, 1.5]]
 RATE = 0.7
 MOST_TICKS = 2000  # a script that waits for longer has failed
+TAGS = {role: [f"{role} 1", f"{role} 2"] for role in ("outputs", "inputs", "readbacks", "setpoints", "manual")}
+TAGS |= {role: role for role in ("enable", "active", "heartbeat", "clock")}
 FILE = """
 model = "arx"
 outputs = ["level", "=heat <b>"]
@@ -82,33 +85,6 @@ def learned():
     return copy.deepcopy(_model())
 
 
-class Memory:
-    """A server and a user's link in one."""
-
-    def __init__(self):
-        self.values = {}
-        self.written = []
-
-    def get(self, tags):
-        return [self.values.get(tag.at, 0.0) for tag in tags]
-
-    def put(self, values):
-        self.values |= {tag.at: value for tag, value in values.items()}
-
-    def read(self, tags):
-        return [Sample(value) for value in self.get(tags)]
-
-    def write(self, values):
-        self.written += [tag.key for tag in values]
-        self.put(values)
-
-    def connect(self):
-        pass
-
-    def close(self):
-        pass
-
-
 class Seen(NamedTuple):
     """One tick, as the PLC had it."""
 
@@ -139,6 +115,7 @@ class Bench:
         self.seen = []
         self.entries = []
         self.forced = {}  # tags, and the values that they keep whatever the PLC publishes
+        self.tracks = True  # whether the PLC sets a command that it does not follow to the input in force
         for module in (pacing, handshake, plc):
             monkeypatch.setattr(module, "now", lambda: self.time)
         monkeypatch.setattr(pacing, "time", SimpleNamespace(sleep=lambda _: self.tick()))
@@ -152,6 +129,8 @@ class Bench:
         x, before, command = self.rig.reading, self.rig.u, self.get(self.tags.inputs)
         self.time += DT / self.speed
         self.plc.tick()
+        if not self.tracks:
+            self.set("inputs", *command)
         self.server.put(self.forced)
         self.seen.append(Seen(x, before, command, self.rig.u, self.plc.state))
 
@@ -169,8 +148,8 @@ class Bench:
         self.forced[tag] = value
         self.server.put(self.forced)
 
-    def run(self, mode, script=None, ticks=None, **options):
-        """A script is a generator, which goes on after each tick and ends the run when it ends."""
+    def run(self, mode, script=None, ticks=None, ends_early=False, **options):
+        """A script is a generator, which goes on after each tick. Its end ends the run, unless that `ends_early`."""
         stop = threading.Event()
         ended = []
 
@@ -183,7 +162,7 @@ class Bench:
         outcome = run_live(
             self.scenario, self.url, mode, self.out, ticks=ticks, speed=self.speed, stop=stop, show=show, **options
         )
-        assert script is None or ended
+        assert script is None or bool(ended) != ends_early
         self.tick()
         self.check_limits()
         return outcome

@@ -1,5 +1,6 @@
 """`ccast run`: test, advise or control a plant over OPC UA or Modbus."""
 
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -33,6 +34,7 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Step-test, advise or control a live plant. Ctrl-C hands control back. Interlocks must stay in the PLC."""
+    from sim.live.records.folder import writing
     from sim.live.records.report import write_live_report
     from sim.live.runner import run_live
     from sim.live.status import Status
@@ -40,15 +42,25 @@ def run(
 
     loaded = load_scenario(scenario)
     with Status(loaded) as status:
-        outcome = run_live(loaded, url, mode.value, out, ticks=ticks, speed=speed, show=status.show, warn=status.warn)
+        try:
+            outcome = run_live(
+                loaded, url, mode.value, out, ticks=ticks, speed=speed, show=status.show, warn=status.warn
+            )
+        except KeyboardInterrupt:
+            status.warn("stopped before anything was written, so control is where it was")
+            raise
     try:
         if outcome.ticks:
-            write_live_report(loaded, out)
+            with writing(out / "report.html"):
+                write_live_report(loaded, out)
+    except (OSError, ValueError) as error:
+        outcome = replace(outcome, fault=". ".join(filter(None, (outcome.fault, str(error)))))
     finally:  # how the run ended matters more than its report
         names = ("journal.csv", "model.ccast", "controller.ccast", "report.html")
         files = [str(out / name) for name in names if (out / name).exists()]
         if as_json:
             print_json(_fields(outcome) | {"mode": mode.value, "files": files})
+            typer.echo(outcome.control, err=True)
         else:
             _print(outcome, files)
     if outcome.fault or not outcome.handed_back:
@@ -67,12 +79,12 @@ def _print(outcome: "Outcome", files: list[str]) -> None:
     say(f"Ran {outcome.ticks:,} ticks{resumed}, and wrote inputs on {outcome.writes:,}.")
     if outcome.fallbacks:
         say(f"MPC had no plan on {outcome.fallbacks:.1%} of them.")
-    say("The PLC has control." if outcome.handed_back else "The PLC could not be told; its watchdog must take control.")
-    if outcome.fault:
-        say(f"Fault: {outcome.fault}")
     if outcome.fit:
         _print_fit(outcome.fit)
     say(f"Files: {', '.join(files)}")
+    if outcome.fault:
+        say(f"Fault: {outcome.fault}")
+    say(outcome.control)
 
 
 def _print_fit(fit: "Fit") -> None:

@@ -1,6 +1,7 @@
 """A link that is checked once, and opened again whenever it has been down."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,7 @@ class Connection:
         self.tags = tags_of(scenario, scheme)
         self._written = written_tags(self.tags, controls)
         self._connected = False
+        self._refusal: ValueError | None = None  # of a login or a certificate; trying again could lock the account
 
     def check(self) -> None:
         """Connect, and have the link vouch for every tag and give its type."""
@@ -32,7 +34,14 @@ class Connection:
         self.tags = replace(self.tags, **roles)
         self._written = [typed[tag] for tag in self._written]
 
+    def lasting_address(self, tag: Tag) -> str:
+        return getattr(self._link, "lasting_address", lambda tag: tag.at)(tag)
+
     def read(self, tags: Sequence[Tag]) -> Sequence[Sample]:
+        """Servers close a connection that has been idle, so a read that fails on an old one is tried on a new one."""
+        if self._connected:
+            with suppress(OSError):
+                return self._guarded(self._link.read, tags)
         self._connect()
         return self._guarded(self._link.read, tags)
 
@@ -50,9 +59,15 @@ class Connection:
         self._link.close()
 
     def _connect(self) -> None:
+        if self._refusal:
+            raise self._refusal
         if not self._connected:
             self._link.close()
-            self._link.connect()
+            try:
+                self._link.connect()
+            except ValueError as error:
+                self._refusal = error
+                raise
             self._connected = True
 
     def _guarded(self, call: Callable[[Any], Any], argument: Any) -> Any:

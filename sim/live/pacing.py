@@ -25,8 +25,11 @@ class Pace:
         self.rehearsal = speed != 1
         self.stop = stop
         # Speed shortens the tick and not the computer's pauses, of which retraining is the longest.
-        longest_tick = max(self.period, scenario.live.timeout) if self.rehearsal else self.period
-        self.watchdog = scenario.live.watchdog_ticks * longest_tick
+        self.longest_tick = max(self.period, scenario.live.timeout) if self.rehearsal else self.period
+        self.watchdog_ticks = scenario.live.watchdog_ticks
+        self.watchdog = self.watchdog_ticks * self.longest_tick
+        # What a write is given to arrive. The tick itself keeps half of the time that the watchdog has to spare.
+        self.transit = min(scenario.live.timeout, (self.watchdog - self.longest_tick) / 2)
 
     def ticks(self) -> Iterator[int]:
         """Wait for each tick until told to stop, and yield how many were lost before it."""

@@ -3,20 +3,21 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ccast.rows import MAX_MAGNITUDE, Array
+from mpc import Problem
 from sim.live.links.base import Sample
 from sim.live.tag_list import labels_of
 from sim.live.tags import Channels, Tag, Tags
 from sim.loop import PREVIEW
 from sim.scenarios.scenario import Scenario
 
-CALIBRATION = 0.02  # of the range: a readback no further past a limit stands on that limit
+CALIBRATION = 0.02  # of the range: the error of a readback that is in order
 NARROWER = {"u_min": np.fmax, "u_max": np.fmin, "x_min": np.fmax, "x_max": np.fmin}
 
 
@@ -27,12 +28,15 @@ class Reading:
     x: Array  # (p,)
     u: Array  # (m,) the inputs in force
     measured: Array  # (d,)
-    setpoint: Array  # (n, p) a schedule from the coming tick
+    setpoint: Array  # (n, p) a schedule from the coming tick, within the output limits
     signal: list[Any] | None  # (n,) likewise
     limits: dict[str, Array]  # u_min, u_max, x_min and x_max of the coming tick, narrowed by their tags
     schedules: dict[str, Array]  # (n, ·) the output limits and prices that the phases or the tags set
     manual: NDArray[np.bool_]  # (m,) true where the operator holds the input
     enable: bool
+    zeroed: bool  # whether every output and input in force is stored as 0, as in a PLC that is starting
+    stopped: str = ""  # that the plant is not in operation, by its own tag
+    notice: str = ""  # a setpoint that is held at a limit
     outage: str = ""  # why there were no samples at all
     doubt: str = ""  # why no input may be written on this tick
     blind: str = ""  # what has been missing for too long
@@ -40,6 +44,11 @@ class Reading:
     @property
     def signal_now(self) -> Any:
         return None if self.signal is None else self.signal[0]
+
+
+def readback_tolerance(problem: Problem) -> Array:
+    """(m,) by which a readback may differ from where its input stands."""
+    return np.minimum(CALIBRATION * problem.u_range, problem.du_max)
 
 
 class Reader:
@@ -50,7 +59,8 @@ class Reader:
         self._labels = labels_of(scenario)
         self._in_force = tuple(back or command for back, command in zip(tags.readbacks, tags.inputs, strict=True))
         self._used = [tag for tag in tags if tag not in tags.inputs or tag in self._in_force]
-        self._vital = {*self._in_force, *tags.manual, tags.enable, tags.active} - {None}
+        self._vital = {*self._in_force, *tags.manual, tags.enable, tags.running, tags.active} - {None}
+        self.volatile = [tag for tag in tags if tag in (*self._vital, *tags.inputs, tags.heartbeat)]  # for `refresh`
         banded = [np.isnan(column).any() for column in self._program.setpoint.T]
         self._may_be_blank = {tag for tag, band in zip(tags.setpoints, banded, strict=True) if band}
         self._usual_gap = dict(zip(tags.outputs, scenario.gap_max - 1, strict=True))
@@ -82,22 +92,38 @@ class Reader:
         waiting = self._doubted >= allowed and (outage or all(tag in self._good for tag in tags.outputs))
 
         coming = self._coming(tick)
-        setpoint = self._program.setpoint[coming].copy()
-        tagged = [tag is not None for tag in tags.setpoints]
-        setpoint[:, tagged] = self._values(tags.setpoints)[tagged]
+        setpoint, notice = self._setpoints(coming)
+        process = [self._samples.get(tag) for tag in (*tags.outputs, *self._in_force) if tag]
         return Reading(
             x=np.where([tag in faults for tag in tags.outputs], np.nan, self._values(tags.outputs)),
             u=self._values(self._in_force),
             measured=self._values(tags.measured),
-            setpoint=setpoint[:1] if all(tagged) else setpoint,
+            setpoint=setpoint,
             signal=[self._signal()] if any(tags.signal) else self._program.signal and self._program.signal[coming],
             limits=limits,
             schedules=self._schedules(coming),
-            manual=np.nan_to_num(self._values(tags.manual)) != 0,
-            enable=tags.enable is None or bool(self._good[tags.enable]),
+            manual=self._manual(),
+            enable=self._is_on(tags.enable),
+            zeroed=all(sample and sample.value == 0 for sample in process),
+            stopped=self._stopped(),
+            notice=notice,
             outage=outage,
             doubt=doubt,
             blind=doubt if waiting else next(iter(overdue), ""),
+        )
+
+    def refresh(self, reading: Reading, samples: Mapping[Tag, Sample]) -> Reading:
+        """The tick's reading, with who holds the inputs and where they stand taken from later samples."""
+        for tag in filter(self._vital.__contains__, self.volatile):
+            if fault := self._take(tag, samples[tag]):
+                return replace(reading, doubt=f"{tag} has no good value ({fault})")
+        return replace(
+            reading,
+            u=self._values(self._in_force),
+            manual=reading.manual | self._manual(),
+            enable=self._is_on(self._tags.enable),
+            stopped=self._stopped(),
+            doubt=self._outside(),
         )
 
     def _note(self, samples: Mapping[Tag, Sample]) -> dict[Tag, str]:
@@ -108,14 +134,21 @@ class Reader:
             if sample.value is not None:
                 self._unchanged[tag] = self._unchanged[tag] + 1 if sample == self._samples.get(tag) else 0
                 self._samples[tag] = sample
-            value = math.nan if sample.value is None else tag.value(sample.value)
-            if fault := sample.fault if sample.value is None else self._fault(tag, value):
+            if fault := self._take(tag, sample):
                 faults[tag] = fault
                 self._missing[tag] += 1
             else:
-                self._good[tag] = value
                 self._missing[tag] = 0
         return faults
+
+    def _take(self, tag: Tag, sample: Sample) -> str:
+        """Keep the value if it is good, and else return why it is not."""
+        if sample.value is None:
+            return sample.fault
+        value = tag.value(sample.value)
+        if not (fault := self._fault(tag, value)):
+            self._good[tag] = value
+        return fault
 
     def _fault(self, tag: Tag, value: float) -> str:
         if not abs(value) <= MAX_MAGNITUDE:
@@ -124,12 +157,35 @@ class Reader:
             return f"{value:g} is not in its valid range"
         if tag.stale_ticks and self._unchanged[tag] >= tag.stale_ticks:
             return "stale"
+        if tag in (self._tags.enable, self._tags.running, self._tags.active) and value not in (0, 1):
+            return f'{value:g} is neither 0 nor 1; in a Modbus register, name the bit, as in "holding:7.0"'
         if self._labels and tag in self._tags.signal and value not in range(len(self._labels)):
             return f"{value:g} stands for no label"
         return ""
 
     def _values(self, channels: Channels) -> Array:
         return np.array([self._good.get(tag, math.nan) if tag else math.nan for tag in channels])
+
+    def _is_on(self, switch: Tag | None) -> bool:
+        return switch is None or bool(self._good[switch])
+
+    def _stopped(self) -> str:
+        return "" if self._is_on(self._tags.running) else f"{self._tags.running} is off"
+
+    def _manual(self) -> NDArray[np.bool_]:
+        return np.nan_to_num(self._values(self._tags.manual)) != 0
+
+    def _setpoints(self, coming: slice) -> tuple[Array, str]:
+        """(n, p) held at the output limits, which are soft and would lose to a far one; and a notice if that is now."""
+        tagged = [tag is not None for tag in self._tags.setpoints]
+        asked = self._program.setpoint[coming].copy()
+        asked[:, tagged] = self._values(self._tags.setpoints)[tagged]
+        held = asked.clip(self._narrowed("x_min", coming), self._narrowed("x_max", coming))
+        notice = "; ".join(
+            f"the setpoint of {self._scenario.outputs[i]} is {asked[0, i]:g}, and is held at its limit, {held[0, i]:g}"
+            for i in np.flatnonzero(np.abs(asked[0] - held[0]) > 0).tolist()
+        )
+        return (held[:1] if all(tagged) and (held == held[0]).all() else held), notice
 
     def _signal(self) -> Any:
         values = self._values(self._tags.signal).tolist()
@@ -175,7 +231,6 @@ class Reader:
         problem = self._scenario.problem
         u = self._values(self._in_force)
         excess = np.maximum(problem.u_min - u, u - problem.u_max)
-        held = np.nan_to_num(self._values(self._tags.manual)) != 0
-        for j in np.flatnonzero((excess > np.minimum(CALIBRATION * problem.u_range, problem.du_max)) & ~held):
+        for j in np.flatnonzero((excess > readback_tolerance(problem)) & ~self._manual()):
             return f"{self._in_force[j]} reads {u[j]:g}, outside {problem.u_min[j]:g} to {problem.u_max[j]:g}"
         return ""

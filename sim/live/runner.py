@@ -10,23 +10,25 @@ from pathlib import Path
 
 import numpy as np
 
-from ccast.rows import Array, whole
+from ccast.rows import whole
 from mpc import Action
-from sim.live.commands import admit, check_inputs
+from sim.live.commands import Commands, check_inputs
 from sim.live.connection import Connection
 from sim.live.handshake import Handshake
 from sim.live.links.base import Sample
 from sim.live.modes.advisor import Advisor
-from sim.live.modes.step_test import StepTest
+from sim.live.modes.step_test import PAST_LIMIT, StepTest
 from sim.live.pacing import Pace, stop_on_signals
 from sim.live.readings import Reader, Reading
 from sim.live.records.folder import Folder
 from sim.live.records.journal import Entry, Journal
+from sim.live.records.wiring import ROLES, Wiring
 from sim.live.tags import Tag
 from sim.logs.fitting import Fit
 from sim.scenarios.scenario import Scenario
 
 MODES = ("test", "advise", "auto")
+ZEROED = "every output and input reads zero, as in a PLC that is starting"
 Samples = dict[Tag, Sample]
 
 
@@ -38,7 +40,17 @@ class Outcome:
     fallbacks: float  # the share of the ticks on which MPC had no plan; 0 in a test
     fault: str  # what was wrong when the run ended
     handed_back: bool  # whether the PLC could be told
+    displaced: bool  # whether another run has taken the plant
     fit: Fit | None  # of a test
+
+    @property
+    def control(self) -> str:
+        """Who has it now, as a sentence."""
+        if self.displaced:
+            return "Another run has this plant."
+        return (
+            "The PLC has control." if self.handed_back else "The PLC could not be told; its watchdog must take control."
+        )
 
 
 def run_live(
@@ -56,6 +68,7 @@ def run_live(
     """Run until `ticks` have passed, `stop` is set, a signal comes or a test ends. Call it on the main thread.
 
     All is checked before the first write. Until then there is nothing to hand back, and Ctrl-C interrupts as usual.
+    From then on, a file or a server that ends the run is the outcome's `fault`.
     """
     if mode not in MODES:
         raise ValueError(f"mode is {mode!r}; choose from {', '.join(MODES)}")
@@ -66,7 +79,7 @@ def run_live(
         )
     ticks = None if ticks is None else whole("ticks", ticks)
     pace = Pace(scenario, speed, stop or threading.Event())
-    with ExitStack() as stack:
+    with ExitStack() as signals, ExitStack() as stack:
         connection = stack.enter_context(closing(Connection(scenario, url, controls=mode != "advise")))
         connection.check()
         folder = stack.enter_context(closing(Folder(out)))
@@ -76,9 +89,11 @@ def run_live(
         runner.prepare()
         if isinstance(runner.chooser, Advisor) and runner.chooser.cold:
             warn(f"{out} holds no model, so this is a cold start; a run with --mode test would give one")
+        for doubt in folder.doubts:
+            warn(f"{folder.model_path} is in doubt. {doubt}")
         if runner.last_url not in (None, url):
             warn(f"{out} was last used with {runner.last_url}; if that is another plant, stop and give another --out")
-        stack.enter_context(stop_on_signals(pace.stop))
+        signals.enter_context(stop_on_signals(pace.stop))
         try:
             runner.greet()
             for lost in islice(pace.ticks(), ticks):
@@ -86,11 +101,12 @@ def run_live(
                     show(entry)
                 if runner.done:
                     break
-        finally:
-            handed_back = runner.handshake.hand_back()
-        connection.close()
-        runner.chooser.finish()
-        return runner.outcome(handed_back)
+        except (OSError, ValueError) as error:
+            return runner.end(_words(error))
+        except BaseException as error:
+            error.add_note(runner.end().control)
+            raise
+        return runner.end()
 
 
 class Runner:
@@ -102,11 +118,15 @@ class Runner:
         self._connection = connection
         self._tags = connection.tags
         self._pace = pace
+        self._folder = folder
         self._journal = journal
+        self._commands = Commands(self._tags, scenario.problem)
         self._reader = Reader(scenario, self._tags)
-        self.handshake = Handshake(connection, pace)
+        self._handshake = Handshake(connection, pace)
 
-        last, tested = _history(journal)
+        last, tested, any_test = _history(journal)
+        self._wiring = _wiring(scenario, connection)
+        folder.check_wiring(self._wiring, scenario, any_test)
         self._resumed = last is not None or folder.controller_path.exists()
         self.last_url = last.url if last else None
         self._run = last.run + 1 if last else 1
@@ -114,14 +134,13 @@ class Runner:
         self.chooser: StepTest | Advisor
         if mode == "test":
             plant_waits = pace.rehearsal and self._tags.clock is not None
-            self.chooser = StepTest(scenario, folder, tested, patience=pace.watchdog / 2 if plant_waits else 0.0)
+            self.chooser = StepTest(scenario, self._tags, folder, tested, pace.watchdog / 2 if plant_waits else 0.0)
         else:
             self.chooser = Advisor(scenario, folder, pace.rehearsal)
 
         self._began = datetime.now(UTC)
         self._clock: float | None = None  # the PLC's, when it was last read
         self._before: Reading | None = None
-        self._last_written = np.full(scenario.problem.inputs, np.nan)
         self._unguarded = 0  # ticks in a row past an output limit, with the inputs only held
         self._elapsed = 0  # ticks, lost ones included
         self._ticks = self._writes = self._fallbacks = 0
@@ -133,15 +152,15 @@ class Runner:
             check_inputs(self._tags, self._scenario.problem)
         samples = self._read()
         self._reader.check(self._first_tick, samples, controls)
-        self.handshake.refuse_a_second_run(samples)
         if isinstance(self.chooser, Advisor):
             self.chooser.prepare(self._reader.read(self._first_tick, samples))
+        self._handshake.refuse_a_second_run()
+        self._folder.save_wiring(self._wiring)
         self._journal.open()
 
     def greet(self) -> None:
         """A heartbeat that asks for nothing. It shows that writes arrive, before any input is written."""
-        samples = self._read()
-        self.handshake.beat(samples, control=False)
+        self._handshake.follow(self._read())
         self._began = datetime.now(UTC)
 
     def tick(self, lost: int) -> Entry | None:
@@ -149,33 +168,53 @@ class Runner:
         samples, outage = self._await_samples()
         if self._pace.stop.is_set():
             return None
+        if outage:
+            self._handshake.lose()
         self._elapsed += lost
         reading = self._reader.read(self._first_tick + self._elapsed, samples, outage)
         obstacle = self._obstacle(reading, samples)
         leads = self._mode != "advise" and not obstacle
-        action = self.chooser.step(reading, leads, lost)
-        written, failure = self._write(action, reading, samples, leads)
-        if leads and written is None:
+        if leads or self._is_in_operation(reading):
+            action = self.chooser.step(reading, leads, lost)
+        else:
+            action = self.chooser.pause(reading)
+        failure = outage or self._write(action, reading, samples, leads)
+        written = leads and not failure
+        if not written:
+            self._commands.lapse()
             self.chooser.unwritten()
-        self._watch_hold(action, reading, written is not None)
+        self._watch_hold(action, reading, written)
         entry = self._record(reading, action, written, obstacle or failure)
-        self.chooser.after_tick()
+        self.chooser.after_tick(entry)
         return entry
 
     @property
     def done(self) -> bool:
-        return isinstance(self.chooser, StepTest) and (self.chooser.done or bool(self.handshake.tripped))
+        tested = isinstance(self.chooser, StepTest) and (self.chooser.done or bool(self._handshake.tripped))
+        return tested or self._handshake.displaced
 
-    def outcome(self, handed_back: bool) -> Outcome:
+    def end(self, fault: str = "") -> Outcome:
+        """Hand back, then save what can be saved. `fault` is what has ended the run, if anything."""
+        handed_back = self._handshake.leave()
+        self._connection.close()
+        unsaved = ""
+        try:
+            self.chooser.finish()
+        except (OSError, ValueError) as error:
+            unsaved = _words(error)
         test = self.chooser if isinstance(self.chooser, StepTest) else None
         no_model = f"no model was fitted: {test.failure}" if test and test.failure else ""
+        rival = f"another run is writing {self._tags.heartbeat}" if self._handshake.displaced else ""
+        blind = self._before.blind if self._before else ""
+        fault = fault or rival or self._handshake.tripped or blind or no_model
         return Outcome(
             ticks=self._ticks,
             writes=self._writes,
             resumed=self._resumed,
             fallbacks=self._fallbacks / max(self._ticks, 1),
-            fault=self.handshake.tripped or (self._before.blind if self._before else "") or no_model,
+            fault=". ".join(dict.fromkeys(filter(None, (fault, unsaved)))),
             handed_back=handed_back,
+            displaced=self._handshake.displaced,
             fit=test.fit if test else None,
         )
 
@@ -196,51 +235,70 @@ class Runner:
         except OSError as error:
             if not (self._before and self._before.blind):
                 self._pace.sit_out()
-            return {}, str(error) or type(error).__name__
+            return {}, _words(error)
 
     def _clock_moved(self, clock: Tag) -> bool:
         return self._connection.read([clock])[0].value not in (None, self._clock)
 
     def _obstacle(self, reading: Reading, samples: Samples) -> str:
+        """Why no input may be written on this tick; under advise, why there is no advice."""
+        overwritten = self._handshake.listen(samples) if samples else ""
         if self._mode == "advise":
-            return reading.outage
-        own = self.chooser.obstacle(reading) if isinstance(self.chooser, StepTest) else ""
-        return self.handshake.obstacle(reading, samples) or own
+            return reading.outage or reading.stopped or (ZEROED if reading.zeroed else "")
+        self._handshake.trip(overwritten or self._zeroed_at_once(reading))
+        if not isinstance(self.chooser, StepTest):
+            return self._handshake.obstacle(reading, samples)
+        self._handshake.trip(self.chooser.sensors.fault)
+        return self._handshake.obstacle(reading, samples) or self.chooser.obstacle(reading)
 
-    def _write(self, action: Action, reading: Reading, samples: Samples, leads: bool) -> tuple[Array | None, str]:
-        """The inputs that were written, with NaN for those in manual; or None, and why if that was a failure."""
-        last = self._last_written
-        self._last_written = np.full(len(last), np.nan)
-        failure = self.handshake.lapse() if leads else ""  # the step itself may have outlasted the watchdog
-        if not samples:
-            self.handshake.lose()
-            return None, ""
+    def _zeroed_at_once(self, reading: Reading) -> str:
+        """A plant that is idle may also show zeros, but its inputs were there already, or were sent there."""
+        before = (self._before or reading).u
+        leapt = (reading.u != before) & (reading.u != self._commands.last) & ~reading.manual
+        return ZEROED if reading.zeroed and leapt.any() else ""
+
+    def _is_in_operation(self, reading: Reading) -> bool:
+        """Whether to learn a row on which the run does not lead. With no tag that says so, enable is the only sign."""
+        if reading.stopped or reading.zeroed:
+            return False
+        if self._mode == "advise" or self._tags.running:
+            return True
+        return reading.enable and not self._handshake.tripped
+
+    def _write(self, action: Action, reading: Reading, samples: Samples, leads: bool) -> str:
+        """Returns why that failed, if it did. The step may have been long, so who has control is read again first."""
+        volatile = self._reader.volatile
         try:
-            if not leads or failure:
-                self.handshake.beat(samples, control=False)
-                return None, failure
-            stored = admit(action.u, last, reading, self._tags, self._scenario.problem)
-            self._connection.write(stored)
-            self.handshake.beat(samples, control=True)
+            samples = samples | dict(zip(volatile, self._connection.read(volatile), strict=True))
+            if leads:
+                return self._lead(action, self._reader.refresh(reading, samples), samples)
+            self._handshake.follow(samples)
+            return ""
         except OSError as error:
             if isinstance(error, PermissionError) and self._mode != "advise":
-                self.handshake.trip(str(error))
-                self.handshake.hand_back()
-            self.handshake.lose()
-            return None, str(error) or type(error).__name__
-        self._last_written = np.array(
-            [tag.value(stored[tag]) if tag in stored else np.nan for tag in self._tags.inputs]
-        )
-        return self._last_written, ""
+                self._handshake.trip(str(error))
+                self._handshake.hand_back()
+            self._handshake.lose()
+            return _words(error)
+
+    def _lead(self, action: Action, reading: Reading, samples: Samples) -> str:
+        if obstacle := self._handshake.obstacle(reading, samples):
+            self._handshake.follow(samples)
+            return obstacle
+        stored = self._commands.admit(action.u, reading, samples)
+        late = self._handshake.lead(stored, samples)
+        self._commands.note(stored, reading)
+        return late
 
     def _watch_hold(self, action: Action, reading: Reading, written: bool) -> None:
         """With no model and no PID the inputs are only held, and the PLC's loop does better than that."""
         past = ((reading.x < reading.limits["x_min"]) | (reading.x > reading.limits["x_max"])).any()
         self._unguarded = self._unguarded + 1 if written and past and action.source == "hold" else 0
         if self._unguarded >= self._scenario.live.blind_ticks:
-            self.handshake.trip("an output is past its limit, and there is no model or PID to bring it back")
+            self._handshake.trip("an output is past its limit, and there is no model or PID to bring it back")
 
-    def _record(self, reading: Reading, action: Action, written: Array | None, obstacle: str) -> Entry:
+    def _record(self, reading: Reading, action: Action, written: bool, obstacle: str) -> Entry:
+        status, detail = self._state(reading, action, obstacle)
         ended = self._before or reading
         advice = action.u if action.source == "mpc" else np.full(len(action.u), np.nan)
         entry = Entry(
@@ -250,36 +308,54 @@ class Runner:
             measured=ended.measured,
             signal=ended.signal_now,
             setpoint=reading.setpoint[0],
-            command=advice if written is None else written,
+            command=self._commands.last if written else advice,
             expected=np.full(len(reading.x), np.nan) if action.expected is None else action.expected,
-            written=written is not None and not np.isnan(written).all(),
+            written=written and not np.isnan(self._commands.last).all(),
             mode=self._mode,
             source=action.source,
-            status="handed_back" if self.handshake.tripped else "waiting" if obstacle else action.status,
-            detail=self.handshake.tripped or obstacle or action.detail,
+            status=status,
+            detail=detail,
             run=self._run,
             tick=self._first_tick + self._elapsed,
             url=self._connection.url,
         )
-        self._journal.add(entry)
-        if isinstance(self.chooser, StepTest):
-            self.chooser.entries.append(entry)
         self._before = reading
         self._elapsed += 1
         self._ticks += 1
         self._writes += entry.written
-        self._fallbacks += action.source not in ("mpc", "test")
+        self._fallbacks += action.source in ("pid", "hold")
+        self._journal.add(entry)
         return entry
 
+    def _state(self, reading: Reading, action: Action, obstacle: str) -> tuple[str, str]:
+        """The tick's status and detail."""
+        if self._handshake.tripped:
+            return "handed_back", self._handshake.tripped
+        if obstacle:
+            return "backing_off" if obstacle == PAST_LIMIT else "waiting", obstacle
+        status = "setpoint_limited" if reading.notice and action.status == "ok" else action.status
+        return status, "; ".join(filter(None, (action.detail, reading.notice)))
 
-def _history(journal: Journal) -> tuple[Entry | None, list[Entry]]:
-    """The last entry, and those of the tests with which the journal ends."""
+
+def _words(error: Exception) -> str:
+    return str(error) or type(error).__name__
+
+
+def _wiring(scenario: Scenario, connection: Connection) -> Wiring:
+    tags = [tag for role in ROLES for tag in getattr(connection.tags, role) if tag] if scenario.live.tags else []
+    return Wiring(scenario.problem.dt, {tag.key: connection.lasting_address(tag) for tag in tags})
+
+
+def _history(journal: Journal) -> tuple[Entry | None, list[Entry], bool]:
+    """The last entry, those of the tests with which the journal ends, and whether any test has stepped an input."""
     last = None
+    stepped = False
     tested: list[Entry] = []
     for entry in journal.entries():
         last = entry
         if entry.mode == "test":
             tested.append(entry)
+            stepped = stepped or entry.written
         else:
             tested.clear()
-    return last, tested
+    return last, tested, stepped

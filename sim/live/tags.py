@@ -96,6 +96,7 @@ class Tags:
     u_max: Channels = ()
     manual: Channels = ()  # true while the operator holds that input
     enable: Tag | None = None  # true while the operator allows control
+    running: Tag | None = None  # true while the plant is in operation
     active: Tag | None = None  # true while `run` asks for control
     heartbeat: Tag | None = None  # `run` changes it on every tick
     clock: Tag | None = None  # the PLC changes it at least once a tick
@@ -107,7 +108,7 @@ class Tags:
 
 
 ROLES = tuple(field.name for field in fields(Tags))
-SINGLE = ("enable", "active", "heartbeat", "clock")
+SINGLE = ("enable", "running", "active", "heartbeat", "clock")
 _OPTIONS = tuple(field.name for field in fields(Tag) if field.name != "key")
 
 

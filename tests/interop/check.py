@@ -40,7 +40,7 @@ CERTIFY = [  # the command in docs/live.md
     *["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "730", "-subj", "/CN=ccast"],
     *["-keyout", "ccast.key", "-out", "ccast.pem", "-addext", "subjectAltName=URI:urn:ccast:run"],
     *["-addext", "keyUsage=digitalSignature,nonRepudiation,keyEncipherment,dataEncipherment,keyCertSign"],
-    *["-addext", "extendedKeyUsage=clientAuth,serverAuth"],
+    *["-addext", "extendedKeyUsage=clientAuth,serverAuth", "-addext", "basicConstraints=critical,CA:FALSE"],
 ]
 MISTAKES = {  # in the scenario: what is there, what is put in its place, and what the message must say
     "modbus": [

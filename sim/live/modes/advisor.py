@@ -1,6 +1,7 @@
 """MPC on a live plant: it leads while its inputs are written, and follows and advises while they are not."""
 
 import copy
+import math
 import warnings
 from typing import Any
 
@@ -14,11 +15,13 @@ from sim.comparison.controllers import PASSED_ON, PLANNING
 from sim.comparison.rivals import Settings
 from sim.live.readings import Reading
 from sim.live.records.folder import Folder
+from sim.live.records.journal import Entry
 from sim.scenarios.scenario import Scenario
 
 BRIEFLY = 3  # ticks; after following for longer, the supervisor has been judging a loop that is not its own
 MANUAL_REACH = 0.9 * OVERTRAVEL  # of the range; MPC refuses an input in manual that is further outside its limits
 DEADLINE = 0.5  # of a tick; the rest is for the link and the journal
+UNSOUND = ("mistrusted", "nonfinite")  # the statuses of a model that is not to replace the last checkpoint
 
 
 class Advisor:
@@ -35,13 +38,15 @@ class Advisor:
         self._deadline = scenario.live.deadline or (None if rehearsal else DEADLINE * scenario.problem.dt)
         self._fallback = _fallback(scenario, self._settings)
         self._source = self._settings.get("model", scenario.model)
-        self._model = folder.model() or _fresh(self._source)
+        self._model = folder.model(scenario) or _fresh(self._source)
         self.cold = not getattr(self._model, "fitted", True)  # until a cold start has handed over to MPC
         self._controller: MPC | None = None
         self._age = 0  # ticks of that controller
         self._followed = 0  # ticks in a row on which nothing was written
-        self._unseen = 0  # ticks in a row that were lost, or had no samples
-        self._ticks = 0
+        self._unseen = 0.0  # ticks in a row that were lost, or had no samples; infinite after a pause
+        self._unsaved = 0  # ticks since the last checkpoint
+        self._sound = True  # whether the last action's status leaves the model fit to be saved
+        self._entry: Entry | None = None  # the last
 
     def prepare(self, reading: Reading) -> None:
         """Load the kernels now, and find a model that does not suit the scenario, while nothing is waiting."""
@@ -67,16 +72,23 @@ class Advisor:
         action = self._ask(self._controller, reading)
         self._followed = 0 if leads else self._followed + 1
         self._age += 1
-        self._ticks += 1
+        self._unsaved += 1
+        self._sound = action.status not in UNSOUND
         self.cold = self.cold and action.source != "mpc"
         return action
+
+    def pause(self, reading: Reading) -> Action:
+        """In place of `step`, on a tick whose row is not to be learned."""
+        self._unseen = math.inf
+        return Action(reading.u, "plc")
 
     def unwritten(self) -> None:
         """The last action did not reach the plant."""
         self._followed = max(self._followed, 1)
 
-    def after_tick(self) -> None:
-        if self._ticks % self._live.checkpoint_ticks == 0:
+    def after_tick(self, entry: Entry) -> None:
+        self._entry = entry
+        if self._unsaved >= self._live.checkpoint_ticks:
             self._save()
 
     def finish(self) -> None:
@@ -102,8 +114,9 @@ class Advisor:
 
     def _save(self) -> None:
         """A later run takes a saved model as one to control from, which that of an unfinished cold start is not."""
-        if self._controller is not None and not self.cold:
-            self._folder.save_controller(self._controller)
+        if self._controller and self._entry and self._unsaved and self._sound and not self.cold:
+            self._unsaved = 0
+            self._folder.save_controller(self._controller, self._entry.run, self._entry.tick)
 
     def _renew(self, reading: Reading) -> None:
         """A controller that starts from the inputs in force."""

@@ -2,15 +2,20 @@
 
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ccast.logs import Log
 from mpc import Action
+from sim.live.modes.sensors import Sensors
+from sim.live.modes.sound_log import sound_log
 from sim.live.modes.steps import Steps
 from sim.live.readings import Reading
 from sim.live.records.folder import Folder
-from sim.live.records.journal import Entry, as_log
+from sim.live.records.journal import Entry
+from sim.live.tags import Tags
 from sim.logs.fitting import Fit, fit_log
 from sim.logs.verdict import INTERVAL
 from sim.scenarios.scenario import Scenario
@@ -19,6 +24,8 @@ FIRST_VERDICT = 200  # ticks of log; a shorter one leaves too few rows to hold b
 NEXT_VERDICT = 1.5  # times the log's length at the last one
 RESPONSES = 4  # a log shorter than so many response times gives only rough steady gains
 CRAMPED = 0.1  # of commissioning.size; smaller steps mean that the outputs near their limits with no help from them
+UNEXPLAINED = 0.05  # of each output's variance, that a model may miss if its test is to end early
+PAST_LIMIT = "an output has passed its limit"
 
 
 class StepTest:
@@ -27,16 +34,17 @@ class StepTest:
     patience: seconds that a tick may wait for a verdict on the log, so that a rehearsal does not race past it.
     """
 
-    def __init__(self, scenario: Scenario, folder: Folder, earlier: list[Entry], patience: float) -> None:
+    def __init__(self, scenario: Scenario, tags: Tags, folder: Folder, earlier: list[Entry], patience: float) -> None:
         self._patience = patience
         self._scenario = scenario
         self._folder = folder
-        self.entries = earlier
-        self._steps = Steps(scenario, seed=len(earlier))
+        self._entries = earlier
+        self.sensors = Sensors(scenario, tags.outputs)
+        self._steps = Steps(scenario, self.sensors, seed=len(earlier))
         self._x = np.full(scenario.problem.outputs, np.nan)  # the latest good outputs
         self._leading = False
         self._pause = 0  # ticks that the PLC has still to keep the outputs within their limits
-        self._ticks = 0  # on which it led
+        self._ticks = 0  # on which it wrote
         self._fitter = ThreadPoolExecutor(1)  # a fit can outlast the watchdog, so the ticks go on beside it
         self._verdict: Future[Fit] | None = None
         self._next_verdict = max(FIRST_VERDICT, 2 * scenario.commissioning.settle)
@@ -49,16 +57,21 @@ class StepTest:
         """Past a limit, the PLC's own loop knows better than the test which way to go."""
         past = (reading.x < reading.limits["x_min"]) | (reading.x > reading.limits["x_max"])
         self._pause = int(np.max(self._scenario.commissioning.hold)) if past.any() else max(self._pause - 1, 0)
-        return "an output has passed its limit" if self._pause else ""
+        return PAST_LIMIT if self._pause else ""
 
     def step(self, reading: Reading, leads: bool, lost: int) -> Action:
-        self._ticks += leads
         self._rested += self._enough
         self._x = np.where(np.isnan(reading.x), self._x, reading.x)
         if leads and not self._leading:
             self._steps.begin(reading, self._x)
         self._leading = leads
-        return self._steps.step(reading, self._x, self._enough) if leads else Action(reading.u, "test")
+        if not leads:
+            return Action(reading.u, "test")
+        self.sensors.note(reading.x)
+        return self._steps.step(reading, self._x, self._enough)
+
+    def pause(self, reading: Reading) -> Action:
+        return self.step(reading, leads=False, lost=0)
 
     def unwritten(self) -> None:
         self._leading = False
@@ -69,23 +82,25 @@ class StepTest:
         problem = self._scenario.problem
         return self._rested > np.max(self._scenario.commissioning.size * problem.u_range / problem.du_max)
 
-    def after_tick(self) -> None:
+    def after_tick(self, entry: Entry) -> None:
+        self._entries.append(entry)
+        self._ticks += entry.written
         if self._verdict is not None and wait([self._verdict], self._patience).done:
             if self._suffices(self._verdict):
                 self.fit = self._verdict.result()
             self._verdict = None
         self._enough = self.fit is not None or self._ticks >= self._scenario.commissioning.ticks
-        if self._verdict is None and not self._enough and len(self.entries) >= self._next_verdict:
-            self._next_verdict = int(NEXT_VERDICT * len(self.entries))
-            self._verdict = self._fitter.submit(self._fitted, list(self.entries), self._steps.mean_share)
+        if self._verdict is None and not self._enough and len(self._entries) >= self._next_verdict:
+            self._next_verdict = int(NEXT_VERDICT * len(self._entries))
+            self._verdict = self._fitter.submit(self._fitted, list(self._entries), self._steps.mean_share)
 
     def finish(self) -> None:
         self.close()
-        if not any(entry.written for entry in self.entries):
+        if not any(entry.written for entry in self._entries):
             self.failure = "no input was stepped"
             return
         try:
-            self.fit = self.fit or self._fitted(self.entries, self._steps.mean_share)
+            self.fit = self.fit or self._fitted(self._entries, self._steps.mean_share)
         except ValueError as error:
             self.failure = str(error)
         else:
@@ -95,8 +110,9 @@ class StepTest:
         self._fitter.shutdown()
 
     def _fitted(self, entries: list[Entry], share: float) -> Fit:
-        """`fit_log` asks that each input shows on some output. Control also needs the converse."""
-        fit = fit_log(as_log(entries, self._scenario), self._scenario.model)
+        """`fit_log` asks that each input shows on some output. Control also needs the converse, and enough rows."""
+        log = sound_log(entries, self._scenario)
+        fit = fit_log(log, self._scenario.model)
         doubts = [
             f"The 95% interval of every steady gain to {self._scenario.outputs[i]} includes zero: test for longer, "
             "with larger steps, or further from the limits."
@@ -106,6 +122,12 @@ class StepTest:
             doubts.append(
                 f"The output limits kept the steps to {share:.0%} of commissioning.size, so the log may show mostly "
                 "disturbances: test further from the limits, or lower the size if such steps are enough."
+            )
+        stepped, planned = sum(entry.written for entry in entries), self._scenario.commissioning.ticks
+        if stepped < planned and not _is_plainly_linear(fit, log):
+            doubts.append(
+                f"The test needs longer: it has had {stepped:,} of its {planned:,} ticks, and no single linear model "
+                "reproduces the outputs from the inputs."
             )
         return replace(fit, origin=replace(fit.origin, doubts=[*fit.origin.doubts, *doubts]))
 
@@ -130,6 +152,15 @@ class StepTest:
         tracked = np.isfinite(self._scenario.program().setpoint).any(axis=0)
         steered = np.array(clear)[:, :, : problem.inputs].any(axis=(0, 2))
         return np.asarray(tracked & ~steered)
+
+
+def _is_plainly_linear(fit: Fit, log: Log) -> bool:
+    """Whether one linear regime simulates the held-back rows. Curves, regimes and loads all take more data to learn."""
+    model: Any = fit.model
+    if fit.simulation is None or (hasattr(model, "regimes") and (model.is_curved() or len(model.regimes) > 1)):
+        return False
+    squares = np.ma.masked_invalid((fit.simulation.mean - log.x) ** 2).mean(axis=0)
+    return bool((squares.filled(np.inf) <= UNEXPLAINED * fit.origin.x_std**2).all())
 
 
 def _response(fit: Fit) -> float:

@@ -4,8 +4,9 @@ from collections import deque
 
 import numpy as np
 
-from ccast.rows import Array
+from ccast.rows import Array, Mask
 from mpc import PID, Action
+from sim.live.modes.sensors import Sensors
 from sim.live.readings import Reading
 from sim.scenarios.scenario import Scenario, per_channel
 
@@ -20,9 +21,10 @@ SHORTEST = 2  # ticks of a step
 class Steps:
     """Sizes and lengths are those of [commissioning], and its `loop` runs underneath if there is one."""
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
+    def __init__(self, scenario: Scenario, sensors: Sensors, seed: int) -> None:
         problem, test = scenario.problem, scenario.commissioning
         self._problem = problem
+        self._sensors = sensors
         self._loop = test.loop
         self._rng = np.random.default_rng(seed)
         self._longest = per_channel("hold", test.hold, problem.inputs).astype(int)
@@ -44,8 +46,7 @@ class Steps:
 
     def begin(self, reading: Reading, x: Array) -> None:
         """Start from here, and again after any break. x (p,): the latest good outputs."""
-        limited = np.isfinite([reading.limits["x_min"], reading.limits["x_max"]]).any()
-        self._share = self._share or (FIRST_SHARE if limited else 1.0)
+        self._share = self._share or (FIRST_SHARE if _limited(reading).any() else 1.0)
         self._centre = reading.u
         self._origin = x
         self._recent.clear()
@@ -62,7 +63,7 @@ class Steps:
             centre = self._pid.step(reading.x, reading.setpoint, **_band(reading)).u
         if self._backing_off > self._longest.max():  # it is not the steps that keep the output there
             self._origin = x
-        self._adapt(self._nearness(reading, x))
+        self._adapt(self._nearness(reading, x), reading)
         if resting:
             return Action(centre, "test", detail="returning to the start")
         if self._backing_off:
@@ -83,16 +84,22 @@ class Steps:
         down = (self._origin - ahead.min(axis=0)) / np.maximum(self._origin - reading.limits["x_min"], least)
         return float(max(up.max(), down.max()))
 
-    def _adapt(self, nearness: float) -> None:
+    def _adapt(self, nearness: float, reading: Reading) -> None:
         if nearness > NEAR and not self._backing_off:
             self._share = max(self._share / 2, LEAST_SHARE)
             self._left[:] = 0
         too_near = nearness > (NEAR / 2 if self._backing_off else NEAR)
         self._backing_off = self._backing_off + 1 if too_near else 0
         self._calm = self._calm + 1 if nearness < NEAR / 2 else 0
-        if self._calm > self._longest.max():
+        if self._share < 1 and self._calm > self._longest.max() and self._sensors.allow_larger_steps(_limited(reading)):
+            self._sensors.forget_readings()
             self._share = min(self._share * GROWTH, 1.0)
             self._calm = 0
+
+
+def _limited(reading: Reading) -> Mask:
+    """(p,) true for each output that has a limit."""
+    return np.isfinite(reading.limits["x_min"]) | np.isfinite(reading.limits["x_max"])
 
 
 def _band(reading: Reading) -> dict[str, Array]:

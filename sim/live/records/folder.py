@@ -1,14 +1,23 @@
-"""A run's folder: its lock, the step test's model, and the controller's checkpoint."""
+"""A run's folder: its lock, the step test's model, and the controller's checkpoints."""
 
 import os
+import re
+import shutil
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ccast import storage
+from ccast.files import atomic
 from ccast.forecaster import Model
 from mpc import MPC
-from sim.logs.fitting import Fit
+from sim.live.records.wiring import Wiring, check_columns, check_tick
+from sim.logs.fitting import Fit, load_fitted
+from sim.scenarios.scenario import Scenario
+
+_CHECKPOINT = re.compile(r"([0-9]+)-run[0-9]+-tick[0-9]+\.ccast")
 
 
 class Folder:
@@ -16,6 +25,9 @@ class Folder:
         path.mkdir(parents=True, exist_ok=True)
         self.model_path = path / "model.ccast"
         self.controller_path = path / "controller.ccast"
+        self._checkpoints = path / "checkpoints"
+        self._wiring_path = path / "wiring.json"
+        self.doubts: list[str] = []  # of the log that `model` came from
         # SQLite's lock works on every system, and ends with its process however that ends.
         self._lock = sqlite3.connect(path / ".lock", timeout=0, isolation_level=None)
         try:
@@ -24,27 +36,83 @@ class Folder:
         except sqlite3.Error:
             self._lock.close()
             raise ValueError(f"{path} is in use by another run; stop that one, or give another --out") from None
-        for scratch in path.glob(".controller.*.ccast"):  # of a run that was killed while saving
-            scratch.unlink()
+        for scratch in [*path.glob(".controller.*.ccast"), *self._checkpoints.glob(".*-run*.ccast")]:
+            scratch.unlink()  # of a run that was killed while saving
 
-    def model(self) -> Any:
-        """The latest that runs in this folder have learned, or None."""
+    def check_wiring(self, wiring: Wiring, scenario: Scenario, tested: bool) -> None:
+        """Refuse to go on from what runs learned on other ticks or tags. tested: whether the journal holds a test."""
+        if self._wiring_path.exists() and (tested or self.controller_path.exists()):
+            earlier = Wiring.load(self._wiring_path)
+            check_tick(self._wiring_path.parent, earlier.dt, scenario)
+            if moved := wiring.moved_tags(earlier):
+                raise ValueError(
+                    f"{self._wiring_path.parent} was learned on other tags: {moved}; give another --out, "
+                    f"or if these are the same instruments in the same order, delete {self._wiring_path}"
+                )
+
+    def model(self, scenario: Scenario) -> Any:
+        """The latest that runs in this folder have learned, or None. One of another tick or other names is refused."""
         if self.controller_path.exists():
             state = storage.read(self.controller_path, "controller")
             try:
+                check_tick(self.controller_path, state["problem"]["dt"], scenario)
                 return Model.from_state(state["model"])
             except (KeyError, TypeError) as error:
                 raise ValueError(f"{self.controller_path} is damaged ({error!r}); delete it") from error
-        return Model.load(self.model_path) if self.model_path.exists() else None
+        if not self.model_path.exists():
+            return None
+        if "origin" not in storage.read(self.model_path, "model"):
+            return Model.load(self.model_path)
+        model, origin = load_fitted(self.model_path)
+        check_tick(self.model_path, origin.dt, scenario)
+        check_columns(self.model_path, origin, scenario)
+        self.doubts = origin.doubts
+        return model
 
-    def save_controller(self, controller: MPC) -> None:
-        controller.save(self.controller_path)
+    def save_wiring(self, wiring: Wiring) -> None:
+        with writing(self._wiring_path):
+            wiring.save(self._wiring_path)
+
+    def save_controller(self, controller: MPC, run: int, tick: int) -> None:
+        """A copy joins the earlier checkpoints, which thin out with age.
+
+        Of those whose numbers have the same largest power of two as a factor, only the latest stays. So n saves leave
+        about log₂ n files, and the gaps between them double.
+        """
+        with writing(self.controller_path):
+            controller.save(self.controller_path)
+        found = (_CHECKPOINT.fullmatch(path.name) for path in self._checkpoints.glob("*.ccast"))
+        earlier = {int(match[1]): self._checkpoints / match[0] for match in found if match}
+        number = max(earlier, default=0) + 1
+        copy = self._checkpoints / f"{number:06}-run{run}-tick{tick}.ccast"
+        with writing(copy), atomic(copy) as scratch:
+            shutil.copyfile(self.controller_path, scratch)
+        for other, path in earlier.items():
+            if _power_of_two(other) == _power_of_two(number):
+                path.unlink()
 
     def save_model(self, fit: Fit) -> None:
         """An informative test replaces what earlier runs had learned, which is kept under another name."""
-        fit.save(self.model_path)
+        with writing(self.model_path):
+            fit.save(self.model_path)
         if fit.informative and self.controller_path.exists():
             os.replace(self.controller_path, self.controller_path.with_suffix(".old.ccast"))
 
     def close(self) -> None:
         self._lock.close()
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """The system's error for a full disk names no file."""
+    try:
+        yield
+    except OSError as error:
+        if error.strerror is None:
+            raise
+        raise OSError(f"{path} cannot be written ({error.strerror}); check the disk, and its free space") from error
+
+
+def _power_of_two(number: int) -> int:
+    """The largest that divides it."""
+    return number & -number

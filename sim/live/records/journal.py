@@ -6,9 +6,10 @@ import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import islice, pairwise
+from itertools import islice, pairwise, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from ccast.files import atomic
 from ccast.logs import Log
 from ccast.rows import Array
 from mpc.realtime.clock import now
+from sim.live.records.folder import writing
 from sim.live.tag_list import labels_of, signal_size
 from sim.report.sheets import as_text
 from sim.scenarios.scenario import Scenario
@@ -73,8 +75,11 @@ class Journal:
             text = _whole_lines(path).decode("utf-8-sig", errors="replace")
             rows = csv.reader(io.StringIO(text, newline=""))
             try:
-                if next(rows, None) != self._header:
-                    raise ValueError("its columns are not those of this scenario")
+                for found, wanted in zip_longest(next(rows, []), self._header):
+                    if found != wanted:
+                        raise ValueError(
+                            f"its columns are not those of this scenario: {found!r} is in place of {wanted!r}"
+                        )
                 yield from map(self._entry, rows)
             except (ValueError, csv.Error) as error:
                 raise ValueError(
@@ -83,7 +88,7 @@ class Journal:
 
     def open(self) -> None:
         if not self.path.exists():
-            with atomic(self.path) as scratch:
+            with writing(self.path), atomic(self.path) as scratch:
                 scratch.write_bytes(_line(self._header).encode("utf-8-sig"))
         os.truncate(self.path, len(_whole_lines(self.path)))
         self._file = self.path.open("ab")
@@ -93,15 +98,17 @@ class Journal:
         line = _line(cells).encode(errors="replace")
         if self._file.tell() + len(line) > self._most:
             self._turn()
-        self._file.write(line)
-        self._file.flush()
-        if now() - self._synced > SYNC_SECONDS:
-            os.fsync(self._file.fileno())
-            self._synced = now()
+        with writing(self.path):
+            self._file.write(line)
+            self._file.flush()
+            if now() - self._synced > SYNC_SECONDS:
+                os.fsync(self._file.fileno())
+                self._synced = now()
 
     def close(self) -> None:
         if self._file is not None:
-            self._file.close()
+            with suppress(OSError):  # it tries again to write a line on which `add` has failed
+                self._file.close()
 
     def _turn(self) -> None:
         self.close()

@@ -41,7 +41,7 @@ class PLC:
         self.state = "PID has control"
 
         problem = rig.scenario.problem
-        first = _stored(tags.inputs, rig.u) | _stored((tags.enable,), [1.0])
+        first = _stored(tags.inputs, rig.u) | _stored((tags.enable, tags.running), [1.0, 1.0])
         ahead = rig.scenario.schedules()
         widest = {"x_min": ahead.x_min.min(axis=0), "x_max": ahead.x_max.max(axis=0)}
         for name, limit in (widest | {"u_min": problem.u_min, "u_max": problem.u_max}).items():
@@ -81,9 +81,9 @@ class PLC:
         self._ticks += 1
         if math.isfinite(self._beaten):
             self._place = (t + 1) % len(self._program)
-        # A command with no readback of its own must show the input in force. One in manual tracks it, to leave no bump.
-        unread = np.array([back is None for back in tags.readbacks])
-        self._publish(tracking=manual | (unread & bool(shed)), before=t)
+        self._publish(
+            tracking=manual | bool(shed), before=t
+        )  # so that a command is never old when it is followed again
 
     def _reason_to_shed(self) -> str:
         alive = self._alive()

@@ -1,5 +1,6 @@
 """`ccast serve`, `run` and `report` as a user runs them, on the real clock."""
 
+import errno
 import json
 import os
 import re
@@ -20,6 +21,7 @@ from mpc import MPC
 from sim import Rig, load_scenario
 from sim.cli import main
 from sim.live import status
+from sim.live.records import journal as journal_module
 from sim.live.servers import plc as plc_module
 from sim.live.servers.serving import serving
 from sim.live.tag_list import tags_of
@@ -105,11 +107,28 @@ def test_a_signal_hands_control_back(ccast, monkeypatch, name):
     assert "Ran 5 ticks, and wrote inputs on 5" in printed and "The PLC has control" in printed
 
 
+def test_a_run_whose_files_cannot_be_written_ends_by_saying_so_and_who_has_control(ccast, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def fill(*_):
+        monkeypatch.setattr(journal_module, "SYNC_SECONDS", -1.0)
+        monkeypatch.setattr(os, "fsync", full)
+
+    monkeypatch.setattr(status.Status, "show", fill)
+    with served("modbus") as (_, server, _):
+        printed = ccast(f"run kiln.toml --url {server.address} --speed {SPEED} --mode auto --ticks 9", code=1).out
+    ending = " ".join(printed.split())
+    assert re.search(r"Fault: .*journal\.csv cannot be written.*report\.html cannot be.*The PLC has control\.$", ending)
+
+
 def test_a_run_killed_between_two_writes_is_shed_loses_one_tick_and_resumes(ccast, monkeypatch):
     scenario = load_scenario("kiln.toml")
     tags = tags_of(scenario, "modbus")
     with Rig(scenario) as rig:
-        pd.DataFrame(np.hstack(rig.log[:2])).add_prefix("c").to_csv("log.csv", index=False)
+        pd.DataFrame(np.hstack(rig.log[:2]), columns=[*scenario.outputs, *scenario.inputs]).to_csv(
+            "log.csv", index=False
+        )
     ccast("fit log.csv --output 1 --output 2 --input 3 --input 4 --model arx -o ccast-live/model.ccast")
     valve = []
     half_written = threading.Event()

@@ -1,30 +1,14 @@
 """The three modes against the simulated PLC, through a link in memory."""
 
-import itertools
 import math
 
 import numpy as np
 import pytest
-from live_bench import DT, GAIN, RATE, Bench, kiln, learned, wait
+from live_bench import DT, GAIN, RATE, wait
 
 from ccast import ARX, Model
 from mpc import MPC, step_responses
 from sim import Commissioning, Phase, lag_plant
-from sim.live.tags import read_tags
-
-TAGS = {role: [f"{role} 1", f"{role} 2"] for role in ("outputs", "inputs", "readbacks", "setpoints", "manual")}
-TAGS |= {role: role for role in ("enable", "active", "heartbeat", "clock")}
-
-
-@pytest.fixture
-def bench(monkeypatch, tmp_path):
-    folders = (tmp_path / str(k) for k in itertools.count())
-
-    def make(tags=None, live=None, speed=2.0, **changes):
-        live = {"tags": read_tags(TAGS | (tags or {}))} | (live or {})
-        return Bench(monkeypatch, next(folders), kiln(live, **{"model": learned()} | changes), speed=speed)
-
-    return make
 
 
 def test_a_step_test_stops_once_its_log_shows_the_gains_and_returns_to_the_start(bench):
@@ -264,9 +248,10 @@ def test_control_goes_back_when_the_run_itself_fails(bench):
         yield from wait(3)
         raise ZeroDivisionError
 
-    with pytest.raises(ZeroDivisionError):
+    with pytest.raises(ZeroDivisionError, match="The PLC has control"):
         plant.run("auto", script())
     assert plant.seen[-1].remote and plant.get([plant.tags.active]) == [0]
+    assert (plant.out / "controller.ccast").exists()
 
 
 def test_with_no_model_auto_makes_a_cold_start_and_saves_nothing_until_it_has_learned(bench):
@@ -286,9 +271,10 @@ def test_at_the_plants_own_speed_mpc_has_a_deadline(bench):
         assert (outcome.writes, outcome.fallbacks, saved.deadline) == (5, 0, DT / 2)
 
 
-def test_a_second_run_is_refused_while_another_has_control(bench):
+@pytest.mark.parametrize("active", [0, 1])
+def test_a_second_run_is_refused_while_anothers_heartbeat_changes(bench, active):
     plant = bench()
-    plant.set("active", 1)
+    plant.set("active", active)
     plant.spoil(plant.tags.heartbeat, 7.0)
     plant.set("heartbeat", 6)
     with pytest.raises(ValueError, match="another run has control"):

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from live_bench import PATIENCE, Bench, Cable, kiln, learned, wait
+from live_bench import GAIN, PATIENCE, RATE, Bench, Cable, kiln, learned, wait
 
-from mpc import MPC
+from mpc import MPC, step_responses
 from sim import Phase
 from sim.live import connection
 from sim.live.links.address import Address
@@ -85,6 +85,108 @@ def test_after_a_long_cut_the_watchdog_has_shed_and_the_run_waits_for_the_operat
         assert plant.seen[-1].remote
 
     assert not plant.run("auto", script()).fault
+
+
+def test_a_connection_that_the_server_closes_when_idle_costs_no_write(plant, cable, monkeypatch):
+    step = MPC.step
+
+    def hang_up():
+        cable.cut()
+        cable.plugged = True
+
+    def script():
+        for _ in range(3):
+            hang_up()
+            yield
+
+    monkeypatch.setattr(MPC, "step", lambda *given, **options: hang_up() or step(*given, **options))
+    outcome = plant.run("auto", script())
+    assert (outcome.ticks, outcome.writes, outcome.handed_back) == (4, 4, True)
+
+
+@pytest.mark.parametrize("enable", [0, 1])
+def test_the_zeros_of_a_plc_that_restarts_are_neither_followed_nor_learned(plant, cable, enable):
+    tags = plant.tags
+
+    def script():
+        yield from wait(3)
+        cable.cut()
+        yield
+        cable.plugged = True
+        plant.set("enable", enable)
+        plant.set("active", 0)
+        for tag in (*tags.outputs, *tags.readbacks):
+            plant.spoil(tag, 0.0)
+        yield from wait(5)
+        plant.forced.clear()
+        plant.set("enable", 0)
+        yield
+        assert not any(entry.written for entry in plant.entries[-7:])
+        plant.set("enable", 1)
+        yield from wait(5)
+
+    assert plant.run("auto", script()).writes == 9
+    model = MPC.load(plant.out / "controller.ccast").model
+    assert step_responses(model, plant.scenario.problem)[-1] == pytest.approx(np.array(GAIN), abs=0.05)
+
+
+def test_an_input_that_the_operator_releases_goes_on_from_where_it_was_left(plant):
+    plant.tracks = False
+
+    def script():
+        yield
+        plant.set("manual", 0, 1)
+        plant.rig.u = np.array([plant.rig.u[0], 9.0])
+        yield from wait(2)
+        plant.set("manual", 0, 0)
+        plant.seen.clear()
+        yield
+        assert plant.seen[0].remote and plant.seen[0].u[1] == pytest.approx(9.0, abs=RATE)
+
+    plant.run("auto", script())
+
+
+@pytest.mark.parametrize(
+    ("before", "delays", "beats"),
+    [(3, {"inputs[0]": 4}, False), (3, {"inputs[0]": 2, "heartbeat": 3}, True), (0, {"inputs[0]": 2}, False)],
+    ids=["too late for a heartbeat", "the heartbeat itself", "while taking over"],
+)
+def test_a_write_that_comes_late_leaves_the_plant_to_the_plc(plant, monkeypatch, before, delays, beats):
+    plant.tracks = False
+    plant.set("enable", 0)
+    write = connection.Connection.write
+    waiting = {}
+
+    def slow(link, values):
+        for _ in range(sum(waiting.pop(tag.key, 0) for tag in values)):
+            plant.tick()
+        write(link, values)
+
+    def script():
+        plant.set("enable", 1)
+        yield from wait(before)
+        waiting.update(delays)
+        heartbeat = plant.get([plant.tags.heartbeat])
+        yield
+        assert plant.entries[-1].detail == "a write came late" and plant.get([plant.tags.active]) == [0]
+        assert (plant.get([plant.tags.heartbeat]) != heartbeat) == beats
+        yield from wait(3)
+        assert plant.seen[-1].remote
+
+    monkeypatch.setattr(connection.Connection, "write", slow)
+    plant.run("auto", script())
+
+
+def test_a_run_gives_way_to_one_that_has_taken_the_plant_and_writes_no_more(plant):
+    def rival():
+        yield from wait(2)
+        for count in range(20_000, 20_010):
+            plant.set("heartbeat", count)
+            yield
+
+    outcome = plant.run("auto", rival(), ends_early=True)
+    assert (outcome.ticks, outcome.writes, outcome.control) == (5, 3, "Another run has this plant.")
+    assert plant.get([plant.tags.heartbeat, plant.tags.active]).tolist() == [20_002, 1]
 
 
 def test_a_run_that_ends_with_the_link_down_says_so(plant, cable):
@@ -175,11 +277,10 @@ def test_a_refused_write_hands_control_back_at_once(plant, server, cable):
     assert f"{tag} was refused" in outcome.fault
 
 
-def test_advise_leaves_every_command_as_it_was(plant):
-    commands = plant.get(plant.tags.inputs)
+def test_advise_leaves_every_command_to_the_plc(plant):
     plant.run("advise", ticks=8)
-    assert all((tick.command == commands).all() and not tick.remote for tick in plant.seen)
-    assert (plant.entries[-1].command != commands).all()
+    assert all((tick.command == tick.before).all() and not tick.remote for tick in plant.seen)
+    assert (plant.entries[0].command != plant.entries[0].u).all()
 
 
 WRONG = {

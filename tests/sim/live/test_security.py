@@ -1,10 +1,15 @@
 """OPC UA with signing, encryption and a login."""
 
 import logging
+import re
+import shlex
+import shutil
+import subprocess
 import threading
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 from asyncua import ua
@@ -72,21 +77,42 @@ def test_an_encrypted_run_shows_no_tag_on_the_wire_and_no_secret_anywhere(bench,
     assert plant.run("auto", ticks=3).writes == 3
     wire = b"".join(bench.sent)
     assert b"Basic256Sha256" in wire and b"heartbeat" not in wire
-    left = wire + caplog.text.encode() + b"".join(path.read_bytes() for path in plant.out.iterdir())
+    left = wire + caplog.text.encode() + b"".join(path.read_bytes() for path in plant.out.rglob("*.*"))
     assert SECRET.encode() not in left and KEY_SECRET.encode() not in left
 
 
-def test_a_signed_run_shows_its_tags_and_still_hides_the_password(bench, secured):
+@pytest.fixture
+def signing(secured):
+    """The endpoint, while the server also offers one that only signs."""
     inner = secured[0]._server
     inner.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_Sign])
     offered = list(inner.iserver.endpoints), list(inner._policies)
     secured[0]._background.call(inner._setup_server_nodes())  # the one server takes seconds to build
-    try:
-        assert bench(security="sign").run("auto", ticks=3).writes == 3
-    finally:
-        inner.iserver.endpoints[:], inner._policies[:] = offered
+    yield inner.iserver.endpoints[-1]
+    inner.iserver.endpoints[:], inner._policies[:] = offered
+
+
+def test_a_signed_run_shows_its_tags_and_still_hides_the_password(bench, signing):
+    assert bench(security="sign").run("auto", ticks=3).writes == 3
     wire = b"".join(bench.sent)
     assert b"heartbeat" in wire and SECRET.encode() not in wire
+
+
+def test_a_signed_run_refuses_a_server_that_asks_for_the_password_in_clear(bench, signing):
+    signing.UserIdentityTokens[0].SecurityPolicyUri = "http://opcfoundation.org/UA/SecurityPolicy#None"
+    with pytest.raises(ValueError, match=f'{PASSWORD} in clear.*"encrypt"'):
+        bench(security="sign").run("auto", ticks=1)
+    assert SECRET.encode() not in b"".join(bench.sent)
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
+def test_the_manuals_command_makes_the_certificate_of_an_application(tmp_path):
+    manual = (Path(__file__).parents[3] / "docs" / "live.md").read_text("utf-8")
+    command = re.search(r"^openssl .*?(?=```)", manual, re.S | re.M)[0].replace("\\\n", "")
+    subprocess.run(shlex.split(command), cwd=tmp_path, check=True, capture_output=True)
+    extensions = x509.load_pem_x509_certificate((tmp_path / "ccast.pem").read_bytes()).extensions
+    assert not extensions.get_extension_for_class(x509.BasicConstraints).value.ca
+    assert extensions.get_extension_for_class(x509.KeyUsage).value.key_cert_sign
 
 
 @pytest.mark.parametrize(
