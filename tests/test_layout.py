@@ -46,7 +46,7 @@ def test_imports_run_one_way(package):
 
 def test_every_library_that_is_imported_is_declared_once():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    extras = [each for extra in ("control", "fmu", "live") for each in project["optional-dependencies"][extra]]
+    extras = [each for extra in ("control", "fmu", "live", "mat") for each in project["optional-dependencies"][extra]]
     declared = Counter(map(distribution, project["dependencies"] + extras))
     assert [name for name, count in declared.items() if count > 1] == []
     libraries = {name for package in LAYERS for name in imported(package)} - sys.stdlib_module_names - set(LAYERS)
