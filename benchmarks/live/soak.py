@@ -92,8 +92,8 @@ class Soak:
         self.counts: Counter[str] = Counter()
         self.breaches: list[str] = []
 
-    def run(self, ticks: int, folder: Path) -> None:
-        self._script = self._days(ticks)
+    def run(self, ticks: int, calm: int, folder: Path) -> None:
+        self._script = self._days(ticks, calm)
         with plant_time(lambda: self.ticks * DT / SPEED, self._tick), patch("os.fsync", self._sync), suppress(Over):
             while True:
                 self._dead = False
@@ -115,14 +115,14 @@ class Soak:
     def _see(self, entry: Entry) -> None:
         self._status = entry.status
 
-    def _days(self, ticks: int) -> Iterator[None]:
+    def _days(self, ticks: int, calm: int) -> Iterator[None]:
         """It goes on after each of the plant's ticks. The faults come in rounds, in which each leads once."""
         while self.ticks < ticks:
             for first in self._rng.permutation(FAULTS).tolist():
                 names = [first, *self._rng.choice(FAULTS, self._rng.integers(2)).tolist()]
                 yield from self._suffer(list(dict.fromkeys(names)))
                 yield from self._recover(names)
-                yield from _wait(self._rng.integers(LONGEST_CALM))
+                yield from _wait(self._rng.integers(calm))
         setpoint = self._scenario.phases[0].setpoint
         for _ in range(SETTLE_TICKS):
             self._server.put(dict(zip(self._tags.setpoints, setpoint, strict=True)))
@@ -252,14 +252,14 @@ def _wait(ticks: Any) -> Iterator[None]:
         yield
 
 
-def soak(ticks: int, seed: int, link: str, model: str = "ccast") -> Soak:
+def soak(ticks: int, seed: int, link: str, model: str = "ccast", calm: int = LONGEST_CALM) -> Soak:
     """It ends with the round of faults in which `ticks` are reached."""
     scenario = kiln(model)
     server = make_server(Address.of(f"{link}://127.0.0.1:0"), scenario.live, tags_of(scenario, link))
     with closing(server), tempfile.TemporaryDirectory() as folder:
         server.listen()
         done = Soak(scenario, server, LINKS[link](server.address, scenario.live), seed)
-        done.run(ticks, Path(folder))
+        done.run(ticks, calm, Path(folder))
     return done
 
 

@@ -17,12 +17,12 @@ from sim.live.connection import Connection
 from sim.live.handshake import Handshake
 from sim.live.links.base import Sample
 from sim.live.modes.advisor import Advisor
-from sim.live.modes.step_test import PAST_LIMIT, StepTest
+from sim.live.modes.step_test import StepTest
 from sim.live.pacing import Pace, stop_on_signals
 from sim.live.readings import Reader, Reading
 from sim.live.records.folder import Folder
 from sim.live.records.journal import Entry, Journal
-from sim.live.records.wiring import ROLES, Wiring
+from sim.live.records.wiring import Wiring
 from sim.live.tags import Tag
 from sim.logs.fitting import Fit
 from sim.scenarios.scenario import Scenario
@@ -125,7 +125,7 @@ class Runner:
         self._handshake = Handshake(connection, pace)
 
         last, tested, any_test = _history(journal)
-        self._wiring = _wiring(scenario, connection)
+        self._wiring = Wiring.of(scenario, connection)
         folder.check_wiring(self._wiring, scenario, any_test)
         self._resumed = last is not None or folder.controller_path.exists()
         self.last_url = last.url if last else None
@@ -332,18 +332,13 @@ class Runner:
         if self._handshake.tripped:
             return "handed_back", self._handshake.tripped
         if obstacle:
-            return "backing_off" if obstacle == PAST_LIMIT else "waiting", obstacle
+            return "waiting", obstacle
         status = "setpoint_limited" if reading.notice and action.status == "ok" else action.status
         return status, "; ".join(filter(None, (action.detail, reading.notice)))
 
 
 def _words(error: Exception) -> str:
     return str(error) or type(error).__name__
-
-
-def _wiring(scenario: Scenario, connection: Connection) -> Wiring:
-    tags = [tag for role in ROLES for tag in getattr(connection.tags, role) if tag] if scenario.live.tags else []
-    return Wiring(scenario.problem.dt, {tag.key: connection.lasting_address(tag) for tag in tags})
 
 
 def _history(journal: Journal) -> tuple[Entry | None, list[Entry], bool]:

@@ -15,7 +15,7 @@ from sim.comparison.controllers import PASSED_ON, PLANNING
 from sim.comparison.rivals import Settings
 from sim.live.readings import Reading
 from sim.live.records.folder import Folder
-from sim.live.records.journal import Entry
+from sim.live.records.journal import UNLEARNED, Entry
 from sim.scenarios.scenario import Scenario
 
 BRIEFLY = 3  # ticks; after following for longer, the supervisor has been judging a loop that is not its own
@@ -80,7 +80,7 @@ class Advisor:
     def pause(self, reading: Reading) -> Action:
         """In place of `step`, on a tick whose row is not to be learned."""
         self._unseen = math.inf
-        return Action(reading.u, "plc")
+        return Action(reading.u, UNLEARNED)
 
     def unwritten(self) -> None:
         """The last action did not reach the plant."""

@@ -14,18 +14,17 @@ from sim.live.modes.sound_log import sound_log
 from sim.live.modes.steps import Steps
 from sim.live.readings import Reading
 from sim.live.records.folder import Folder
-from sim.live.records.journal import Entry
+from sim.live.records.journal import UNLEARNED, Entry
 from sim.live.tags import Tags
 from sim.logs.fitting import Fit, fit_log
 from sim.logs.verdict import INTERVAL
 from sim.scenarios.scenario import Scenario
 
-FIRST_VERDICT = 200  # ticks of log; a shorter one leaves too few rows to hold back
+FIRST_VERDICT = 200  # ticks of steps; a shorter log leaves too few rows to hold back
 NEXT_VERDICT = 1.5  # times the log's length at the last one
 RESPONSES = 4  # a log shorter than so many response times gives only rough steady gains
 CRAMPED = 0.1  # of commissioning.size; smaller steps mean that the outputs near their limits with no help from them
 UNEXPLAINED = 0.05  # of each output's variance, that a model may miss if its test is to end early
-PAST_LIMIT = "an output has passed its limit"
 
 
 class StepTest:
@@ -45,6 +44,7 @@ class StepTest:
         self._leading = False
         self._pause = 0  # ticks that the PLC has still to keep the outputs within their limits
         self._ticks = 0  # on which it wrote
+        self._earlier_ticks = sum(entry.written for entry in earlier)
         self._fitter = ThreadPoolExecutor(1)  # a fit can outlast the watchdog, so the ticks go on beside it
         self._verdict: Future[Fit] | None = None
         self._next_verdict = max(FIRST_VERDICT, 2 * scenario.commissioning.settle)
@@ -57,7 +57,7 @@ class StepTest:
         """Past a limit, the PLC's own loop knows better than the test which way to go."""
         past = (reading.x < reading.limits["x_min"]) | (reading.x > reading.limits["x_max"])
         self._pause = int(np.max(self._scenario.commissioning.hold)) if past.any() else max(self._pause - 1, 0)
-        return PAST_LIMIT if self._pause else ""
+        return "an output has passed its limit" if self._pause else ""
 
     def step(self, reading: Reading, leads: bool, lost: int) -> Action:
         self._rested += self._enough
@@ -71,7 +71,8 @@ class StepTest:
         return self._steps.step(reading, self._x, self._enough)
 
     def pause(self, reading: Reading) -> Action:
-        return self.step(reading, leads=False, lost=0)
+        """In place of `step`, on a tick whose row is not to be learned."""
+        return replace(self.step(reading, leads=False, lost=0), source=UNLEARNED)
 
     def unwritten(self) -> None:
         self._leading = False
@@ -90,8 +91,9 @@ class StepTest:
                 self.fit = self._verdict.result()
             self._verdict = None
         self._enough = self.fit is not None or self._ticks >= self._scenario.commissioning.ticks
-        if self._verdict is None and not self._enough and len(self._entries) >= self._next_verdict:
-            self._next_verdict = int(NEXT_VERDICT * len(self._entries))
+        stepped = self._earlier_ticks + self._ticks
+        if self._verdict is None and not self._enough and stepped >= self._next_verdict:
+            self._next_verdict = int(NEXT_VERDICT * stepped)
             self._verdict = self._fitter.submit(self._fitted, list(self._entries), self._steps.mean_share)
 
     def finish(self) -> None:

@@ -27,6 +27,7 @@ from sim.scenarios.scenario import Scenario
 FORMAT_VERSION = 2
 SYNC_SECONDS = 1.0  # each line reaches the system at once, and the disk this often
 MAX_DETAIL = 300  # characters
+UNLEARNED = "plc"  # the source of a tick on which the plant may have been down
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

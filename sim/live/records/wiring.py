@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ccast.files import atomic
+from sim.live.connection import Connection
 from sim.logs.fitting import Origin
 from sim.report.sheets import as_text
 from sim.scenarios.scenario import Scenario
@@ -19,6 +20,11 @@ CLOCK_TOLERANCE = 0.01  # of a tick; that of a log is estimated from its time st
 class Wiring(NamedTuple):
     dt: float
     addresses: dict[str, str]  # by the tag's key; empty for the default tags, which differ by protocol
+
+    @classmethod
+    def of(cls, scenario: Scenario, connection: Connection) -> "Wiring":
+        tags = [tag for role in ROLES for tag in getattr(connection.tags, role) if tag] if scenario.live.tags else []
+        return cls(scenario.problem.dt, {tag.key: connection.lasting_address(tag) for tag in tags})
 
     @classmethod
     def load(cls, path: Path) -> "Wiring":

@@ -22,6 +22,7 @@ from sim import Rig, load_scenario
 from sim.cli import main
 from sim.live import status
 from sim.live.records import journal as journal_module
+from sim.live.records import report
 from sim.live.servers import plc as plc_module
 from sim.live.servers.serving import serving
 from sim.live.tag_list import tags_of
@@ -65,11 +66,13 @@ def served(scheme):
 
 
 @pytest.mark.parametrize("scheme", ["opc.tcp", "modbus"])
-def test_from_a_step_test_to_control_and_a_report(ccast, scheme):
+def test_from_a_step_test_to_control_and_a_report(ccast, scheme, monkeypatch):
     with served(scheme) as (_, server, _):
         run = f"run kiln.toml --url {server.address} --speed {SPEED}"
-        assert "Informative enough to control from: yes" in ccast(f"{run} --mode test").out
-        advised = json.loads(ccast(f"{run} --mode advise --ticks 10 --json").out)
+        with monkeypatch.context() as patch:
+            patch.setattr(report, "write_live_report", lambda *_: None)  # slow, and the last run writes it anew
+            assert "Informative enough to control from: yes" in ccast(f"{run} --mode test").out
+            advised = json.loads(ccast(f"{run} --mode advise --ticks 10 --json").out)
         controlled = json.loads(ccast(f"{run} --mode auto --ticks 40 --json").out)
     assert (advised["ticks"], advised["writes"], advised["fallbacks"]) == (10, 0, 0)
     assert (controlled["writes"], controlled["resumed"], controlled["fallbacks"]) == (40, True, 0)

@@ -58,7 +58,7 @@ def test_past_a_limit_a_step_test_leaves_the_plant_to_the_plc(bench):
 def test_a_step_test_that_is_never_enabled_writes_nothing_and_leaves_no_model(bench):
     plant = bench(model="arx")
     plant.set("enable", 0)
-    outcome = plant.run("test", ticks=20)
+    outcome = plant.run("test", ticks=210)  # past the first verdict
     assert outcome.writes == 0 and "no input was stepped" in outcome.fault
     assert not (plant.out / "model.ccast").exists()
 
