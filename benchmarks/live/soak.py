@@ -150,7 +150,7 @@ class Soak:
                 self._rig.u = np.where(np.arange(len(tags.inputs)) == held, self._rng.uniform(2, 8), self._rig.u)
                 self._server.put({tags.readbacks[held]: self._rig.u[held]})
             if "second run" in names:
-                self._server.put({tags.heartbeat: 30_000.0 + tick, tags.active: 0.0})
+                self._server.put({tags.heartbeat: 30_000.0 + tick})
             yield
         while self._stalled:
             yield
