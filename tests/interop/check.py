@@ -246,7 +246,7 @@ class Check:
         server.reaches("shed")
         resumed = self.run("--mode auto --ticks 20")
         assert resumed["resumed"] and resumed["writes"] and server.check_limits(), resumed
-        assert not any(PASSWORD.encode() in path.read_bytes() for path in self.out.iterdir())
+        assert not any(PASSWORD.encode() in path.read_bytes() for path in self.out.rglob("*.*"))
         self.passed("the watchdog shed a killed run, and the next one resumed")
 
     def rearm(self) -> None:
