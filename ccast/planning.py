@@ -40,6 +40,7 @@ class LocalModel:
     delays: Codes  # (k,)
     filter_gain: Array  # (N, p)
     noise: Array  # (p,) the standard deviation of x − C ξ
+    rows: int  # that the regime has learned from
     draws: "tuple[LocalModel, ...]" = ()  # other plants that the log allows, from the posterior
 
 

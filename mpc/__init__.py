@@ -9,6 +9,7 @@ from mpc.pid_rules import gains_from_steps, suggest_gains
 from mpc.problem import Problem
 from mpc.realtime.clock import pace
 from mpc.responses import step_responses
+from mpc.robustness.margins import Margins
 
 __all__ = [
     "MPC",
@@ -17,6 +18,7 @@ __all__ = [
     "Action",
     "Controller",
     "Gains",
+    "Margins",
     "Problem",
     "Terms",
     "gains_from_steps",

@@ -63,3 +63,9 @@ def checked_probe(value: Any, inputs: int) -> Array:
             f"probe is {probe.tolist()}; pass a share of the range from 0 to {MAX_PROBE}, or one per input"
         )
     return probe
+
+
+def checked_learn(learn: Any, model: Any) -> bool:
+    if not learn and not (hasattr(model, "observe") and getattr(model, "fitted", True)):
+        raise ValueError("learn=False needs a model that can filter without learning; pass a fitted CCast")
+    return bool(learn)

@@ -23,6 +23,7 @@ from mpc.problem import Problem, amount
 from mpc.realtime import clock
 from mpc.realtime.deadline import RealTime
 from mpc.realtime.rehearsal import rehearse, stand_in
+from mpc.robustness.margins import Margins
 from mpc.supervision.fallback import Fallback
 from mpc.supervision.probe import Probe
 from mpc.supervision.screen import Screen
@@ -37,12 +38,13 @@ class MPC:
     model: any `Forecaster`. An unfitted one makes a cold start: the fallback acts until the model has earned trust.
     optimizer: "sampling", "convex" or "qp".
     moves: how many values of each input a plan chooses; it is linear between them. By default 10 to 20.
-    centring: with more inputs than setpoints, the weight that draws their spare combinations toward mid-range.
+    centring: with more inputs than setpoints, the weight that draws their spare combinations toward rest.
     samples, rounds, update, threads, cost: for "sampling"; see `mpc.optimizers.sampling.Sampling`.
     extend: for "convex"; see `mpc.optimizers.convex.Convex`.
     fallback: a `PID` (it is copied), "hold", or None for PI loops derived from the model.
     probe: the test signal's size while the model is not trusted, as a share of each input's range.
     u0: the input in force at the start; by default the model's last, or else mid-range.
+    learn: if False the model's parameters stay as they are, and only its filter runs. It needs a fitted `CCast`.
     deadline: seconds that `step` may take. This turns on real-time mode; call `close` or use `with` afterwards.
     """
 
@@ -65,9 +67,11 @@ class MPC:
         probe: Any = 0.05,
         u0: Any = None,
         deadline: float | None = None,
+        learn: bool = True,
     ) -> None:
         options = {"samples": samples, "rounds": rounds, "update": update, "threads": threads}
         settings = {"optimizer": optimizer, "seed": seed, "moves": moves, "centring": centring, "probe": probe}
+        settings["learn"] = arguments.checked_learn(learn, model)
         self._assemble(model, problem, settings | options, cost, extend, fallback, u0)
         if self._planner.learner.fitted:
             self._planner.take_survey(np.array(self._u + self._measured))
@@ -106,13 +110,13 @@ class MPC:
         moves = None if settings["moves"] is None else whole("moves", settings["moves"])
         centring = amount("centring", settings["centring"])
         hooked = cost is not None or extend is not None
-        self._planner = Planner(Learner(model), problem, optimizer, moves, centring, hooked)
+        self._planner = Planner(Learner(model, settings["learn"]), problem, optimizer, moves, centring, hooked)
 
         pid = copy.deepcopy(fallback) if isinstance(fallback, PID) else None
         if u0 is None:
             u0 = layout.last_u[:m] if layout else pid and pid.u
         self._u = signals.starting_input(problem, u0)  # the last action
-        self._fallback = Fallback(problem, pid, Probe(problem, probe, seed), self._u)
+        self._fallback = Fallback(problem, pid, Probe(problem, probe * settings["learn"], seed), self._u)
         self._derives_fallback = fallback is None
         self._screen = Screen(problem, layout)
         self._switches: Switches | None = None
@@ -172,6 +176,23 @@ class MPC:
         if task is None or not self._planner.planned or self._busy():
             return None
         return task.grid.fill(task.plan)[:, : self._problem.inputs].copy()
+
+    def margins(self, sig: Any = None) -> Margins:
+        """How much model error the loop can take where no limit binds, in the regime that `sig` or else the last
+        signal leads to. A curved regime is taken at its logged mean inputs.
+
+            controller.margins().gain  # (m,) the factor by which each input's gain may rise
+        """
+        self._finish_thinking("its margins cannot be found")
+        return self._planner.margins(sig)
+
+    def _finish_thinking(self, consequence: str) -> None:
+        if self._live is not None:
+            self._live.finish()
+        if self._busy():
+            raise TimeoutError(f"a solve has hung and may yet change the model, so {consequence} now")
+        self._planner.catch_up()
+        self._planner.set_problem(self._problem)
 
     def _busy(self) -> bool:
         """Whether a solve is running on another thread."""
@@ -333,12 +354,7 @@ class MPC:
         The keys here, and in each part's `state`, are the file's schema. Changing one takes a step in
         `ccast.migrations`; renaming an attribute takes none.
         """
-        if self._live is not None:
-            self._live.finish()
-        if self._busy():
-            raise TimeoutError("a solve has hung and may yet change the model, so the controller cannot be saved now")
-        self._planner.catch_up()
-        self._planner.set_problem(self._problem)
+        self._finish_thinking("the controller cannot be saved")
         return self._screen.state() | {
             "model": self.model,
             "problem": self.problem.state(),

@@ -27,6 +27,7 @@ class Problem:
     u_price (m,), x_price (p,): add u_price·u + x_price·x to each tick's cost. A negative price is a reward.
     u_levels: for each input a list of its only values, or None. min_hold (m,): the ticks that it must keep each.
     limit_rank (p,): when the outputs' limits conflict, those of rank 1 are given up last.
+    u_target (m,): where a spare input should rest, or None for one that has no such place.
     """
 
     dt: float
@@ -46,6 +47,7 @@ class Problem:
     u_levels: levels.Levels
     min_hold: Codes
     limit_rank: Codes
+    u_target: Array
 
     def __init__(
         self,
@@ -67,6 +69,7 @@ class Problem:
         u_levels: Any = None,
         min_hold: Any = None,
         limit_rank: Any = None,
+        u_target: Any = None,
     ) -> None:
         u_min, x_scale = _finite("u_min", u_min), _finite("x_scale", x_scale)
         m, p = len(u_min), len(x_scale)
@@ -87,6 +90,7 @@ class Problem:
             x_price=_price("x_price", x_price, p),
             min_hold=_counts("min_hold", min_hold, m, least=0),
             limit_rank=_counts("limit_rank", limit_rank, p, least=1),
+            u_target=_limit("u_target", u_target, m, math.nan),
         )
         if len(self.u_max) != m:
             raise ValueError(f"u_min has {m} values and u_max has {len(self.u_max)}; give both one per input")
@@ -94,6 +98,8 @@ class Problem:
             for i, (a, b) in enumerate(zip(getattr(self, low), getattr(self, high), strict=True)):
                 if a >= b:
                     raise ValueError(f"limits are crossed: {low}[{i}] = {a:g} must be below {high}[{i}] = {b:g}")
+        for j in np.flatnonzero((self.u_target < self.u_min) | (self.u_target > self.u_max)):
+            raise ValueError(f"u_target[{j}] = {self.u_target[j]:g} is outside that input's limits; move it inside")
         for name in ("x_scale", "du_max"):
             if (getattr(self, name) <= 0).any():
                 raise ValueError(f"{name} is {getattr(self, name).tolist()}; each value must be above zero")
@@ -173,6 +179,7 @@ class Problem:
             "u_levels": list(self.u_levels),
             "min_hold": self.min_hold,
             "limit_rank": self.limit_rank,
+            "u_target": self.u_target,
         }
 
 
@@ -219,7 +226,7 @@ def _counts(name: str, value: Any, size: int, least: int) -> Codes:
 def _limit(name: str, value: Any, size: int, absent: float) -> Array:
     vector = numbers(name, value)
     if vector.shape not in ((), (size,)):
-        raise ValueError(f"{name} has shape {vector.shape}; pass one value, or {size} with None for no limit")
+        raise ValueError(f"{name} has shape {vector.shape}; pass one value, or {size} with None where there is none")
     vector = np.where(np.isnan(vector), np.full(size, absent), vector)
     vector.flags.writeable = False
     return vector

@@ -20,9 +20,7 @@ STEP = 0.1  # of the range, toward its middle, for a model that gives no Jacobia
 MATTERS = 0.2  # of an output's strongest response
 STIRRED = 0.01  # the share of its peak below which a response has surely not started
 FAR = 20  # in x_scale: the largest error that a loop is designed for
-EXACT_DEAD_TIME = 15  # ticks; up to so many are learned to the tick
 RISEN = 0.8  # the share of its peak at which a response's rise ends
-QUICKEST = 0.25  # of the dead time beyond those, or of the rise if that is shorter: the least 1/ω
 MOST_PAIRS = 64  # of an output and an input; with more, the Jacobian over LENGTH ticks is too large
 SWINGS = 3  # of an x_scale per input range, after which a response that never ends has shown its time scale
 REACTED = 0.1  # of all that the inputs can do to an output
@@ -45,7 +43,7 @@ def step_responses(model: Forecaster, problem: Problem, sig: Any = None, *, u0: 
             steps = model.linearise(held, ahead)[1].reshape(LENGTH, p, LENGTH, -1).sum(axis=2)[:, :, :m]
         else:
             steps = _stepped(model, problem, held, ahead)
-        return _until_runaway(steps, problem)
+        return until_runaway(steps, problem)
 
 
 def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) -> Array:
@@ -60,7 +58,7 @@ def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) ->
     with np.errstate(all="ignore"):
         long = _stepped(model, problem, np.tile(u0, (LONG, 1)), None if sig is None else [sig] * LONG)
         long[:LENGTH] = steps
-        long = _until_runaway(long, problem)
+        long = until_runaway(long, problem)
     return _until_swung(long, problem) if is_curved(model) else long
 
 
@@ -94,7 +92,7 @@ def nudges(problem: Problem, u: Array, share: float) -> Array:
     return share * problem.u_range * np.where(u[: problem.inputs] > problem.u_min + problem.u_range / 2, -1, 1)
 
 
-def _until_runaway(steps: Array, problem: Problem) -> Array:
+def until_runaway(steps: Array, problem: Problem) -> Array:
     size = np.abs(normalised(steps, problem)).max(axis=(1, 2))
     begun = int(np.argmax(size >= 1))
     tame = size < RUNAWAY * np.nanmax(size[: begun + EARLY], initial=1)
@@ -141,20 +139,10 @@ def dead_ticks(scaled: Array) -> Codes:
     return (ticks * still).max(axis=0)
 
 
-def least_move_weights(scaled: Array) -> Array:
-    """(m,) the move weights that leave the loop a delay margin, from `normalised` responses.
-
-    Where a slow rise follows a long dead time, noise hides where the one ends and the other begins, and a loop that is
-    quicker than that error swings from limit to limit. Under the weight w a loop crosses over where |G(iω)| = √w·ω,
-    and |G(iω)| is about the step response 1/ω after the dead time.
-    """
+def dead_times(scaled: Array) -> Codes:
+    """(m,) the longest dead time among each input's `strong` responses."""
     near = scaled.clip(-FAR, FAR)  # beside the end of a runaway, all its start would pass for dead time
-    counted = strong(near)
-    dead = np.where(counted, dead_ticks(near), len(near)).min(axis=0)
-    rise = np.where(counted, ticks_to_reach(near, RISEN), len(near)).min(axis=0) - dead
-    quickest = QUICKEST * np.clip(dead - EXACT_DEAD_TIME, 0, rise)
-    by_then = np.arange(len(scaled))[:, None] <= dead + quickest
-    return (quickest * (np.abs(scaled).max(axis=1) * by_then).max(axis=0)) ** 2
+    return (dead_ticks(near) * strong(near)).max(axis=0, initial=0)
 
 
 def reaction(steps: Array, problem: Problem) -> Codes:
@@ -172,13 +160,3 @@ def disagreement(old: Array, new: Array, u_range: Array, x_scale: Array) -> floa
     change, size = ((steps**2 * weight).sum(axis=(0, 2)) for steps in (new[:ticks] - old[:ticks], new[:ticks]))
     ratios = np.divide(change, size, out=np.full(len(size), np.inf), where=size > 0)
     return math.sqrt(ratios[~np.isnan(x_scale)].max(initial=0))
-
-
-def spare_directions(steps: Array, problem: Problem, tracked: Any, usable: Any) -> Array:
-    """(d, m) orthonormal ways to shift the `usable` inputs, in shares of their range, that no setpoint notices."""
-    gain = normalised(steps, problem)[-1][np.ix_(tracked, usable)]
-    extra = gain.shape[1] - gain.shape[0] if gain.any() else 0
-    directions = np.zeros((max(extra, 0), problem.inputs))
-    if extra > 0:
-        directions[:, usable] = np.linalg.svd(gain)[2][-extra:]
-    return directions

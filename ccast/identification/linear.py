@@ -16,8 +16,9 @@ from ccast.identification.curves.likelihood import Piece
 from ccast.identification.curves.search import search_disturbance
 from ccast.identification.regimes import finding, order
 from ccast.identification.samples import Samples
-from ccast.identification.selection import FOLDS, Validation, folds
-from ccast.method.assembly import Equation, Upsets, assemble
+from ccast.identification.selection import FOLDS, RUNAWAY_PRICE, Validation, folds
+from ccast.method.assembly import Element, Equation, Upsets, assemble
+from ccast.method.dynamics import jacobian
 from ccast.method.settings import Settings
 from ccast.method.switcher import Switcher
 from ccast.method.tables import Lags, Readouts, Tables
@@ -60,6 +61,16 @@ class Linear:
     def upsets(self) -> list[Upsets]:
         return [self._regression_upsets(i) if self.on_lags[i] else own.upsets for i, own in enumerate(self.curves)]
 
+    @cached_property
+    def runs_away(self) -> bool:
+        """Whether the feedback of some regime is unstable."""
+        fed_back = np.flatnonzero(self.lags.channel < len(self.curves))
+        if not (len(fed_back) and self.on_lags.any()):
+            return False
+        lags = self.samples.lags(_elements(self.lags, fed_back))
+        weights = self.readouts.weights[:, :, fed_back] * self.on_lags[:, None]
+        return any(np.abs(np.linalg.eigvals(jacobian(lags, own, 0)[0])).max() > 1 for own in weights)
+
     def _relative_noise(self, readouts: Readouts) -> Array:
         return readouts.noise / np.average(self.readouts.noise, axis=0, weights=self.readouts.rows)
 
@@ -92,11 +103,14 @@ class Linear:
         return tables
 
     def _regression(self, readouts: Readouts, i: int) -> Equation:
-        own, columns = self.lags.read_by(i)
-        elements = list(zip(own.channel.tolist(), own.delay.tolist(), own.rate.tolist(), strict=True))
+        _, columns = self.lags.read_by(i)
         cov = readouts.cov[:, i, : len(columns), : len(columns)]
         noise = self._relative_noise(readouts)[:, i]
-        return Equation(elements, readouts.weights[:, i, columns], cov, noise, self.upsets[i])
+        return Equation(_elements(self.lags, columns[:-1]), readouts.weights[:, i, columns], cov, noise, self.upsets[i])
+
+
+def _elements(lags: Lags, columns: Codes) -> list[Element]:
+    return [(int(lags.channel[k]), int(lags.delay[k]), float(lags.rate[k])) for k in columns]
 
 
 def set_outputs(tables: Tables, samples: Samples, upsets: list[Upsets]) -> None:
@@ -135,11 +149,13 @@ def choose_linear(samples: Samples, curves: list[Equation], hint: Codes, setting
     for found in finding.candidates(samples, lags, hint, settings):
         model = replace(pooled, switcher=found.switcher, regime=found.regime)
         mixed, errors = judge.mixed(model, judge.cross_validate(model))
-        if judge.validation.beats(errors, least, found.price - paid, single_errors):
-            best, least, paid, richest = mixed, errors, found.price, model
+        price = found.price + (RUNAWAY_PRICE if mixed.runs_away and not single.runs_away else 0.0)
+        if judge.validation.beats(errors, least, price - paid, single_errors):
+            best, least, paid, richest = mixed, errors, price, model
     if best.regimes > 1:
         lags = order.choose(samples, best.regime, curves)
-        best, richest = replace(best, lags=lags), replace(richest, lags=lags)
+        if best.runs_away or not replace(best, lags=lags).runs_away:
+            best, richest = replace(best, lags=lags), replace(richest, lags=lags)
     return Choice(replace(best, thorough=True), single, richest)
 
 

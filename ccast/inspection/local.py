@@ -119,4 +119,6 @@ def _in_plant_units(
 ) -> LocalModel:
     scale = tables.lags.scale[: len(c)]
     noise = scale * np.sqrt(tables.readouts.noise[regime])
-    return LocalModel(a, b, scale[:, None] * c, taps[:, 0].copy(), taps[:, 1].copy(), filter_gain / scale, noise)
+    inputs, delays = taps.T.copy()
+    rows = int(tables.readouts.rows[regime])
+    return LocalModel(a, b, scale[:, None] * c, inputs, delays, filter_gain / scale, noise, rows)

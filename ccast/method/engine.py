@@ -79,7 +79,7 @@ class Engine(Estimator):
         return self.made_at >= 0
 
     def newest_age(self) -> int:
-        """Ticks since the first regime was made that has not been identified."""
+        """Ticks since the first regime that nothing announced was made, since the last identification."""
         return int(self.tables.stream.clock[0]["tick"]) - self.made_at
 
     def is_unclear(self) -> bool:

@@ -28,8 +28,8 @@ _take = direct(tick.take)
 class Estimator:
     """The tables, and the window that they were learned from.
 
-    `made_at` is the tick of the first regime that was made online, or −1. `version` counts the changes that
-    are more than a row's small step.
+    `made_at` is the tick of the first regime that was made with no announcement, or −1. `version` counts the changes
+    that are more than a row's small step.
     """
 
     def __init__(self, tables: Tables, rows: Array, settings: Settings) -> None:
@@ -43,10 +43,39 @@ class Estimator:
         row = self.window.next_row()
         if label >= 0 and self.tables.switcher.alias[label] < 0:
             self._meet(label)
-        alarm = _take(self.tables, row, x, u, label, level)
+        alarm = _take(self.tables, row, x, u, label, level, True)
         self.window.count += 1
         if alarm and self.tables.ode is None:  # a network's filter follows its own gains
             self._answer_alarm()
+
+    def observe(self, x: Array, u: Array, label: int, level: Array) -> None:
+        """Filter a row, with no test for outliers or jumps. A known regime may take over, and none is made."""
+        stream, alias = self.tables.stream, self.tables.switcher.alias
+        row = self.window.next_row()
+        if label >= 0 and alias[label] < 0:
+            alias[label] = self._usual_alias(label)
+        thresholds = stream.output["jump_threshold"].copy()
+        stream.output["jump_threshold"] = np.inf
+        _take(self.tables, row, x, u, label, level, False)
+        stream.output["jump_threshold"] = thresholds
+        self.window.count += 1
+        if stream.likelihood_cusum.max() > LIKELIHOOD_THRESHOLD:
+            self._enter(*self._take_up_rival())
+
+    def _usual_label(self) -> int:
+        return int(np.bincount(self.window.rows[-LABEL_ROWS:, CODE].astype(np.int64) + 1).argmax()) - 1
+
+    def _usual_alias(self, label: int) -> int:
+        usual, alias = self._usual_label(), self.tables.switcher.alias
+        return alias[usual] if usual >= 0 and alias[usual] >= 0 else label
+
+    def _take_up_rival(self) -> tuple[int, int]:
+        """Give the filter the state of the cell's likeliest other regime. Returns that, and the rows it explains."""
+        stream, belief = self.tables.stream, self.tables.belief
+        rival = int(stream.likelihood_cusum.argmax())
+        belief.mean[:] += belief.rivals[rival]
+        belief.sensitivity[:] = 0.0
+        return rival, min(int(stream.rival_age[rival]), self.window.count)
 
     def _meet(self, label: int) -> None:
         """A new label follows the usual one through the tree.
@@ -55,8 +84,8 @@ class Estimator:
         """
         switcher, clock = self.tables.switcher, self.tables.stream.clock[0]
         recent = self.window.rows[-LABEL_ROWS:]
-        usual = np.bincount(recent[:, CODE].astype(np.int64) + 1).argmax() - 1
-        switcher.alias[label] = switcher.alias[usual] if usual >= 0 and switcher.alias[usual] >= 0 else label
+        usual = self._usual_label()
+        switcher.alias[label] = self._usual_alias(label)
         if np.count_nonzero(switcher.alias >= 0) > 2 + self.window.count / ROWS_PER_LABEL:
             return
         clock["innovation_cusum"] = max(clock["innovation_cusum"], clock["threshold"] - PRIMED)
@@ -81,10 +110,7 @@ class Estimator:
         clock = stream.clock[0]
         active = int(clock["regime"])
         if stream.likelihood_cusum.max() > LIKELIHOOD_THRESHOLD:
-            rival = int(stream.likelihood_cusum.argmax())
-            self.tables.belief.mean[:] += self.tables.belief.rivals[rival]
-            self.tables.belief.sensitivity[:] = 0.0
-            self._enter(active, rival, min(int(stream.rival_age[rival]), self.window.count))
+            self._learn_entry(active, *self._take_up_rival())
             return
 
         latest = (clock["tick"] - np.arange(min(RECENT, clock["dwell"], self.window.count))) % RECENT
@@ -100,12 +126,14 @@ class Estimator:
             if announced or since >= PROOF:
                 regime = self._create(best, offspring)
                 self._adopt(regime, offspring)
-                self._enter(active, regime, since)
+                self._learn_entry(active, regime, since)
+                if not announced and self.made_at < 0:
+                    self.made_at = int(clock["tick"])
             else:
                 clock["innovation_cusum"] = clock["threshold"] - PRIMED
         elif best != active:
             self._adopt(best, known[best])
-            self._enter(active, best, since)
+            self._learn_entry(active, best, since)
         else:
             clock["innovation_cusum"] = 0.0
 
@@ -133,7 +161,6 @@ class Estimator:
         readouts.parameter_variance[regime] = noise * (old.ode is None)
         readouts.rows[regime] = 0
         readouts.last_used[regime] = self.tables.stream.clock[0]["tick"]
-        self.made_at = self.made_at if self.made_at >= 0 else int(readouts.last_used[regime])
         self.version += 1
         return regime
 
@@ -174,16 +201,21 @@ class Estimator:
         if clock["cell"] == cell:
             clock["cell"] = len(self.tables.switcher.test) - 1 - (clock["label"] == label)
 
-    def _enter(self, source: int, target: int, since: int) -> None:
-        """Put `target` in force from `since` rows back."""
+    def _learn_entry(self, source: int, target: int, since: int) -> None:
+        """Enter `target`, and record what led there."""
         self.window.rows[-since:, REGIME] = target
         if self.settings.transitions:
             self._record_transition(source, target, since)
+        self.tables.readouts.rows[target] += since
+        self._enter(target, since)
+
+    def _enter(self, target: int, since: int) -> None:
+        """Put `target` in force from `since` rows back."""
+        self.window.rows[-since:, REGIME] = target
         switcher, stream = self.tables.switcher, self.tables.stream
         clock = stream.clock[0]
         switcher.active[clock["cell"]] = target
         switcher.member[clock["cell"], target] = True
-        self.tables.readouts.rows[target] += since
         clock["regime"] = target
         clock["dwell"] = since
         clock["innovation_cusum"] = 0

@@ -88,13 +88,21 @@ class CCast(Model):
         """How often the regimes have been identified again or added to since the fit. Online steps do not count."""
         return self._fitted_engine.version
 
-    def local_models(self, *, at: Any = None, draws: int = 16) -> list[LocalModel]:
-        """Each regime as a linear system with its filter, and so many draws from its posterior.
+    def local_model(self, regime: int = 0, *, at: Any = None, draws: int = 16) -> LocalModel:
+        """A regime as a linear system with its filter, and so many draws from its posterior.
 
         A curved regime is linearised in the steady state of the inputs `at` (m,), and has 16 draws at most.
         """
-        engine, z, draws = self._fitted_engine, self._operating_point(at), whole("draws", draws, least=0)
-        return [local_model(engine, regime, z, draws) for regime in range(len(engine.tables.readouts.rows))]
+        engine = self._fitted_engine
+        regime = whole("regime", regime, 0, len(engine.tables.readouts.rows) - 1)
+        return local_model(engine, regime, self._operating_point(at), whole("draws", draws, least=0))
+
+    def observe(self, x: Any, u: Any = None, sig: Any = None) -> None:
+        """Take a row as `update` does, and learn nothing: only the linear filter and the choice of regime run."""
+        row = self.layout
+        row.accept(x, u, sig)
+        self._engine.observe(row.last_x, row.last_u, row.last_label, row.last_level)
+        self._stored_forecast = None
 
     def _operating_point(self, at: Any) -> Array:
         p, m = self._sizes

@@ -23,12 +23,12 @@ PARAMETER_VARIANCE_RATE = 0.1  # per tick
 
 
 @lean
-def take(tables: Tables, row: Array, x: Array, u: Array, label: int, level: Array) -> bool:
+def take(tables: Tables, row: Array, x: Array, u: Array, label: int, level: Array, learn: bool) -> bool:
     """Store a new row in `row` and `tick` it. Returns the alarm."""
     clock = tables.stream.clock[0]
     write_row(row, x, u, label, level, clock.fresh)
     row[REGIME] = -1
-    alarm = tick(tables, tables.ode, row, clock.tick >= 0)  # always, but a literal would be compiled apart
+    alarm = tick(tables, tables.ode, row, learn)
     row[TICKS] = clock.age
     row[REGIME] = clock.regime
     return alarm

@@ -99,6 +99,7 @@ def bound_variables(plan: Array, held: Mask, knots: Codes, inputs: Records, vari
         for k in range(len(knots)):
             variable = variables[k * m + j]
             variable.low, variable.high = low, high
+            variable.rest = (inputs[j].rest - anchor) / span
             wanted = (plan[knots[k], j] - anchor) / span
             z = min(max(wanted, z - variable.move_limit, low), z + variable.move_limit, high)
             guess[k * m + j] = z
@@ -175,13 +176,13 @@ def add_prices(variables: Records, outputs: Records, predictions: Records, gain:
 
 @lean
 def add_centring(centring: Array, variables: Records, hessian: Array, gradient: Array) -> None:
-    """`Task.centre_along`: |centring·(z − middle)|²."""
+    """`Task.centre_along`: |centring·(z − rest)|²."""
     for row in centring:
         for a in range(len(row)):
             if row[a] != 0:
                 for b in range(len(row)):
                     hessian[a, b] += row[a] * row[b]
-                    gradient[a] -= row[a] * row[b] * (variables[b].low + variables[b].high) / 2
+                    gradient[a] -= row[a] * row[b] * variables[b].rest
 
 
 @lean
@@ -192,6 +193,16 @@ def _all_finite(predictions: Records, hessian: Array, gradient: Array) -> bool:
     for a in range(len(gradient)):
         total += hessian[a, a] + gradient[a]
     return math.isfinite(total)
+
+
+@lean
+def excess(z: Array, variables: Records, m: int) -> float:
+    """The most by which a solution is past a bound or a move limit."""
+    worst = 0.0
+    for a in range(len(z)):
+        move = abs(z[a] - (z[a - m] if a >= m else 0))
+        worst = max(worst, variables[a].low - z[a], z[a] - variables[a].high, move - variables[a].move_limit)
+    return worst
 
 
 @lean

@@ -18,7 +18,6 @@ from mpc.responses import (
     RISEN,
     STIRRED,
     dead_ticks,
-    least_move_weights,
     normalised,
     strong,
     ticks_to_reach,
@@ -67,21 +66,26 @@ class _Scale(NamedTuple):
 
 
 def outlook_for(
-    model: Forecaster, problem: Problem, u0: Array, outputs: Mask, adjustable: bool, far_sighted: bool
+    model: Forecaster, problem: Problem, u0: Array, outputs: Mask, adjustable: bool, far_sighted: bool, weights: Array
 ) -> Outlook:
-    """The automatic horizon is the median over the modes that the model has met.
+    """The automatic horizon is the median over the modes that the model has met, and outlasts the dead time of each.
 
     outputs (p,): those whose responses count.
     adjustable: whether it may replace a horizon of the user's that cannot work.
     far_sighted: whether limits or prices come as schedules, for which it pays to act as early as has any effect.
+    weights (m,): of the moves.
     """
     labels = list(model.layout.codes)[:MODES] if hasattr(model, "layout") else []
     present = whole_responses(model, problem, None, u0)
     modes = [whole_responses(model, problem, label, u0) for label in labels] or [present]
-    scales = sorted(_time_scale(normalised(steps, problem)[:, outputs], problem) for steps in modes)
+    scales = sorted(_time_scale(normalised(steps, problem)[:, outputs], problem, weights) for steps in modes)
     scale = scales[len(scales) // 2]
     if scales[0].horizon <= AMPLE < scale.horizon:  # a long plan takes one response to hold throughout
         scale = scale._replace(horizon=min(scale.horizon, max(scales[0].horizon, SEVERAL_MODES + 2 * scale.least)))
+    slowest = max(scales, key=lambda each: each.least)
+    if slowest.least > scale.least:
+        horizon = max(scale.horizon, min(slowest.horizon, slowest.least + scale.horizon))
+        scale = slowest._replace(horizon=horizon, window=max(scale.window, slowest.window))
     grid = _automatic_grid(scale, problem, far_sighted)
     outlook = Outlook(grid, present[: scale.window], "", _time_to_steady_state(present[:, outputs]))
     chosen = problem.horizon
@@ -119,7 +123,7 @@ def _runs_away(steps: Array) -> bool:
     return len(steps) not in (LENGTH, LONG)
 
 
-def _time_scale(whole: Array, problem: Problem) -> _Scale:
+def _time_scale(whole: Array, problem: Problem, weights: Array) -> _Scale:
     """Cover the dead time, any inverse response, the time to brake, and the time that the best plan takes to settle."""
     matters = strong(whole)
     if not matters.any():
@@ -129,7 +133,7 @@ def _time_scale(whole: Array, problem: Problem) -> _Scale:
         scaled = whole[:window]
         last = len(scaled) == len(whole)
         if last or (_has_got_going(scaled, whole) & (turned <= TRIAL_SHARE * window))[matters].all():
-            settling = _settling(scaled, problem.move_weight)
+            settling = _settling(scaled, weights)
             if last or settling <= TRIAL_SHARE * window:
                 break
     matters = strong(scaled)
@@ -182,16 +186,15 @@ def _braking(scaled: Array, dead_times: Codes) -> Codes:
     return 1 + (slope >= UP_TO_SPEED * slope.max(axis=0)).argmax(axis=0)
 
 
-def _settling(scaled: Array, move_weight: float) -> int:
+def _settling(scaled: Array, move_weights: Array) -> int:
     """The ticks that the best plan with no limits takes to settle a step in each setpoint."""
-    each = np.maximum(move_weight, least_move_weights(scaled))
     stride = -(-len(scaled) // TRIAL_ROWS)
     scaled = scaled[stride - 1 :: stride]
     rows, p, _ = scaled.shape
     starts = np.unique(np.geomspace(1, rows / 2, TRIAL_MOVES).astype(int)) - 1
     lag = np.arange(rows)[:, None] - starts
     gain = (scaled[np.maximum(lag, 0)] * (lag >= 0)[:, :, None, None]).transpose(0, 2, 1, 3).reshape(rows * p, -1)
-    weights = np.outer(1 / np.diff(starts, prepend=-1), np.maximum(each / stride**2, LEAST_MOVE_WEIGHT)).ravel()
+    weights = np.outer(1 / np.diff(starts, prepend=-1), np.maximum(move_weights / stride**2, LEAST_MOVE_WEIGHT)).ravel()
     moves = np.linalg.solve(gain.T @ gain + np.diag(weights), gain.T @ np.tile(np.eye(p), (rows, 1)))
     dead = int(ticks_to_reach(np.abs(scaled).sum(axis=(1, 2)), STIRRED)) - 1
     paths = (gain @ moves).reshape(rows, p * p)[: max((rows + dead) // 2, 1)]

@@ -23,8 +23,9 @@ logger = logging.getLogger("mpc")
 class Learner:
     """Keeps the rows of a cold start and fits the model to them. With a worker, slow training goes there too."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, learns: bool) -> None:
         self.model = model
+        self.learns = learns
         self._worker: Worker | None = None
         self.fitted = bool(getattr(model, "fitted", True))
         self.rows: list[Row] | None = None if self.fitted else []
@@ -35,7 +36,7 @@ class Learner:
 
     def employ(self, worker: Worker) -> None:
         self._worker = worker
-        self._trains_on_worker = isinstance(self.model, Trainable)
+        self._trains_on_worker = self.learns and isinstance(self.model, Trainable)
         if self._trains_on_worker:
             self.model.trains_inline = False
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccast.rows import Array
 from ccast.storage import State
-from mpc import responses
+from mpc import responses, spare
 from mpc.optimizers import Optimizer
 from mpc.pid import Gains
 from mpc.planning import binding
@@ -20,9 +20,10 @@ from mpc.planning.solver import Solver
 from mpc.planning.survey import Survey
 from mpc.planning.task import Task
 from mpc.problem import Problem
+from mpc.robustness.margins import Margins
+from mpc.robustness.tuning import Tuner, Tuning, UnearnedError, prevailing
 from mpc.signals import filled
 from mpc.supervision.actuators import Actuators, Deadlock
-from mpc.supervision.novelty import Novelty
 from mpc.supervision.performance import Performance
 from mpc.supervision.trust import Trust
 
@@ -58,7 +59,9 @@ class Planner:
         p, m = problem.outputs, problem.inputs
         self.learner = learner
         self.survey = Survey(problem, centring, hooked)
-        self._solver = Solver(optimizer, moves, self.survey)
+        self.unexcited = np.zeros(m, bool)
+        self._tuner = Tuner(learner.model, self.survey, self.unexcited)
+        self._solver = Solver(optimizer, moves, self.survey, self._tuner)
         self._take_limits(problem)
 
         self.rows: deque[tuple[Row, list[float]]] = deque(maxlen=BACKLOG)  # each with the input that was commanded
@@ -71,21 +74,20 @@ class Planner:
         self._failure_logged = False
 
         self._survey_due: int | None = None  # the tick from which the survey is out of date
+        self._version = 0  # of the model, that the tunings are for
+        self._start: list[float] | None = None  # where the inputs were as MPC began, or as an operator left them
         self._fits_agree = False  # the last two of a cold start
 
         self.trust = Trust.initial("ok" if learner.fitted else "learning", p)
-        self.unexcited = np.zeros(m, bool)
         self._actuators = Actuators([0] * m)
         self._deadlock = Deadlock()
-        self._performance = Performance(p)
-        self._novelty = Novelty()
+        self._performance = Performance(p, m)
 
     def _take_limits(self, problem: Problem) -> None:
         self._problem = problem
         self._limits = list(zip(problem.u_min.tolist(), problem.u_max.tolist(), strict=True))
         self._spans = problem.u_range.tolist()
-        self._scales = problem.x_scale.tolist()
-        self._solver.set_margins(problem)
+        self._solver.set_backoff(problem)
 
     def set_problem(self, problem: Problem) -> None:
         """Plan for this problem from now on, with all that has been learned."""
@@ -96,7 +98,7 @@ class Planner:
         if task is not None:
             self._new_task(task.grid).plan[:] = task.plan
         outputs = self.survey.planned_outputs()
-        self._watch(self.survey.tracked)
+        self._watch(self.survey.tracked, retune=_tuned_for(problem) != _tuned_for(before))
         holds_differ = problem.stepped != before.stepped or (problem.min_hold != before.min_hold).any()
         outputs_differ = (self.survey.planned_outputs() & ~outputs).any()
         if task is not None and (problem.horizon != before.horizon or holds_differ or outputs_differ):
@@ -108,6 +110,9 @@ class Planner:
             self.catch_up()
             self.set_problem(request.problem)
             return self._propose(request)
+        except UnearnedError as error:
+            self._drop_plan()
+            return Proposal("learning", str(error))
         except Exception as error:
             self._drop_plan()
             detail = f"{type(error).__name__}: {error}"
@@ -138,10 +143,10 @@ class Planner:
                 else:
                     expected = model.forecast(u[None], sig).mean[0].tolist()
                 self.trust.observe(x.tolist(), expected, self.survey.judged_scale)
-                if self._solver.margins is not None and expectation is not None:
-                    self._solver.margins.observe(x)
+                if self._solver.backoff is not None and expectation is not None:
+                    self._solver.backoff.observe(x)
             finally:
-                model.update(x, u, sig)
+                (model.update if self.learner.learns else model.observe)(x, u, sig)
         if self.learner.note(row):
             before = self.survey.steps
             self.take_survey(u)
@@ -154,6 +159,7 @@ class Planner:
         if task is None:
             return Proposal("learning", _REASONS["learning"])
         status = self._status()
+        self._follow_version(task)
         if self._survey_due is not None and self._tick >= self._survey_due and status == "ok":
             self._survey_due = None  # even if the survey fails
             self.take_survey(np.concatenate([request.at, request.measured[0]]))
@@ -172,9 +178,7 @@ class Planner:
             return Proposal(status, _REASONS[status])
         self._begin_tick(task, request)
         proposal = self._plan(task, request)
-        if request.manual is not None or request.schedules is not None or task.priced or request.locks is not None:
-            self._performance.excuse(swings=request.schedules is not None or request.locks is not None)
-        self._performance.observe(request.x, setpoint, self._scales, task.grid.horizon, task.final_error)
+        self._performance.observe(request, task, self.trust.last_error)
         if (verdict := self._performance.verdict) is None:
             return proposal
         status, detail = verdict
@@ -184,8 +188,6 @@ class Planner:
         m = len(request.at)
         task.tick = self._tick
         task.sig = request.sig.ahead(task.grid.horizon)
-        if (detuning := self._detuning(task.sig)) != task.detuning:
-            task.detune(detuning)
         if request.schedules is not task.schedules:
             task.follow(request.schedules)
         task.anchor[:] = request.at
@@ -199,12 +201,34 @@ class Planner:
             np.copyto(task.plan[:, :m], task.anchor, where=~np.isnan(request.manual))
         if request.measured.size:
             task.plan[:, m:] = task.grid.pick(request.measured)
+        self._start = self._start or list(request.at)
+        if request.manual is not None:
+            self._start = filled(request.manual, self._start)
+        if len(directions := self.survey.spare_directions):
+            start, end = np.array(self._start), task.plan[-1, :m]
+            task.rest[:] = spare.steady_target(self._problem, directions, self.survey.opposed, start, end)
 
-    def _detuning(self, sig: Any) -> float:
-        """The factor on the move weight that the checks ask for."""
-        layout = getattr(self.learner.model, "layout", None)
-        caution = self._novelty.detuning(sig, layout.codes) if layout and layout.labelled else 1.0
-        return max(caution, self._performance.detuning)
+    def _follow_version(self, task: Task) -> None:
+        """A model that has changed is tuned for at once, and surveyed when a new regime has had time to learn.
+
+        A function of the user's may count on the horizon, so that is then left as it is.
+        """
+        version = getattr(self.learner.model, "version", 0)
+        if version != self._version:
+            self._version = version
+            self._tuner.forget()
+            if self._survey_due is None and not self.survey.hooked:
+                self._survey_due = self._tick + task.grid.horizon
+
+    def margins(self, sig: Any) -> Margins:
+        """In the regime that the model would be in under this signal, with the inputs held."""
+        model, task = self.learner.model, self.task
+        if task is None:
+            raise ValueError("the model is not fitted yet, so there is no loop; ask again once MPC has taken over")
+        if not hasattr(model, "local_model"):
+            raise ValueError(f"{type(model).__name__} does not describe its filter, which margins need; use CCast")
+        self._follow_version(task)
+        return self._tuner.margins(task, prevailing(model.forecast(np.tile(task.plan[0], (task.grid.horizon, 1)), sig)))
 
     def _plan(self, task: Task, request: Request) -> Proposal:
         """Plan with the inputs that can be relied on, and say which are left to the test signal."""
@@ -243,9 +267,14 @@ class Planner:
             operated = ~np.isnan(manual)
             detail = detail or f"input {operated.argmax()} is in manual"
             urgency = urgency and np.where(operated, 0.0, urgency).tolist()
+        self._offer_gains(self._tuner.in_force)
         self.planned = True
         self._expectation = Expectation(planned, expected.tolist())
         return Proposal(status, detail, u, urgency, regime, expected, spread, limits)
+
+    def _offer_gains(self, tuning: Tuning | None) -> None:
+        if tuning is not None and tuning.gains is not None:
+            self.gains = tuning.gains
 
     def _drop_plan(self) -> None:
         self.planned = False
@@ -286,38 +315,58 @@ class Planner:
         return pinned if self._deadlock.observe(error, self.trust.calm, task.grid.horizon) else None
 
     def take_survey(self, u: Array) -> None:
-        """Take the horizon and all else that follows from a newly fitted model, about the inputs u."""
+        """Take the horizon and all else that follows from a newly fitted model, about the inputs u.
+
+        Softer moves take longer to settle, so the horizon is found again if the first one's moves had to be softened.
+        """
         model, problem = self.learner.model, self._problem
         objected = self.survey.objection
-        grid = self.survey.measure(model, problem, u)
-        if self.survey.objection and self._tick and not objected:
-            logger.warning("%s", self.survey.objection)
+        self._version = getattr(model, "version", 0)
         if not self._tick:  # until errors have been seen, the model's own spread says what is usual
             self.trust.usual_error = np.nan_to_num(model.forecast(u[None], None).std[0]).tolist()
-        self._new_task(grid).plan[:] = u
+        task = self._measure(u, np.full(problem.inputs, problem.move_weight))
         if self.trust.status == "learning" or not self._tick:
             self.unexcited[:] = True
         self._check_excitation()
         self._survey_due = None
         self._watch(self.survey.tracked)
+        regime = prevailing(model.forecast(np.tile(u, (task.grid.horizon, 1)), None))
+        tuning = self._tuner.prepare(task, regime)
+        if (tuning.weights > task.least_move_weights).any() and (
+            longer := self._measure(u, tuning.weights)
+        ) is not task:
+            self._watch(self.survey.tracked)
+            tuning = self._tuner.prepare(longer, regime)
+        if self.trust.status == "ok":
+            self._offer_gains(tuning)
+        if self.survey.objection and self._tick and not objected:
+            logger.warning("%s", self.survey.objection)
+
+    def _measure(self, u: Array, weights: Array) -> Task:
+        """The task for the model's responses. It is the one in hand, with its plan, if that has the same rows."""
+        grid = self.survey.measure(self.learner.model, self._problem, u, weights)
+        if self.task is not None and np.array_equal(grid.ticks, self.task.grid.ticks):
+            return self.task
+        task = self._new_task(grid)
+        task.plan[:] = u
+        return task
 
     def _new_task(self, grid: Grid) -> Task:
         self.task = task = self._solver.new_task(self.learner.model, self._problem, grid)
         self._drop_plan()
         return task
 
-    def _watch(self, tracked: list[bool]) -> None:
+    def _watch(self, tracked: list[bool], retune: bool = True) -> None:
         """From the outputs that matter: what to judge the model by, the spare inputs, and the fallback's loops."""
-        self.survey.note_outputs(self._problem, tracked)
+        problem, survey = self._problem, self.survey
+        survey.note_outputs(problem, tracked)
         if self.task is not None:
-            self.survey.find_spare_directions(self._problem, self.task.grid.horizon, ~self.unexcited)
-            self._shape_cost(self.task)
-        if self.trust.status == "ok":
-            self.gains = self.survey.fallback_gains(self._problem, ~self.unexcited) or self.gains
-
-    def _shape_cost(self, task: Task) -> None:
-        task.centre_along(self.survey.spare_directions)
-        task.keep_margin(self.survey.least_move_weights(self._problem))
+            survey.find_spare_directions(problem, self.task.grid.horizon, ~self.unexcited)
+            self.task.centre_along(survey.spare_directions)
+        if retune:
+            self._tuner.forget()
+            if self.trust.status == "ok":
+                self.gains = survey.fallback_gains(problem, ~self.unexcited, survey.steps) or self.gains
 
     def state(self) -> State:
         expectation = self._expectation
@@ -337,7 +386,9 @@ class Planner:
             "refusals": self._actuators.refusals,
             "deadlock": self._deadlock.state(),
             "performance": self._performance.state(),
-            "caution": self._novelty.remaining,
+            "tunings": self._tuner.state(),
+            "version": self._version,
+            "start": self._start,
             "cold_rows": self.learner.rows,
             "next_fit": self.learner.next_fit,
         }
@@ -347,7 +398,7 @@ class Planner:
         if state["inputs"] is not None:
             task = self._new_task(Grid(np.array(state["grid"])))
             task.plan[:] = state["inputs"]
-            self._shape_cost(task)
+            task.centre_along(self.survey.spare_directions)
         self.planned = state["planned"]
         self._tick = int(state["tick"])
         self._last_applied = state["u"]
@@ -357,10 +408,19 @@ class Planner:
         self._survey_due = state["resurvey"]
         self._fits_agree = state["settled"]
         self.trust = Trust.from_state(state["trust"])
-        self.unexcited = state["unexcited"]
+        self.unexcited[:] = state["unexcited"]
         self._actuators = Actuators(state["refusals"])
         self._deadlock = Deadlock.from_state(state["deadlock"])
         self._performance.restore(state["performance"])
-        self._novelty = Novelty(state["caution"])
+        self._tuner.restore(state["tunings"])
+        self._version = state["version"]
+        self._start = state["start"]
         self.learner.rows = state["cold_rows"]
         self.learner.next_fit = state["next_fit"]
+
+
+def _tuned_for(problem: Problem) -> list[Any]:
+    """What a tuning depends on. A problem whose other limits or prices change on every tick needs no new one."""
+    limited = np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
+    weights = problem.move_weight, problem.limit_weight, problem.stepped
+    return [*weights, *problem.u_range, *problem.x_scale, *limited]

@@ -14,6 +14,7 @@ INPUT = np.dtype(
         ("u_max", "f8"),
         ("span", "f8"),
         ("anchor", "f8"),  # the input in force
+        ("rest", "f8"),  # its steady-state target, if some are spare
         ("command", "f8"),  # for a stepped input, the last action,
         ("lock", "i8"),  # and the coming ticks for which that must stand
         ("stepped", "?"),
@@ -37,6 +38,7 @@ VARIABLE = np.dtype(
     [
         ("low", "f8"),
         ("high", "f8"),
+        ("rest", "f8"),
         ("move_limit", "f8"),  # on the change from the knot before
         ("move_weight", "f8"),  # the price of that change squared
         ("price", "f8"),  # of the variable itself, over all the ticks that it moves

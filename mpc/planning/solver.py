@@ -1,4 +1,4 @@
-"""From a model to a plan: build the task, pose it with its margins, prices and ranks, and run the optimizer."""
+"""From a model to a plan: build the task, pose it with its weights, prices and ranks, and run the optimizer."""
 
 from functools import partial
 from typing import Any
@@ -18,7 +18,8 @@ from mpc.planning.steady_state import SteadyState
 from mpc.planning.survey import Survey
 from mpc.planning.task import Task
 from mpc.problem import Problem
-from mpc.supervision.margins import Margins
+from mpc.robustness.tuning import Tuner, prevailing
+from mpc.supervision.backoff import Backoff
 
 FEWEST_MOVES, MOST_MOVES = 10, 20  # by default; between them, half the horizon
 MOST_VARIABLES, BARE_MOVES = 300, 5  # a solve grows as the cube of moves × inputs, so many inputs get fewer, down to 5
@@ -30,23 +31,28 @@ def _default_moves(horizon: int, inputs: int) -> int:
 
 
 class Solver:
-    def __init__(self, optimizer: Optimizer, moves: int | None, survey: Survey) -> None:
+    def __init__(self, optimizer: Optimizer, moves: int | None, survey: Survey, tuner: Tuner) -> None:
         self._optimizer = optimizer
         self._moves = moves
         self._survey = survey
-        self.margins: Margins | None = None
+        self._tuner = tuner
+        self.backoff: Backoff | None = None
         self.adapter: Adapter | None = None  # around a model that is not `Plannable`
         self._model: Any = None  # that adapter, or else the model itself
         self._grid: Grid | None = None
         self._steady_state: SteadyState | None = None  # built when a price calls for it
         self._qp = QP()  # settles the ranks, if the optimizer has no local form
 
-    def set_margins(self, problem: Problem) -> None:
+    def set_backoff(self, problem: Problem) -> None:
         """For this problem's confidence, and as wide as they have had to grow."""
-        before = self.margins
-        self.margins = None if problem.confidence is None else Margins(problem, problem.confidence)
-        if before is not None and self.margins is not None:
-            self.margins.extra = before.extra
+        before = self.backoff
+        self.backoff = None if problem.confidence is None else Backoff(problem, problem.confidence)
+        if before is not None and self.backoff is not None:
+            self.backoff.extra = before.extra
+
+    def layout(self, model: Any, problem: Problem, grid: Grid) -> Task:
+        """A task that no optimizer has been prepared for."""
+        return Task(model, problem, grid, self._moves or _default_moves(grid.horizon, problem.inputs))
 
     def new_task(self, model: Any, problem: Problem, grid: Grid) -> Task:
         """The task that `optimise` takes from now on."""
@@ -55,8 +61,7 @@ class Solver:
             model = self.adapter = Adapter(model, problem, grid.horizon)
             if before is not None and grid is self._grid:
                 model.revisions = before.revisions
-        moves = self._moves or _default_moves(grid.horizon, problem.inputs)
-        task = Task(Coarse(model, problem, grid) if grid.coarse else model, problem, grid, moves)
+        task = self.layout(Coarse(model, problem, grid) if grid.coarse else model, problem, grid)
         self._optimizer.prepare(task)
         self._qp.prepare(task)
         self._model = model
@@ -69,8 +74,8 @@ class Solver:
 
         Returns the coming tick's regime, and the next reading's expected value and spread.
         """
-        if self.margins is not None:
-            self.margins.band = [task.ahead.x_min[0], task.ahead.x_max[0]]
+        if self.backoff is not None:
+            self.backoff.band = [task.ahead.x_min[0], task.ahead.x_max[0]]
         forecast = self._pose(task, setpoint, held, centred, first=True)
         if is_curved(task.model):
             expected = trust_region.descend(task, self._optimizer, partial(self._pose, task, setpoint, held, centred))
@@ -80,11 +85,13 @@ class Solver:
 
     def _pose(self, task: Task, setpoint: Array, held: Mask, centred: bool, first: bool = False) -> Forecast:
         """first: whether this is the tick's first linearisation. The prices stay as they are for the rest."""
-        if self.margins is None:
+        if self.backoff is None:
             forecast, jacobian = briefly(task.model).linearise(task.plan, task.sig)
         else:
             forecast, jacobian = task.model.linearise(task.plan, task.sig)
-            task.margin[:] = self.margins.of(forecast.std, self._survey.reaction)
+            task.margin[:] = self.backoff.of(forecast.std, self._survey.reaction)
+        if first:
+            self._tuner.apply(task, prevailing(forecast))
         if first and task.priced and self._survey.settling:
             self._steady_state = self._steady_state or SteadyState(self._model, task.problem)
             task.price_inputs(self._steady_state.end_prices(task, setpoint, held, self._survey.settling))
@@ -96,13 +103,13 @@ class Solver:
     def state(self) -> State:
         return {
             "revisions": None if self.adapter is None else self.adapter.revisions,
-            "extra_margin": None if self.margins is None else self.margins.extra,
-            "band": None if self.margins is None else self.margins.band,
+            "extra_margin": None if self.backoff is None else self.backoff.extra,
+            "band": None if self.backoff is None else self.backoff.band,
         }
 
     def restore(self, state: State) -> None:
         if self.adapter is not None:
             self.adapter.revisions = state["revisions"]
-        if self.margins is not None:
-            self.margins.extra = state["extra_margin"]
-            self.margins.band = state["band"]
+        if self.backoff is not None:
+            self.backoff.extra = state["extra_margin"]
+            self.backoff.band = state["band"]

@@ -21,6 +21,7 @@ from mpc.problem import Problem
 from mpc.schedules import Schedules
 
 LEAST_MOVE_WEIGHT = 1e-4  # keeps the optimum unique, so that an input with no effect stays where it is
+MAX_EXCESS = 1e-3  # of an input's range: a solution that is further past a limit is no rounding
 LAST_KNOT = 0.75  # of the horizon; the held tail makes a plan end near a steady state
 
 
@@ -56,13 +57,14 @@ class Task:
         for j, levels in enumerate(problem.u_levels):
             if levels is not None:
                 self.inputs[["u_min", "u_max", "stepped"]][j] = levels[0], levels[-1], True
-        self.anchor = self.inputs["anchor"]
+        self.anchor, self.rest = self.inputs["anchor"], self.inputs["rest"]
         self.outputs = np.zeros(p, OUTPUT)
         self.outputs["scale"] = problem.x_scale
         self._gaps = np.diff(grid.ticks[self.knots], prepend=-1)
         self.variables = np.zeros(n, VARIABLE)
         self.variables["move_limit"] = np.outer(self._gaps, problem.du_max / problem.u_range).ravel()
-        self.keep_margin(np.zeros(m))
+        self.least_move_weights = np.full(m, max(problem.move_weight, LEAST_MOVE_WEIGHT))
+        self.weigh_moves(self.least_move_weights)
 
         self.tick = 0
         self.sig: Any = None
@@ -76,7 +78,7 @@ class Task:
         self.hessian = np.zeros((n, n))
         self.gradient = np.zeros(n)
         self.guess = np.zeros(n)  # `plan` as variables, within their limits
-        self.centring = self._centring = np.zeros((0, n))  # see `centre_along`
+        self.centring = self.spare = np.zeros((0, n))  # see `centre_along`
         self.hats = np.maximum(1 - np.abs(self.place[:, None] - np.arange(len(self.knots))), 0)  # (H, K)
         self.marks = np.zeros(binding.PER_INPUT * m + binding.PER_OUTPUT * p, np.int8)  # of the last plan adopted
         self._pose = direct(condensing.pose)
@@ -104,17 +106,13 @@ class Task:
         prices = self._u_price + self.grid.sums(surcharge)
         self.variables["price"] = (self.hats.T @ prices * self.problem.u_range).ravel()
 
-    def keep_margin(self, least_weights: Array) -> None:
-        """Price each continuous input's moves at no less than this (m,). It undoes `detune`."""
-        self._least_weights = np.where(self.inputs["stepped"], 0.0, least_weights)
-        self.detune(1.0)
+    def knot_weights(self, weights: Array) -> Array:
+        """(n,) the price of each change from knot to knot, from that of each input's move in one tick (m,)."""
+        return (weights / self._gaps[:, None]).ravel()
 
-    def detune(self, factor: float) -> None:
-        """Price moves at `factor` times the problem's weight. Above 1, that weight counts as at least the default."""
-        weight = max(self.problem.move_weight, LEAST_MOVE_WEIGHT if factor == 1 else 1.0)
-        self.detuning = factor
-        weights = factor * np.maximum(weight, self._least_weights)
-        self.variables["move_weight"] = (weights / self._gaps[:, None]).ravel()
+    def weigh_moves(self, weights: Array) -> None:
+        self.move_weights = weights
+        self.variables["move_weight"] = self.knot_weights(weights)
 
     def final_error(self, i: int) -> float:
         """Output i's error at the end of the last plan that was posed, in x_scale."""
@@ -122,16 +120,16 @@ class Task:
         return float(self.predictions["free"][row] + self.gain[row] @ self.guess - self.predictions["target"][row])
 
     def centre_along(self, directions: Array) -> None:
-        """Add |directions (d, m) · (the inputs' distance from mid-range)|² to each tick's cost, counted at the knots.
+        """Add |directions (d, m) · (the inputs' distance from `rest`)|² to each tick's cost, counted at the knots.
 
-        That is |centring·(z − middle)|², where middle = (low + high) / 2. `pose` puts it in the hessian and gradient.
+        That is |centring·(z − rest)|². `pose` puts it in the hessian and gradient.
         """
         ticks = self.grid.widths @ self.hats
-        self._centring = np.ascontiguousarray(np.kron(np.diag(np.sqrt(ticks)), directions))
+        self.spare = np.ascontiguousarray(np.kron(np.diag(np.sqrt(ticks)), directions))
 
     def pose(self, forecast: Forecast, jacobian: Array, setpoint: Array, held: Mask, centred: bool) -> None:
         """Condense the model's linearisation about `plan`. Inputs marked in `held` (m,) stay at the anchor."""
-        self.centring = self._centring if centred else self._centring[:0]
+        self.centring = self.spare if centred else self.spare[:0]
         if self.grid.coarse:
             setpoint = self.grid.pick(setpoint)
         finite = self._pose(
@@ -158,6 +156,8 @@ class Task:
 
     def adopt(self, z: Array) -> Array:
         """Write the solution z into `plan`, and return the outputs (p,) that its first tick should bring."""
+        if MAX_EXCESS < condensing.excess(z, self.variables, len(self.inputs)) < np.inf:
+            raise RuntimeError("the optimizer's plan breaks the inputs' limits")
         expected = np.empty(len(self.outputs))
         finite = condensing.adopt(
             z,

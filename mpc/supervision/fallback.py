@@ -30,8 +30,9 @@ class Fallback:
             self.pid = PID.from_state(problem, self.pid.state())
 
     def retune(self, gains: Gains) -> None:
-        self.pid = PID(self._problem, gains)
-        self._acting = False
+        if self.pid is None or self.pid.gains is not gains:
+            self.pid = PID(self._problem, gains)
+            self._acting = False
 
     def track(self, u: list[float]) -> None:
         """Another controller has put the inputs at u."""

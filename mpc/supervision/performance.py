@@ -1,22 +1,20 @@
-"""The checks on the closed loop itself: an output that oscillates, and one that stays far from its setpoint."""
+"""The checks on the closed loop itself: an output that oscillates or stays far off, and an input that cycles."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from ccast.schema import pack, same, unpack
 from ccast.storage import State
+from mpc.planning.binding import PER_INPUT
+from mpc.planning.messages import Request
+from mpc.planning.task import Task
 
-SWING = 0.1  # in x_scale: an error has swung once it has passed this on the other side
-HARMFUL = 0.3  # in x_scale: smaller swings are detuned and not reported
+SWING = 0.3  # in x_scale: an error has swung once it has passed this on the other side
 REGULAR = 0.2  # the share by which a period may differ from the one before; noise and loads keep no such time
-BOUNCE = 0.2  # of the last half period: noise makes an error that has just crossed over seem to cross back
 SWINGS = 10  # regular ones in a row that make an oscillation; those that reach FAR count double
 OVERDUE = 1.5  # periods without a swing, after which an oscillation is over
-DETUNING = 5.0  # the factor on the move weight for each run of so many swings
-MOST_DETUNING = DETUNING**5
-RELAXING = 50  # periods after which one such factor is taken back, as the model may have learned since
-WORSE = 1.1  # swings that grow by this factor under detuning are driven from outside
+MIN_T_RATIO = 3.0  # of the innovations' autocorrelation, for swings that the model does not expect
+REVERSALS = 6  # of an input from one limit to the other, that make a cycle
 FAR = 1.0  # in x_scale, of the mean error over a window
 LOST = 4.0  # in x_scale: an error that has grown to this is reported after one window with no progress
 SHORTEST_WINDOW = 30  # ticks; otherwise it is the horizon
@@ -25,77 +23,63 @@ REACHABLE = 0.5  # the plan ends with less than this share of the error
 WINDOWS = 3  # far off with no progress, before that is reported
 FIRST_PROBE = 8  # such windows, and each doubling of them, bring one of the test signal
 
-Planned = Callable[[int], float]
-"""From an output to the error with which the plan ends, in x_scale."""
-
-_OSCILLATION = same(
-    "side", "age", "half", "period", "swings", "peak", "judged_peak", "judged_period", "detuning", "driven", "rest"
-)
+_OSCILLATION = same("side", "age", "half", "period", "swings", "peak", "innovation", "product", "scatter")
+_REVERSALS = same("side", "age", "count")
 _OFFSET = same("ticks", "readings", "total", "disturbed", "last", "least", "grown", "windows")
 
 
 @dataclass(slots=True)
 class Oscillation:
-    """Counts one output's regular swings about a constant setpoint, and asks for detuning while they go on."""
+    """Counts one output's regular swings about a constant setpoint.
+
+    Under a cycle that the disturbance brings, and that the model knows, the innovations stay white. They do not when
+    the loop itself swings.
+    """
 
     side: int = 0  # of the last swing
     age: int = 0  # ticks since then
     half: int = 0  # ticks between the last two swings
     period: int = 0
     swings: int = 0  # regular ones in a row
-    peak: float = 0.0  # the largest error since the last verdict
-    judged_peak: float = math.inf  # and before it
-    judged_period: int = 0  # at that verdict
-    detuning: float = 1.0  # the factor on the move weight
-    driven: bool = False  # whether detuning has proved to make it worse
-    rest: int = 0  # ticks since the detuning changed
+    peak: float = 0.0  # the largest error in them
+    innovation: float = 0.0  # the last
+    product: float = 0.0  # the sum, over those swings, of each innovation times the one before
+    scatter: float = 0.0  # and of the squares of those products
 
-    def observe(self, error: float) -> None:
+    def observe(self, error: float, innovation: float) -> None:
         """`error` is in x_scale, and NaN without a reading."""
         self.age += 1
-        if self.detuning > 1:
-            self._relax()
         if self.swings and self.age > OVERDUE * self.period:
             self.restart()
-        if not abs(error) > SWING:
+        if not math.isfinite(error + innovation):
             return
-        self.peak = max(self.peak, abs(error))
-        side = 1 if error > 0 else -1
-        if side != self.side and self.age > BOUNCE * self.half:
-            self._swing(side)
-
-    def _relax(self) -> None:
-        self.rest += 1
-        if self.rest > RELAXING * self.judged_period:
-            self.detuning /= DETUNING
-            self.rest = 0
+        self.product += innovation * self.innovation
+        self.scatter += (innovation * self.innovation) ** 2
+        self.innovation = innovation
+        if abs(error) > SWING:
+            self.peak = max(self.peak, abs(error))
+            side = 1 if error > 0 else -1
+            if side != self.side and self.age > REGULAR * self.half:  # sooner, it is noise about the crossing
+                self._swing(side)
 
     def _swing(self, side: int) -> None:
         period = self.half + self.age
-        if abs(period - self.period) <= REGULAR * period or self.swings >= SWINGS:
-            self.swings += 2 if self.peak > FAR and self.swings % 2 == 0 else 1
+        if abs(period - self.period) <= REGULAR * period or self.found:
+            self.swings += 2 if self.peak > FAR else 1
         else:
             self.restart()
         self.side = side
         self.period = period
         self.half = self.age
         self.age = 0
-        if self.swings and self.swings % SWINGS == 0:
-            self.driven = self.driven or self.peak > WORSE * self.judged_peak
-            self.detuning = 1.0 if self.driven else min(self.detuning * DETUNING, MOST_DETUNING)
-            self.judged_peak = self.peak
-            self.judged_period = period
-            self.rest = 0
-            self.peak = 0.0
 
     def restart(self) -> None:
         self.swings = 0
-        self.peak = 0.0
-        self.judged_peak = math.inf
+        self.peak = self.product = self.scatter = 0.0
 
     @property
     def found(self) -> bool:
-        return self.swings >= SWINGS and self.judged_peak > HARMFUL
+        return self.swings >= SWINGS and self.product**2 > MIN_T_RATIO**2 * self.scatter
 
     def state(self) -> State:
         return pack(self, _OSCILLATION)
@@ -103,6 +87,32 @@ class Oscillation:
     @classmethod
     def from_state(cls, state: State) -> "Oscillation":
         return cls(**unpack(state, _OSCILLATION))
+
+
+@dataclass(slots=True)
+class Reversals:
+    """Counts how often in a row one input has gone from limit to limit, each time within two windows."""
+
+    side: int = 0  # of the limit that it was last on
+    age: int = 0  # ticks since then
+    count: int = 0
+
+    def observe(self, side: int, window: int) -> None:
+        """`side` is −1 on the lower limit, 1 on the upper, and else 0."""
+        self.age += 1
+        if side and side != self.side:
+            self.count += 1
+            self.side = side
+            self.age = 0
+        elif self.age > 2 * window:
+            self.count = 0
+
+    def state(self) -> State:
+        return pack(self, _REVERSALS)
+
+    @classmethod
+    def from_state(cls, state: State) -> "Reversals":
+        return cls(**unpack(state, _REVERSALS))
 
 
 @dataclass(slots=True)
@@ -171,51 +181,79 @@ class Offset:
 
 
 class Performance:
-    """Both checks, for each output that has a setpoint.
+    """These checks, for each output that has a setpoint and each continuous input.
 
     verdict: a status and its detail, or None while all is well.
-    detuning: the factor on the move weight. probing: whether the inputs should carry the test signal.
+    probing: whether the inputs should carry the test signal.
     """
 
-    def __init__(self, outputs: int) -> None:
+    def __init__(self, outputs: int, inputs: int) -> None:
         self._oscillations = [Oscillation() for _ in range(outputs)]
         self._offsets = [Offset() for _ in range(outputs)]
+        self._reversals = [Reversals() for _ in range(inputs)]
         self._setpoints = [math.nan] * outputs  # as they were when they last moved
+        self._scheduled: list[float] = []  # the limits and prices that `step` was last given for its tick
         self._conclude()
 
-    def observe(self, x: list[float], setpoint: list[float], scale: list[float], horizon: int, plan: Planned) -> None:
-        changed = False
-        for i, wanted in enumerate(setpoint):
-            oscillation, offset = self._oscillations[i], self._offsets[i]
+    def observe(self, request: Request, task: Task, innovations: list[float]) -> None:
+        """After the plan for a request has been made."""
+        window, problem = max(task.grid.horizon, SHORTEST_WINDOW), task.problem
+        changed = self._excuse(request, task)
+        for i, wanted in enumerate(request.setpoint[0].tolist()):
+            oscillation, offset, scale = self._oscillations[i], self._offsets[i], problem.x_scale.item(i)
             before = oscillation.swings
-            if not abs(wanted - self._setpoints[i]) <= SWING * scale[i]:
-                self._setpoints[i] = wanted
-                oscillation.restart()
-                offset.restart()
-                if math.isnan(wanted):
-                    offset.windows = 0
-            error = (x[i] - wanted) / scale[i]
-            oscillation.observe(error)
+            if not abs(wanted - self._setpoints[i]) <= SWING * scale:
+                self._note_setpoint(i, wanted)
+            error = (request.x[i] - wanted) / scale
+            oscillation.observe(error, innovations[i] / scale)
             offset.observe(error)
-            if offset.ticks >= max(horizon, SHORTEST_WINDOW):
-                offset.judge(plan(i))
+            if offset.ticks >= window:
+                offset.judge(task.final_error(i))
             changed = changed or not offset.ticks or oscillation.swings != before
+        marks = task.marks.tolist()
+        for j, reversals in enumerate(self._reversals):
+            before = reversals.count
+            reversals.observe(marks[PER_INPUT * j + 1] - marks[PER_INPUT * j], window)
+            changed = changed or reversals.count != before
         if changed:
             self._conclude()
 
-    def excuse(self, swings: bool) -> None:
-        """On this tick an error may grow for a reason that is no fault, and with `swings` it may swing too."""
-        for oscillation, offset in zip(self._oscillations, self._offsets, strict=True):
+    def _note_setpoint(self, i: int, wanted: float) -> None:
+        if not (math.isnan(wanted) and math.isnan(self._setpoints[i])):
+            for reversals in self._reversals:
+                reversals.count = 0
+        self._setpoints[i] = wanted
+        self._oscillations[i].restart()
+        self._offsets[i].restart()
+        if math.isnan(wanted):
+            self._offsets[i].windows = 0
+
+    def _excuse(self, request: Request, task: Task) -> bool:
+        """An operator, a price or a limit may make an error grow, and a change in one may explain a swing each way.
+
+        Returns whether there is such an excuse on this tick.
+        """
+        if request.manual is None and request.schedules is None and request.locks is None and not task.priced:
+            return False
+        for offset in self._offsets:
             offset.least = math.inf
             offset.grown = False
-            if swings:
-                oscillation.restart()
-        self._conclude()
+        scheduled = [value for table in request.schedules or () for value in table[0].tolist()]
+        steered = task.priced or task.marks[PER_INPUT * len(self._reversals) :].any()
+        if request.locks is not None or (steered and scheduled != self._scheduled):
+            for oscillation in self._oscillations:
+                oscillation.swings = max(oscillation.swings - 4, 0)
+            for reversals in self._reversals if request.locks is None else ():
+                reversals.count = max(reversals.count - 2, 0)
+        self._scheduled = scheduled
+        return True
 
     def _conclude(self) -> None:
-        self.detuning = max(oscillation.detuning for oscillation in self._oscillations)
         self.probing = any(offset.probing for offset in self._offsets)
         self.verdict: tuple[str, str] | None = None
+        for j, reversals in enumerate(self._reversals):
+            if reversals.count > REVERSALS:
+                self.verdict = "oscillating", f"input {j} cycles from limit to limit"
         for i, (oscillation, offset) in enumerate(zip(self._oscillations, self._offsets, strict=True)):
             if oscillation.found:
                 self.verdict = "oscillating", f"output {i} swings about its setpoint every {oscillation.period} ticks"
@@ -226,11 +264,15 @@ class Performance:
         return {
             "oscillations": [oscillation.state() for oscillation in self._oscillations],
             "offsets": [offset.state() for offset in self._offsets],
+            "reversals": [reversals.state() for reversals in self._reversals],
             "setpoints": list(self._setpoints),
+            "scheduled": list(self._scheduled),
         }
 
     def restore(self, state: State) -> None:
         self._oscillations = [Oscillation.from_state(each) for each in state["oscillations"]]
         self._offsets = [Offset.from_state(each) for each in state["offsets"]]
+        self._reversals = [Reversals.from_state(each) for each in state["reversals"]]
         self._setpoints = list(state["setpoints"])
+        self._scheduled = list(state["scheduled"])
         self._conclude()

@@ -19,7 +19,7 @@ from sim.tuning.pid import scheduled_labels
 from sim.tuning.trial import TUNING_SEED
 
 PLANNING = ("horizon", "move_weight", "limit_weight", "confidence")  # MPC plans with these; the score keeps its own
-PASSED_ON = ("moves", "centring", "probe", "samples", "rounds", "update", "cost", "extend")  # to MPC
+PASSED_ON = ("moves", "centring", "probe", "learn", "samples", "rounds", "update", "cost", "extend")  # to MPC
 MPC_OPTIONS = (*PLANNING, *PASSED_ON, "model", "fallback", "cold")
 OPTIONS = {
     **rivals.OPTIONS,

@@ -33,7 +33,7 @@ TABLES = {
     "problem": (
         *("dt", "u_min", "u_max", "du_max", "x_scale", "x_min", "x_max"),
         *("move_weight", "limit_weight", "confidence", "horizon", "disturbances"),
-        *("u_price", "x_price", "u_levels", "min_hold", "limit_rank"),
+        *("u_price", "x_price", "u_levels", "min_hold", "limit_rank", "u_target"),
     ),
     "sensors": ("noise", "gap_min", "gap_max"),
     "commissioning": ("ticks", "hold", "size", "settle", "loop", "phases"),

@@ -126,7 +126,7 @@ def test_a_plant_without_dynamics_is_rid_of_a_load_once_a_second_reading_confirm
 def test_the_local_models_draws_scatter_as_the_gain_error_says():
     u = steps(600, longest=40)
     model = CCast().fit(noisy(two_lags(u) + wander(600, 0.2, 50), 0.02), u)
-    (local,) = model.local_models(draws=200)
+    local = model.local_model(draws=200)
     gains = [step_responses(each.A, each.B, each.C, 500)[-1].sum() for each in local.draws]
     regime = only_regime(model)
     assert model.version == 0

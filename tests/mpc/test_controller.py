@@ -86,13 +86,47 @@ def test_a_limit_holds_with_the_stated_confidence(optimizer):
 
 
 @pytest.mark.parametrize("optimizer", ["sampling", "convex", "qp"])
-def test_spare_inputs_return_toward_mid_range_with_no_offset(optimizer):
-    for centring, rest in ((0.3, [0.3, 0.2]), (0, [0.9, -0.7])):
+def test_spare_inputs_rest_at_their_target_or_else_stay_with_no_offset(optimizer):
+    for target, centring, rest in (([None, 0.2], 0.3, [0.3, 0.2]), (None, 0.3, [0.9, -0.7]), (0.2, 0, [0.9, -0.7])):
         plant = PLANTS["two inputs"]()
         plant.state[:] = 0.65
-        controller = MPC(Exact(plant), problem_for(plant, horizon=15), optimizer, u0=[0.9, -0.7], centring=centring)
-        result = run(controller, plant, 0.65, 25)
+        problem = problem_for(plant, horizon=15, u_target=target)
+        result = run(MPC(Exact(plant), problem, optimizer, u0=[0.9, -0.7], centring=centring), plant, 0.65, 25)
         assert result.u[-1] == pytest.approx(rest, abs=0.005) and result.x == pytest.approx(0.65, abs=0.005)
+
+
+@pytest.mark.parametrize(("setpoint", "rest"), [(0.3, [0.2, 0]), (-0.3, [0, 0.3])])
+def test_two_inputs_that_oppose_each_other_do_not_both_run(setpoint, rest):
+    plant = Linear([[0.8]], [[0.3, -0.2]])
+    result = run(MPC(Exact(plant), problem_for(plant, u_min=[0, 0]), "qp", u0=[0.5, 0.75]), plant, setpoint, 60)
+    assert result.u[-1] == pytest.approx(rest, abs=0.002) and result.x[-1] == pytest.approx(setpoint, abs=0.001)
+
+
+def test_a_target_outside_the_limits_is_refused():
+    with pytest.raises(ValueError, match=r"u_target\[1\] = 2 is outside"):
+        problem_for(PLANTS["two inputs"](), u_target=[None, 2])
+
+
+def test_the_fallback_follows_a_plant_whose_sign_has_changed():
+    plant, model = learned()
+    broken = []
+    controller = MPC(
+        model, problem_for(plant, du_max=0.3), cost=lambda x, u: np.zeros(len(x)) + (np.nan if broken else 0)
+    )
+    plant.b = -plant.b
+    for setpoint in [1, -0.5, 0.5] * 2:
+        run(controller, plant, setpoint, 120, noise=0.01)
+    broken.append(True)
+    result = run(controller, plant, 0.8, 200, noise=0.01)
+    assert set(result.source) == {"pid"} and result.x[-1] == pytest.approx(0.8, abs=0.05)
+
+
+def test_a_plan_that_breaks_the_inputs_limits_is_not_used(monkeypatch):
+    plant, model = learned()
+    controller = MPC(model, problem_for(plant, du_max=0.1), "qp")
+    monkeypatch.setattr(controller._planner._solver._optimizer, "solve", lambda task: task.guess + 0.2)
+    action = controller.step(0, 0.5)
+    assert (action.status, action.source) == ("failed", "pid") and "breaks the inputs' limits" in action.detail
 
 
 def test_the_other_input_takes_over_from_a_stuck_one_until_it_comes_free():

@@ -48,6 +48,7 @@ def posed(seed, spare=0):
     task = Task(None, problem, Grid.full(horizon), rng.integers(2, 9))
     task.plan[:] = rng.uniform(problem.u_min, problem.u_max, (horizon, m))
     task.anchor[:] = rng.uniform(problem.u_min, problem.u_max)
+    task.rest[:] = rng.uniform(problem.u_min, problem.u_max)
     task.centre_along(directions)
     task.follow(schedules)
     task.pose(Forecast(mean, 0 * mean, np.zeros(horizon, int)), jacobian, setpoint, np.zeros(m, bool), True)
@@ -61,7 +62,7 @@ def posed(seed, spare=0):
     at_origin = Trajectory(np.tile(mean[0], (horizon, 1)), 0 * task.plan, np.tile(task.anchor, (horizon, 1)))
     costs["prices"] -= terms[-1].value(at_origin).sum()  # the kernels leave this constant out
     ticks = [np.interp(np.arange(horizon), task.knots, unit).sum() for unit in np.eye(len(task.knots))]
-    off_centre = (at_knots - problem.u_min) / problem.u_range - 0.5
+    off_centre = (at_knots - task.rest) / problem.u_range
     centring = ((off_centre @ directions.T) ** 2).sum(axis=2) @ ticks
     z = ((at_knots - task.anchor) / problem.u_range).reshape(LANES, -1)
     return SimpleNamespace(task=task, terms=terms, z=z, u=u, x=x, du=trajectory.du, costs=costs, centring=centring)

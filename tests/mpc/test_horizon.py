@@ -12,7 +12,6 @@ from ccast import Forecast
 from mpc import MPC, OPTIMIZERS, Problem
 from mpc.planning.grid import Coarse, Grid
 from mpc.planning.horizon import outlook_for
-from mpc.responses import least_move_weights
 
 
 class Lags:
@@ -88,6 +87,7 @@ def test_the_optimizers_agree_on_coarse_rows_and_hooks_get_every_tick():
     problem = problem_for(plant, x_max=0.2, limit_weight=3, move_weight=30)
     options = [{"optimizer": "qp"}, {"optimizer": "convex", "extend": extend}, {"cost": cost, "samples": 64}]
     controllers = [MPC(plant, problem, **each) for each in options]
+    shapes.clear()
     actions = [controller.step(0, 0.6).u[0] for controller in controllers]
     assert actions == pytest.approx([actions[0]] * 3, abs=0.005)
     assert set(shapes) == {(controllers[0].horizon, 1) * 2}
@@ -146,13 +146,6 @@ def test_a_slow_plant_comes_to_rest_though_its_dead_time_is_5_percent_off(true_d
     assert result.x[-200:] == pytest.approx(0.5, abs=0.02) and np.ptp(result.u[-200:]) < 0.2
 
 
-def test_a_runaway_or_a_prompt_rise_asks_for_no_delay_margin():
-    ticks = np.arange(200.0)[:, None, None]
-    runaway, prompt, slow = 1.1**ticks, 10.0 * (ticks > 100), 0.1 * np.maximum(ticks - 100, 0)
-    least = least_move_weights(np.concatenate([runaway, prompt, slow], axis=2) * np.eye(3))
-    assert least[0] == 0 and least[1] < 10 and least[2] > 1000
-
-
 def test_a_quick_mode_keeps_a_labelled_plant_off_coarse_steps():
     class Modes:
         layout = SimpleNamespace(codes={"quick": 0, "slow": 1, "slower": 2}, last_u=np.zeros(1))
@@ -162,6 +155,6 @@ def test_a_quick_mode_keeps_a_labelled_plant_off_coarse_steps():
             return (Lags([2], [3]) if quick else Lags([0.1, -0.05], [600, 300])).forecast(u)
 
     problem, model = Problem(1.0, [-1], [1], [0.1]), Modes()
-    assert not outlook_for(model, problem, np.zeros(1), np.ones(1, bool), True, False).grid.coarse
+    assert not outlook_for(model, problem, np.zeros(1), np.ones(1, bool), True, False, np.ones(1)).grid.coarse
     model.layout.codes.pop("quick")
-    assert outlook_for(model, problem, np.zeros(1), np.ones(1, bool), True, False).grid.coarse
+    assert outlook_for(model, problem, np.zeros(1), np.ones(1, bool), True, False, np.ones(1)).grid.coarse

@@ -111,17 +111,39 @@ class Stubborn:
 
 def unjudged(controller):
     """Leave the loop's own checks as the only ones."""
-    controller._planner.trust.observe = lambda *_: None
+    controller._planner.trust.become = lambda status: None
     return controller
 
 
-def test_a_loop_that_oscillates_says_so_and_is_detuned_until_it_rests():
+def delayed():
+    """The stubborn model knows nothing of this dead time."""
     a = np.eye(4, k=1)
     a[0, 0] = 0.9
-    plant = Linear(a, 0.2 * np.eye(4)[:, -1:])  # the model knows nothing of this dead time
-    result = run(unjudged(MPC(Stubborn(), problem_for(plant), "qp")), plant, 0.5, 450)
-    assert "oscillating" in result.status and result.status[-1] == "ok"
-    assert np.ptp(result.x[40:80]) > 0.5 and result.x[-50:] == pytest.approx(0.5, abs=0.05)
+    return Linear(a, 0.2 * np.eye(4)[:, -1:])
+
+
+@pytest.mark.parametrize("given", [{}, {"x_max": 5.0}, {"u_price": 0.01}], ids=["plain", "limit", "price"])
+def test_a_loop_that_oscillates_says_so_until_it_rests(given):
+    plant = delayed()
+    controller = unjudged(MPC(Stubborn(), problem_for(plant), "qp"))
+    swinging = run(controller, plant, 0.5, 150, **given)
+    assert np.ptp(swinging.x[-40:]) > 0.5 and set(swinging.status[-40:]) == {"oscillating"}
+    controller.problem = problem_for(plant, move_weight=3000)
+    assert set(run(controller, plant, 0.5, 300, **given).status[-50:]) == {"ok"}
+
+
+def test_an_input_that_cycles_from_limit_to_limit_is_reported_though_the_output_hardly_moves():
+    plant = delayed()
+    result = run(unjudged(MPC(Stubborn(), problem_for(plant, x_scale=[5], move_weight=0), "qp")), plant, 0, 150, 1e-3)
+    assert np.ptp(result.x) < 0.6 * 5 and np.ptp(result.u[-40:]) == 2 and "limit to limit" in result.detail[-1]
+
+
+def test_a_cycle_that_the_disturbance_brings_is_not_called_the_loops():
+    plant, swing = PLANTS["lags"](), 0.4 * np.sin(np.arange(900) / 2)[:, None]
+    x, u = record(plant)
+    controller = MPC(CCast(adjoint=False).fit(x + swing[:500], u), problem_for(plant, move_weight=1e4), "qp")
+    seen, statuses = sensed(controller, plant, [0.0] * 400, lambda t, value: value + swing[499 + t, 0])
+    assert np.ptp((seen + swing[500:, 0])[-50:]) > 0.7 and set(statuses) == {"ok"}
 
 
 @pytest.mark.parametrize(
@@ -138,7 +160,7 @@ def test_slow_swings_are_noticed_through_noise_and_noise_alone_is_not(amplitude,
     errors = amplitude * np.sin(2 * np.pi * np.arange(5000) / 900) + 0.2 * np.random.default_rng(0).normal(size=5000)
     check, verdicts = Oscillation(), []
     for error in errors:
-        check.observe(error)
+        check.observe(error, innovation=error)
         verdicts.append(check.found)
     assert any(verdicts) == found
 

@@ -229,14 +229,18 @@ def _second_lag(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
 
 
 def _zero(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
-    """An overshoot or a slow tail; or an inverse response, which may have passed for dead time."""
+    """An overshoot or a slow tail; and then an inverse response, which may have passed for dead time."""
     for k, path in _misshapen(fit, piece):
-        if not path.has_zero:
-            time = min(path.lag, len(piece.x) / 10)
-            starts = [path._replace(second_lag=path.second_lag or share * time) for share in SECOND_LAGS]
-            starts += [path._replace(lag=factor * time, second_lag=time) for factor in (3, 10) if not path.integrates]
-            early = [share * path.dead_time for share in (0.3, 0.6) if path.dead_time > 1]
-            starts += [path._replace(dead_time=each, second_lag=(path.dead_time - each) / 2) for each in early]
+        if path.has_zero:
+            continue
+        time = min(path.lag, len(piece.x) / 10)
+        tails = [path._replace(second_lag=path.second_lag or share * time) for share in SECOND_LAGS]
+        tails += [path._replace(lag=factor * time, second_lag=time) for factor in (3, 10) if not path.integrates]
+        inverse = [
+            path._replace(dead_time=early, second_lag=path.second_lag or (path.dead_time - early) / 2)
+            for early in (0.2 * path.dead_time, 0.5 * path.dead_time)
+        ]
+        for starts in (tails, inverse) if path.dead_time > 1 else (tails,):
             starts = [each._replace(has_zero=True, second_lag=max(each.second_lag, SHORTEST_LAG)) for each in starts]
             yield [fit.structure.with_path(k, each) for each in dict.fromkeys(starts)]
 

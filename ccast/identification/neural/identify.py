@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ccast.filtering.disturbance import LEVEL, Component, Disturbance, Shape
-from ccast.identification.linear import JUMP_THRESHOLD, Choice, Linear
+from ccast.identification.linear import DISTANCES, JUMP_THRESHOLD, Choice, Linear
 from ccast.identification.neural.curvature import curvature, innovations_bend
 from ccast.identification.neural.networks import Parameters, Solution
 from ccast.identification.neural.record import Record
@@ -49,9 +49,11 @@ def identify_neural(linear: Engine, choice: Choice, whole: Samples, kept: Codes,
         return None
 
     def wins(candidate: Candidate | None) -> bool:
-        """With labels the linear regimes are to be beaten beyond chance: only they learn a new label's dynamics."""
-        nearby = rival if record.regimes > 1 else single
-        return candidate is not None and validation.beats(candidate.log_errors, rival, NETWORK_PRICE, nearby)
+        """With labels it must also win at the nearer distances: only linear regimes learn a new label's dynamics."""
+        if candidate is None or not validation.beats(candidate.log_errors, rival, NETWORK_PRICE, single):
+            return False
+        near = np.where(np.arange(len(rival))[:, None] < DISTANCES, candidate.log_errors, np.nan)
+        return record.regimes == 1 or validation.beats(near, rival, NETWORK_PRICE)
 
     best, searched_rows = None, len(samples.x)
     if last is not None and known is not None and len(samples.x) < 2 * known.searched_rows:

@@ -39,13 +39,12 @@ def tuned(ode: Ode, speed: Array, white: Array, record: Record, thorough: bool) 
     """
     at, likelihood = parts(ode), _Likelihood(ode, record)
     white = white + NOISE_FLOOR
-    groups = [slice(at.load), slice(at.load, at.gain), slice(at.offset, None)]
+    groups = state, loads, levels = slice(at.load), slice(at.load, at.gain), slice(at.offset, None)
     adaptation = ADAPTATION_NOISES if thorough else [0.0]
     starts = []
-    for state, *adapting in itertools.product(STATE_NOISES, adaptation, adaptation):
+    for of_state, of_loads, of_levels in itertools.product(STATE_NOISES, adaptation, adaptation):
         process = np.zeros(at.size)
-        for group, variance in zip(groups, [state * speed**2, *adapting], strict=True):
-            process[group] = variance
+        process[state], process[loads], process[levels] = of_state * speed**2, of_loads, of_levels
         starts.append(likelihood.assess(Variances(white, process, white)))
     best = min(starts, key=_cost)
     for factor in FACTORS if thorough else ():
@@ -66,7 +65,7 @@ def _cost(trial: _Trial) -> float:
     return trial.cost
 
 
-def _neighbours(variances: Variances, groups: list[slice], factor: float) -> Iterator[Variances]:
+def _neighbours(variances: Variances, groups: tuple[slice, ...], factor: float) -> Iterator[Variances]:
     for change in (factor, 1 / factor):
         yield variances._replace(white=change * variances.white)
         for group in groups:

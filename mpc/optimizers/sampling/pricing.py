@@ -55,8 +55,7 @@ def add_centring(z: Single, size: int, variables: Records, centring: Array, cost
             distance = fill(0)
             for a in range(len(variables)):
                 if row[a] != 0:
-                    middle = (variables[a].low + variables[a].high) / 2
-                    distance = distance + row[a] * (load(z, (a + m) * lanes + s) - middle)
+                    distance = distance + row[a] * (load(z, (a + m) * lanes + s) - variables[a].rest)
             store(costs, s, load(costs, s) + distance * distance)
 
 

@@ -12,7 +12,7 @@ MOST_EXTRA = 4  # spreads; a limit that cannot be met must not wind the margin u
 LEAST_SPREAD = 0.05  # in x_scale, so that the margin can widen under a model that claims to be exact
 
 
-class Margins:
+class Backoff:
     """How far to stay inside the output limits, so that they hold with the problem's confidence.
 
     The margin is the normal quantile times the forecast's spread. Feedback corrects whatever comes later than the

@@ -1,0 +1,58 @@
+"""The least move weights under which the peak sensitivity stays within one bound, whatever the model may lack.
+
+On every frequency, and for every plant between the model and a draw from its posterior, each loop must keep
+
+    |1 + L| − e(ω) |L| ≥ 1 / MAX_SENSITIVITY
+
+where e is the relative error of a gain and a dead time that are off by their floors. That is the condition for robust
+performance (Skogestad and Postlethwaite, 2005, section 7.6).
+"""
+
+import numpy as np
+
+from ccast.rows import Array, Codes
+from mpc.robustness.loop import Law, Loop, frequencies_for
+from mpc.robustness.spectra import Spectrum
+
+MAX_SENSITIVITY = 8.0
+GAIN_ERROR = 0.1  # the floors, since a posterior is silent on what the model's form leaves out
+DELAY_ERROR = 0.05  # of the dead time, with one tick for the sampling
+FREQUENCIES = 128
+FACTOR, MOST_FACTORS = 2.0, 30  # by which a weight is raised at a time, and how often
+MIN_IMPROVEMENT = 0.02  # in the distance from −1, for which a weight that cannot meet the bound is still raised
+
+
+def softened(law: Law, weights: Array, dead_times: Codes) -> Array:
+    """(m,) at least `weights`. If no weights meet the bound, as for some unstable plants, those that come nearest."""
+    loop = Loop(law, frequencies_for(law.task.grid.horizon, FREQUENCIES))
+    turn = np.minimum(DELAY_ERROR * np.outer(loop.frequencies, dead_times + 1), np.pi)
+    floor = np.abs((1 + GAIN_ERROR) * np.exp(1j * turn) - 1)
+    adjustable = ~law.task.inputs["stepped"]
+    best, least_shortfall = weights, np.inf
+    for _ in range(MOST_FACTORS):
+        shortfalls = adjustable * (1 / MAX_SENSITIVITY - distances(loop.return_differences(weights), floor)).clip(0)
+        shortfall = float(shortfalls.sum())
+        if shortfall == 0:
+            return weights
+        if shortfall < least_shortfall - MIN_IMPROVEMENT:
+            best, least_shortfall = weights, shortfall
+        elif not shortfall < least_shortfall + 1 / MAX_SENSITIVITY:
+            break
+        weights = np.where(shortfalls > 0, FACTOR * weights, weights)
+    return best
+
+
+def distances(differences: Spectrum, floor: Array) -> Array:
+    """(m,) how near each loop may come to −1, from its return differences (1 + draws, W, m).
+
+    No weight helps against a draw whose steady gain has the other sign, so such a draw is left out. So is the worst of
+    the rest, which says more of chance than of the posterior.
+    """
+    nominal = differences[0]
+    change = differences - nominal
+    along = np.clip(-(nominal.conj() * change).real / (np.abs(change) ** 2 + 1e-300), 0, 1)
+    nearest = np.abs(nominal + along * change).min(axis=1)
+    same_sign = (differences[:, 0] / nominal[0]).real > GAIN_ERROR
+    of_draws = np.sort(np.where(same_sign, nearest, np.inf), axis=0)[min(1, len(nearest) - 1)]
+    of_floor = (np.abs(nominal) - floor * np.abs(nominal - 1)).min(axis=0)
+    return np.minimum(of_draws, of_floor)

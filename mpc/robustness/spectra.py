@@ -1,0 +1,76 @@
+"""A local model's responses, in x_scale and in shares of the inputs' ranges.
+
+    x = G(z) u + H(z) ε
+
+where ε is the filter's innovation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ccast.planning import LocalModel
+from ccast.rows import Array
+from mpc.problem import Problem
+
+Spectrum = NDArray[np.complex128]
+
+
+class Impulses(NamedTuple):
+    """Row n is the outputs n + 1 ticks later."""
+
+    of_inputs: Array  # (ticks, p, m)
+    of_innovations: Array  # (ticks, p, p)
+
+
+def impulses(local: LocalModel, problem: Problem, ticks: int) -> Impulses:
+    taps = len(local.inputs)
+    state = np.column_stack([local.B, local.A @ local.filter_gain * problem.x_scale])
+    readout = local.C / problem.x_scale[:, None]
+    undelayed = np.empty((ticks, problem.outputs, state.shape[1]))
+    for tick in range(ticks):
+        undelayed[tick] = readout @ state
+        readout = readout @ local.A
+    of_inputs = np.zeros((ticks, problem.outputs, problem.inputs + problem.disturbances))
+    for tap, (j, delay) in enumerate(zip(local.inputs, local.delays, strict=True)):
+        of_inputs[delay:, :, j] += undelayed[: max(ticks - delay, 0), :, tap]
+    return Impulses(of_inputs[:, :, : problem.inputs] * problem.u_range, undelayed[:, :, taps:])
+
+
+def spectra(local: LocalModel, problem: Problem, frequencies: Array) -> tuple[Spectrum, Spectrum]:
+    """G (W, p, m) and H (W, p, p), at frequencies (W,) in radians per tick."""
+    readout = _resolved(local, frequencies) / problem.x_scale[:, None]
+    lateness = np.exp(-1j * np.outer(frequencies, local.delays))
+    of_tap = np.equal.outer(local.inputs, range(problem.inputs)) * problem.u_range
+    plant = (readout @ local.B * lateness[:, None]) @ of_tap
+    noise = np.eye(problem.outputs) + readout @ (local.A @ local.filter_gain * problem.x_scale)
+    return plant, noise
+
+
+def _resolved(local: LocalModel, frequencies: Array) -> Spectrum:
+    """(W, p, N) C (zI − A)⁻¹. A is sparse, so all frequencies go into one factorisation."""
+    count, size = len(frequencies), len(local.A)
+    shifts = sparse.diags_array(np.repeat(np.exp(1j * frequencies), size))
+    pencil = shifts - sparse.kron(sparse.eye_array(count), sparse.csc_array(local.A.T), format="csc")
+    solved = splu(pencil.tocsc(), permc_spec="NATURAL").solve(np.tile(local.C.T.astype(complex), (count, 1)))
+    return solved.reshape(count, size, -1).mT
+
+
+def step_responses(local: LocalModel, problem: Problem, ticks: int) -> Array:
+    """(ticks, p, m) in plant units."""
+    return impulses(local, problem, ticks).of_inputs.cumsum(axis=0) * problem.x_scale[:, None] / problem.u_range
+
+
+def from_steps(steps: Array) -> LocalModel:
+    """For a model that gives only step responses (ticks, p, m): the one that dynamic matrix control assumes.
+
+    Each output follows its responses, and each error is taken to last.
+    """
+    ticks, p, m = steps.shape
+    changes = np.diff(steps, n=2, axis=0, prepend=np.zeros((2, p, m)), append=steps[-1:])
+    delays, inputs = np.divmod(np.arange((ticks + 1) * m), m)
+    drive = changes.transpose(1, 0, 2).reshape(p, -1)
+    return LocalModel(np.eye(p), drive, np.eye(p), inputs, delays, np.eye(p), np.zeros(p), rows=np.iinfo(int).max)

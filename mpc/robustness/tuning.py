@@ -1,0 +1,138 @@
+"""Each regime's move weights and fallback gains, kept up to date as the model learns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ccast.forecaster import Forecast
+from ccast.planning import LocalModel, is_curved
+from ccast.rows import Array, Mask
+from ccast.storage import State
+from mpc import responses
+from mpc.pid import Gains
+from mpc.planning.survey import Survey
+from mpc.planning.task import Task
+from mpc.robustness.loop import Law
+from mpc.robustness.margins import Margins, margins_of
+from mpc.robustness.softening import softened
+from mpc.robustness.spectra import from_steps, step_responses
+
+DRAWS, MOST_DRAWN_OUTPUTS = 8, 64  # from the posterior; a large plant gets fewer
+YOUNG_ROWS = 32  # with fewer, a regime's posterior is mostly its prior
+FEWEST_TICKS = 4  # for which a tuning holds
+
+
+@dataclass(frozen=True)
+class Tuning:
+    weights: Array  # (m,) of the moves
+    gains: Gains | None  # for the fallback; None while the regime is too young to give them
+    earned: bool  # False for a young regime that runs away, where the plant has been seen to settle
+    ticks: int  # of the regime, for which it holds: until its rows have doubled
+
+    def state(self) -> State:
+        gains = self.gains and self.gains.state()
+        return {"weights": self.weights, "gains": gains, "earned": self.earned, "ticks": self.ticks}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Tuning":
+        return cls(state["weights"], state["gains"] and Gains(**state["gains"]), state["earned"], state["ticks"])
+
+
+class UnearnedError(Exception):
+    """The coming tick's regime may not steer yet."""
+
+
+def prevailing(forecast: Forecast) -> int:
+    """The regime in which a forecast spends most of its ticks. One that soon passes closes no loop."""
+    return int(np.bincount(forecast.regime).argmax())
+
+
+def _cautious(task: Task, rows: int) -> Array:
+    """An uncertain gain adds its variance to the expected cost of a move, and that falls with the regime's rows."""
+    return np.maximum(task.least_move_weights, 1.0) * (1 + YOUNG_ROWS) / (1 + rows)
+
+
+class Tuner:
+    """Tunes a regime when it first acts. `unexcited` (m,) is the planner's own array."""
+
+    def __init__(self, model: Any, survey: Survey, unexcited: Mask) -> None:
+        self._model = model
+        self._survey = survey
+        self._unexcited = unexcited
+        self._tunings: dict[int, Tuning] = {}
+        self._ages: dict[int, int] = {}  # the ticks for which each has been in force
+        self.in_force: Tuning | None = None
+
+    def forget(self) -> None:
+        self._tunings.clear()
+
+    def apply(self, task: Task, regime: int) -> None:
+        """Weigh the moves of a plan that spends most of its ticks in this regime."""
+        tuning = self._tunings.get(regime)
+        if tuning is None or self._ages[regime] >= tuning.ticks:
+            tuning = self._tunings[regime] = self.tune(task, regime)
+            self._ages[regime] = 0
+        self._ages[regime] += 1
+        if not tuning.earned:
+            raise UnearnedError(f"regime {regime} is new, and its forecasts run away")
+        weights = np.maximum(tuning.weights, _cautious(task, 0)) if self._sees_new_label(task.sig) else tuning.weights
+        if weights is not task.move_weights:
+            task.weigh_moves(weights)
+        self.in_force = tuning
+
+    def _sees_new_label(self, sig: Any) -> bool:
+        """`sig` is the coming label, or a list of those ahead."""
+        layout = getattr(self._model, "layout", None)
+        if layout is None or not layout.labelled:
+            return False
+        return bool(set(sig if isinstance(sig, list) else [sig]).difference(layout.codes, [None]))
+
+    def prepare(self, task: Task, regime: int) -> Tuning:
+        """Tune a regime ahead of its first tick."""
+        self._tunings[regime], self._ages[regime] = self.tune(task, regime), 0
+        return self._tunings[regime]
+
+    def tune(self, task: Task, regime: int) -> Tuning:
+        problem, survey = task.problem, self._survey
+        draws = 0 if is_curved(self._model) else min(DRAWS, MOST_DRAWN_OUTPUTS // problem.outputs)
+        local = self._local_model(regime, draws)
+        if local is None:
+            return Tuning(task.least_move_weights, None, True, np.iinfo(int).max)
+        young = local.rows < YOUNG_ROWS
+        ticks = max(local.rows, FEWEST_TICKS)
+        with np.errstate(all="ignore"):
+            steps = responses.until_runaway(step_responses(local, problem, len(survey.steps)), problem)
+            if young and survey.settling and len(steps) < len(survey.steps):
+                return Tuning(task.least_move_weights, None, False, FEWEST_TICKS)
+            if young:
+                return Tuning(_cautious(task, local.rows), None, True, ticks)
+            dead_times = responses.dead_times(responses.normalised(steps, problem)[:, survey.planned_outputs()])
+            weights = softened(self._law(task, local), task.least_move_weights, dead_times)
+        return Tuning(weights, survey.fallback_gains(problem, ~self._unexcited, steps), True, ticks)
+
+    def margins(self, task: Task, regime: int) -> Margins:
+        """Under the weights that a tick in this regime would get. It changes nothing."""
+        tuning = self._tunings.get(regime)
+        if tuning is None or self._ages[regime] >= tuning.ticks:
+            tuning = self.tune(task, regime)
+        return margins_of(self._law(task, self._model.local_model(regime, draws=0)), tuning.weights)
+
+    def _local_model(self, regime: int, draws: int) -> LocalModel | None:
+        if hasattr(self._model, "local_model"):
+            return self._model.local_model(regime, draws=draws)
+        return from_steps(self._survey.steps) if self._survey.settling else None
+
+    def _law(self, task: Task, local: LocalModel) -> Law:
+        """With no setpoint, the loop is the one that rides the limits."""
+        emphasis = np.array(self._survey.tracked, float)
+        if not emphasis.any():
+            emphasis = task.problem.limit_weight * self._survey.controlled(task.problem)
+        return Law(local, task, emphasis, ~self._unexcited)
+
+    def state(self) -> list[State]:
+        return [{"regime": r, "age": self._ages[r]} | tuning.state() for r, tuning in self._tunings.items()]
+
+    def restore(self, state: list[State]) -> None:
+        self._tunings = {each["regime"]: Tuning.from_state(each) for each in state}
+        self._ages = {each["regime"]: each["age"] for each in state}
