@@ -16,7 +16,7 @@ from ccast.identification.curves.likelihood import Piece
 from ccast.identification.curves.search import search_disturbance
 from ccast.identification.regimes import finding, order
 from ccast.identification.samples import Samples
-from ccast.identification.selection import FOLDS, RUNAWAY_PRICE, Validation, folds
+from ccast.identification.selection import FOLDS, Validation, folds
 from ccast.method.assembly import Element, Equation, Upsets, assemble
 from ccast.method.dynamics import jacobian
 from ccast.method.settings import Settings
@@ -149,9 +149,8 @@ def choose_linear(samples: Samples, curves: list[Equation], hint: Codes, setting
     for found in finding.candidates(samples, lags, hint, settings):
         model = replace(pooled, switcher=found.switcher, regime=found.regime)
         mixed, errors = judge.mixed(model, judge.cross_validate(model))
-        price = found.price + (RUNAWAY_PRICE if mixed.runs_away and not single.runs_away else 0.0)
-        if judge.validation.beats(errors, least, price - paid, single_errors):
-            best, least, paid, richest = mixed, errors, price, model
+        if judge.validation.beats(errors, least, found.price - paid, single_errors):
+            best, least, paid, richest = mixed, errors, found.price, model
     if best.regimes > 1:
         lags = order.choose(samples, best.regime, curves)
         if best.runs_away or not replace(best, lags=lags).runs_away:

@@ -14,7 +14,6 @@ from ccast.method.tables import Tables
 from ccast.rows import Array, Codes, Mask
 
 MIN_LOG_ODDS = 8.0
-RUNAWAY_PRICE = 0.5  # in the log squared error, for an unstable mode: short forecasts do not show what it costs
 FOLDS = 4
 SPACING = (1, 4, 4, 8, 16, 32)  # rows between the forecasts that reach each of HORIZONS
 WARM_UP = 8  # rows of a run before the first, beyond the dead time

@@ -3,6 +3,7 @@
 import daqp
 import numpy as np
 from scipy.linalg.lapack import dposv
+from scipy.optimize import brentq
 
 from ccast.rows import Array, Codes
 from mpc.optimizers.unconstrained import keeps_limits, unconstrained_optimum
@@ -12,16 +13,16 @@ from mpc.planning.task import Task
 SMALL = 40  # variables; up to so many, a compiled Cholesky factorisation is quicker than a call of LAPACK
 TOLERANCE = 1e-9  # in shares of an input's range, and in x_scale
 RETRY_RIDGE = 1e-9  # of the hessian's largest entry; it makes an ill-conditioned problem solvable
-RETRY_ITERATIONS = 10_000  # such a problem can change its active set many times
-NEWTON_STEPS = 200  # at most; each takes in or lets go of some crossings
-BISECTIONS = 50  # of a step's length, which take it to rounding
+ITERATIONS = 1000  # of DAQP, at most, in each attempt
+MOST_SLACKS = 64  # with more crossings than this, Newton's method is the quicker
+NEWTON_STEPS = 50  # at most; each takes in or lets go of some crossings
 
 
 class QP:
     """The last plan, moved on, gives DAQP its first active set.
 
     A soft limit costs one slack variable per tick, so only the ticks on which a plan crosses it are brought in,
-    until the solution crosses it on no other. That solution is also the whole problem's.
+    until the solution crosses it on no other. That solution is also the whole problem's. Every loop here is bounded.
     """
 
     @property
@@ -63,24 +64,28 @@ class QP:
 
     def _by_slacks(self, task: Task, z: Array) -> Array:
         rows = self._crossed(task, z)
-        while True:
+        while np.count_nonzero(rows) <= MOST_SLACKS:
             z = self._with_slacks(task, np.flatnonzero(rows), z)
             further = self._crossed(task, z) & ~rows
             if not further.any():
                 return z
             rows |= further
+        return self._by_newton(task, z)
 
     def _by_newton(self, task: Task, z: Array) -> Array:
         """Newton's method on the piecewise quadratic cost. Its steps have no constraints but those on the inputs."""
         for _ in range(NEWTON_STEPS):
-            rows = self._crossed(task, z)
+            sides = self._sides(task, z)
+            rows = sides != 0
             hessian = task.hessian + task.gain[rows].T @ (self._weights[rows, None] * task.gain[rows])
             gradient = self._slope(task, z) - hessian @ z
             unit = 1 / hessian.diagonal().max()
             step = _daqp(unit * hessian, unit * gradient, self._moves, self._lower, self._upper, z) - z
+            if np.array_equal(self._sides(task, z + step), sides):
+                return z + step
             step *= self._best_length(task, z, step)
             z = z + step
-            if np.abs(step).max() < TOLERANCE and (self._crossed(task, z) == rows).all():
+            if np.abs(step).max() < TOLERANCE:
                 break
         return z
 
@@ -92,18 +97,22 @@ class QP:
 
     def _best_length(self, task: Task, z: Array, step: Array) -> float:
         """The share of the step at which the cost stops falling."""
-        short, long = 0.0, 1.0
-        for _ in range(BISECTIONS):
-            middle = (short + long) / 2
-            if self._slope(task, z + middle * step) @ step < 0:
-                short = middle
-            else:
-                long = middle
-        return long
+
+        def slope(share: float) -> float:
+            return float(self._slope(task, z + share * step) @ step)
+
+        if slope(1.0) <= 0:
+            return 1.0
+        return brentq(slope, 0.0, 1.0, disp=False) if slope(0.0) < 0 else 0.0
 
     def _crossed(self, task: Task, z: Array) -> Mask:
         x = self._free + task.gain @ z
         return (x < self._floor) | (x > self._ceiling)
+
+    def _sides(self, task: Task, z: Array) -> Array:
+        """−1 for each row below its floor, 1 above its ceiling, and else 0."""
+        x = self._free + task.gain @ z
+        return np.sign(x - np.clip(x, self._floor, self._ceiling))
 
     def _without_slacks(self, task: Task, start: Array) -> Array:
         return _daqp(task.hessian, task.gradient, self._moves, self._lower, self._upper, start)
@@ -129,11 +138,12 @@ class QP:
 
 
 def _daqp(hessian: Array, gradient: Array, matrix: Array, lower: Array, upper: Array, start: Array) -> Array:
-    z, _, flag, _ = daqp.solve(hessian, gradient, matrix, upper, lower, primal_start=start, primal_tol=TOLERANCE)
+    settings = {"primal_start": start, "primal_tol": TOLERANCE, "iter_limit": ITERATIONS}
+    z, _, flag, _ = daqp.solve(hessian, gradient, matrix, upper, lower, **settings)
     if flag < 1:  # an unstable model makes the problem ill-conditioned: scale it, and give up a little accuracy
         unit = 1 / hessian.diagonal().max()
         hessian = unit * hessian + RETRY_RIDGE * np.eye(len(start))
-        z, _, flag, _ = daqp.solve(hessian, unit * gradient, matrix, upper, lower, iter_limit=RETRY_ITERATIONS)
+        z, _, flag, _ = daqp.solve(hessian, unit * gradient, matrix, upper, lower, iter_limit=ITERATIONS)
     if flag < 1:
         raise RuntimeError(f"DAQP stopped with exit flag {flag}")
     return z

@@ -65,20 +65,23 @@ class _Scale(NamedTuple):
     memory: int  # how long an input goes on having an effect
 
 
-def outlook_for(
-    model: Forecaster, problem: Problem, u0: Array, outputs: Mask, adjustable: bool, far_sighted: bool, weights: Array
-) -> Outlook:
-    """The automatic horizon is the median over the modes that the model has met, and outlasts the dead time of each.
+class Demands(NamedTuple):
+    """What a horizon has to serve."""
 
-    outputs (p,): those whose responses count.
-    adjustable: whether it may replace a horizon of the user's that cannot work.
-    far_sighted: whether limits or prices come as schedules, for which it pays to act as early as has any effect.
-    weights (m,): of the moves.
-    """
+    outputs: Mask  # (p,) those whose responses count
+    tracked: Mask  # (p,) those that have a setpoint to settle at
+    weights: Array  # (m,) of the moves
+    adjustable: bool  # whether a horizon of the user's that cannot work may be replaced
+    far_sighted: bool  # whether limits or prices come as schedules, for which it pays to act as early as has any effect
+
+
+def outlook_for(model: Forecaster, problem: Problem, u0: Array, demands: Demands) -> Outlook:
+    """The automatic horizon is the median over the modes that the model has met, and outlasts the dead time of each."""
+    outputs = demands.outputs
     labels = list(model.layout.codes)[:MODES] if hasattr(model, "layout") else []
     present = whole_responses(model, problem, None, u0)
     modes = [whole_responses(model, problem, label, u0) for label in labels] or [present]
-    scales = sorted(_time_scale(normalised(steps, problem)[:, outputs], problem, weights) for steps in modes)
+    scales = sorted(_time_scale(normalised(steps, problem)[:, outputs], problem, demands) for steps in modes)
     scale = scales[len(scales) // 2]
     if scales[0].horizon <= AMPLE < scale.horizon:  # a long plan takes one response to hold throughout
         scale = scale._replace(horizon=min(scale.horizon, max(scales[0].horizon, SEVERAL_MODES + 2 * scale.least)))
@@ -86,7 +89,7 @@ def outlook_for(
     if slowest.least > scale.least:
         horizon = max(scale.horizon, min(slowest.horizon, slowest.least + scale.horizon))
         scale = slowest._replace(horizon=horizon, window=max(scale.window, slowest.window))
-    grid = _automatic_grid(scale, problem, far_sighted)
+    grid = _automatic_grid(scale, problem, demands.far_sighted)
     outlook = Outlook(grid, present[: scale.window], "", _time_to_steady_state(present[:, outputs]))
     chosen = problem.horizon
     if chosen is None:
@@ -97,7 +100,7 @@ def outlook_for(
         fault = f"is too long for this unstable plant, whose forecast blows up within {len(present)} ticks"
     else:
         return outlook._replace(grid=Grid.full(chosen))
-    if adjustable:
+    if demands.adjustable:
         return outlook._replace(objection=f"horizon={chosen} {fault}; MPC looks {grid.horizon} ticks ahead instead")
     return outlook._replace(
         grid=Grid.full(chosen), objection=f"horizon={chosen} {fault}; set it to about {grid.horizon}"
@@ -123,17 +126,18 @@ def _runs_away(steps: Array) -> bool:
     return len(steps) not in (LENGTH, LONG)
 
 
-def _time_scale(whole: Array, problem: Problem, weights: Array) -> _Scale:
+def _time_scale(whole: Array, problem: Problem, demands: Demands) -> _Scale:
     """Cover the dead time, any inverse response, the time to brake, and the time that the best plan takes to settle."""
     matters = strong(whole)
     if not matters.any():
         return _Scale(SHORTEST, LENGTH, 1, [], 0)
     turned = _turning(whole) * (not _runs_away(whole))  # the way that a response runs away says little
+    tracked = demands.tracked[demands.outputs]
     for window in WINDOWS:
         scaled = whole[:window]
         last = len(scaled) == len(whole)
         if last or (_has_got_going(scaled, whole) & (turned <= TRIAL_SHARE * window))[matters].all():
-            settling = _settling(scaled, weights)
+            settling = _settling(scaled[:, tracked] if tracked.any() else scaled, demands.weights)
             if last or settling <= TRIAL_SHARE * window:
                 break
     matters = strong(scaled)

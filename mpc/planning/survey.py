@@ -11,7 +11,7 @@ from mpc import responses, spare
 from mpc.pid import Gains
 from mpc.pid_rules import gains_from_steps
 from mpc.planning.grid import Grid
-from mpc.planning.horizon import outlook_for
+from mpc.planning.horizon import Demands, outlook_for
 from mpc.planning.records import Mask
 from mpc.problem import Problem
 from mpc.schedules import Schedules
@@ -41,8 +41,8 @@ class Survey:
 
     def measure(self, model: Any, problem: Problem, u: Array, weights: Array) -> Grid:
         """Take the model's responses about the inputs u. Returns the rows to plan on, under move weights (m,)."""
-        outlook = outlook_for(model, problem, u, self.planned_outputs(), not self.hooked, self._far_sighted, weights)
-        grid, self.steps, self.objection, self.settling = outlook
+        demands = Demands(self.planned_outputs(), np.array(self.tracked), weights, not self.hooked, self._far_sighted)
+        grid, self.steps, self.objection, self.settling = outlook_for(model, problem, u, demands)
         self.measured_scale = responses.disturbance_scales(model, problem, u, grid.horizon)
         self.reaction = np.searchsorted(grid.ticks, responses.reaction(self.steps[: grid.horizon], problem))
         return grid

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from ccast import Forecast
 from mpc import MPC, OPTIMIZERS, Problem
 from mpc.planning.grid import Coarse, Grid
-from mpc.planning.horizon import outlook_for
+from mpc.planning.horizon import Demands, outlook_for
 
 
 class Lags:
@@ -155,6 +155,7 @@ def test_a_quick_mode_keeps_a_labelled_plant_off_coarse_steps():
             return (Lags([2], [3]) if quick else Lags([0.1, -0.05], [600, 300])).forecast(u)
 
     problem, model = Problem(1.0, [-1], [1], [0.1]), Modes()
-    assert not outlook_for(model, problem, np.zeros(1), np.ones(1, bool), True, False, np.ones(1)).grid.coarse
+    demands = Demands(np.ones(1, bool), np.ones(1, bool), np.ones(1), adjustable=True, far_sighted=False)
+    assert not outlook_for(model, problem, np.zeros(1), demands).grid.coarse
     model.layout.codes.pop("quick")
-    assert outlook_for(model, problem, np.zeros(1), np.ones(1, bool), True, False, np.ones(1)).grid.coarse
+    assert outlook_for(model, problem, np.zeros(1), demands).grid.coarse

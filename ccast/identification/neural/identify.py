@@ -14,7 +14,7 @@ from ccast.identification.neural.search import FURTHER_STEPS, Candidate, Search,
 from ccast.identification.neural.training import posterior_draws, train
 from ccast.identification.replay import replay
 from ccast.identification.samples import Samples
-from ccast.identification.selection import WARM_UP, Validation
+from ccast.identification.selection import WARM_UP, Validation, mean_of
 from ccast.method.assembly import Upsets
 from ccast.method.engine import Engine
 from ccast.method.switcher import switch
@@ -49,11 +49,11 @@ def identify_neural(linear: Engine, choice: Choice, whole: Samples, kept: Codes,
         return None
 
     def wins(candidate: Candidate | None) -> bool:
-        """With labels it must also win at the nearer distances: only linear regimes learn a new label's dynamics."""
+        """With labels each output must gain at the nearer distances too, as only linear regimes learn a new label."""
         if candidate is None or not validation.beats(candidate.log_errors, rival, NETWORK_PRICE, single):
             return False
-        near = np.where(np.arange(len(rival))[:, None] < DISTANCES, candidate.log_errors, np.nan)
-        return record.regimes == 1 or validation.beats(near, rival, NETWORK_PRICE)
+        gains = (rival - candidate.log_errors)[:DISTANCES]
+        return record.regimes == 1 or all(mean_of(each) > NETWORK_PRICE for each in gains.T)
 
     best, searched_rows = None, len(samples.x)
     if last is not None and known is not None and len(samples.x) < 2 * known.searched_rows:
@@ -95,8 +95,7 @@ def _looks_curved(choice: Choice, linear: Engine, record: Record, whole: Samples
         share = max(share, curvature(other, other.regime))
     if share < CURVED or record.samples.independence.min() == 1:
         return share >= CURVED
-    single = choice.single
-    return innovations_bend(record, replay(single.tables(), record.samples.rows(single.regime)).errors[0])
+    return innovations_bend(record, replay(choice.best.tables(), record.samples.rows(regime)).errors[0])
 
 
 def _stretches(rows: int) -> list[Codes]:

@@ -14,7 +14,7 @@ from ccast.identification.neural.record import Record
 from ccast.identification.neural.subspace import Subspace, linear_parts
 from ccast.identification.neural.training import Simulation, train
 from ccast.identification.replay import replay
-from ccast.identification.selection import RUNAWAY_PRICE, Validation
+from ccast.identification.selection import Validation
 from ccast.method.tables import Tables
 from ccast.neural.tables import Ode
 from ccast.rows import Array
@@ -29,6 +29,7 @@ PATIENCE = 2  # further orders that are tried beyond the best
 FINALISTS = 2
 STATE_PRICE, MOVE_PRICE = 0.15, 0.05  # by how much the score must fall to pay for a state, or for another change
 DELAY_PRICE = 0.1  # the same for a tick of dead time
+RUNAWAY_PRICE = 0.5  # and for an unstable mode, which a spare state can have at no cost to its score
 PROMISING = 0.1  # the most by which the best trial's score may exceed the linear regimes' for the search to go on
 HOPELESS = 1.0  # the same, for the lowest orders
 VISITED = 128  # points
