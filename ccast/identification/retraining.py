@@ -18,16 +18,19 @@ from ccast.method.tables import Tables
 from ccast.method.window import REGIME
 from ccast.threads import one_thread
 
-ENOUGH = 2000  # rows for each regime; a model of fewer gains from more, whatever its errors
+ENOUGH = 2000  # rows; a model of fewer gains from more, whatever its errors
 
 
 def identify_if_needed(engine: Engine, outputs: int, inputs: int, settings: Settings) -> Engine | None:
-    """A new engine, or None if there is no call for one."""
-    rows, readouts = engine.window.rows, engine.tables.readouts
-    if not (engine.has_changed() or engine.has_new_regime() or engine.is_unclear()):
-        if len(rows) >= ENOUGH * len(readouts.rows) or engine.has_forgotten():
-            return None
-        settings = replace(settings, nonlinear=settings.nonlinear and engine.is_curved())  # more of the same rows
+    """A new engine, or None if there is no call for one.
+
+    A network takes long to look for. Linear regimes that do as well as they did in their fit are spared that.
+    """
+    rows, surprised = engine.window.rows, engine.has_new_regime() or engine.is_unclear()
+    if not (surprised or engine.has_changed()) and (len(rows) >= ENOUGH or engine.has_forgotten()):
+        return None
+    if not (surprised or engine.has_worsened() or engine.is_curved()):
+        settings = replace(settings, nonlinear=False)
     fresh = identify(rows, outputs, inputs, settings, engine)
     fresh.settings = engine.settings
     fresh.tables.stream.clock["tick"] = engine.tables.stream.clock["tick"]

@@ -75,6 +75,12 @@ class Engine(Estimator):
         readouts = self.tables.readouts
         return bool(np.abs(np.log(readouts.noise / readouts.fitted_noise)).max() > NOISE_CHANGE)
 
+    def has_worsened(self) -> bool:
+        """Whether some output's one-step errors have grown, over all regimes together."""
+        readouts = self.tables.readouts
+        growth = np.average(np.log(readouts.noise / readouts.fitted_noise), axis=0, weights=readouts.rows + 1)
+        return bool(growth.max() > NOISE_CHANGE)
+
     def has_new_regime(self) -> bool:
         return self.made_at >= 0
 

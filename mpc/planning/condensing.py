@@ -8,6 +8,7 @@ from mpc.planning.binding import PER_INPUT, Marks, mark_inputs, mark_outputs
 from mpc.planning.records import Mask, Records
 
 DIAGONAL_GUARD = 1e-12  # relative; rounding must not leave the hessian indefinite
+MAX_EXCESS = 1e-3  # of an input's range: a solution that is further past a limit is no rounding
 AT_BOUND = 1e-7  # of an input's range; a solver stops a rounding error short of a bound
 
 
@@ -196,7 +197,7 @@ def _all_finite(predictions: Records, hessian: Array, gradient: Array) -> bool:
 
 
 @lean
-def excess(z: Array, variables: Records, m: int) -> float:
+def _excess(z: Array, variables: Records, m: int) -> float:
     """The most by which a solution is past a bound or a move limit."""
     worst = 0.0
     for a in range(len(z)):
@@ -217,11 +218,12 @@ def adopt(
     plan: Array,
     marks: Marks,
     expected: Array,
-) -> bool:
-    """See `Task.adopt`. Returns whether z is finite; if not, nothing is written."""
-    if not math.isfinite(z.sum()):
-        return False
+) -> float:
+    """See `Task.adopt`. Returns how far z is past its limits, or NaN. Unless that is small, nothing is written."""
     m = len(inputs)
+    excess = _excess(z, variables, m) if math.isfinite(z.sum()) else math.nan
+    if not excess <= MAX_EXCESS:
+        return excess
     for j in range(m):
         least, most = inputs[j].u_min, inputs[j].u_max
         near = AT_BOUND * inputs[j].span
@@ -241,4 +243,4 @@ def adopt(
         expected[i] = outputs[i].origin + outputs[i].scale * change
     mark_inputs(z, inputs, variables, marks)
     mark_outputs(z, outputs, predictions, gain, marks[PER_INPUT * m :])
-    return True
+    return excess

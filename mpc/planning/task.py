@@ -6,6 +6,7 @@ the last, so limits that hold at the knots hold on every tick. Variable k·m + j
 from the input in force and in shares of its range: z = 0 holds every input. Outputs are in x_scale, from an origin.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,6 @@ from mpc.problem import Problem
 from mpc.schedules import Schedules
 
 LEAST_MOVE_WEIGHT = 1e-4  # keeps the optimum unique, so that an input with no effect stays where it is
-MAX_EXCESS = 1e-3  # of an input's range: a solution that is further past a limit is no rounding
 LAST_KNOT = 0.75  # of the horizon; the held tail makes a plan end near a steady state
 
 
@@ -156,10 +156,8 @@ class Task:
 
     def adopt(self, z: Array) -> Array:
         """Write the solution z into `plan`, and return the outputs (p,) that its first tick should bring."""
-        if MAX_EXCESS < condensing.excess(z, self.variables, len(self.inputs)) < np.inf:
-            raise RuntimeError("the optimizer's plan breaks the inputs' limits")
         expected = np.empty(len(self.outputs))
-        finite = condensing.adopt(
+        excess = condensing.adopt(
             z,
             self.place,
             self.inputs,
@@ -171,8 +169,10 @@ class Task:
             self.marks,
             expected,
         )
-        if not finite:
+        if math.isnan(excess):
             raise FloatingPointError("the optimizer's plan is not finite")
+        if excess > condensing.MAX_EXCESS:
+            raise RuntimeError("the optimizer's plan breaks the inputs' limits")
         if self.problem.stepped:
             self._undo_rounding()
         return expected
