@@ -1,6 +1,7 @@
 """The least move weights under which the peak sensitivity stays within one bound, whatever the model may lack.
 
-On every frequency, and for every plant between the model and a draw from its posterior, each loop must keep
+At every frequency each loop must keep |1 + L| ≥ 1 / MAX_SENSITIVITY, around every plant between the model and a draw
+from its posterior. Around the model itself it must keep
 
     |1 + L| − e(ω) |L| ≥ 1 / MAX_SENSITIVITY
 
@@ -28,16 +29,18 @@ def softened(law: Law, weights: Array, dead_times: Codes) -> Array:
     turn = np.minimum(DELAY_ERROR * np.outer(loop.frequencies, dead_times + 1), np.pi)
     floor = np.abs((1 + GAIN_ERROR) * np.exp(1j * turn) - 1)
     adjustable = ~law.task.inputs["stepped"]
-    best, least_shortfall = weights, np.inf
+    best, least_shortfall, furthest = weights, np.inf, 0.0
     for _ in range(MOST_FACTORS):
-        shortfalls = adjustable * (1 / MAX_SENSITIVITY - distances(loop.return_differences(weights), floor)).clip(0)
-        shortfall = float(shortfalls.sum())
-        if shortfall == 0:
-            return weights
-        if shortfall < least_shortfall - MIN_IMPROVEMENT:
-            best, least_shortfall = weights, shortfall
-        elif not shortfall < least_shortfall + 1 / MAX_SENSITIVITY:
+        differences = loop.return_differences(weights)
+        nominal = float(np.abs(differences[0]).min())
+        if not nominal > furthest / FACTOR:  # the plant needs firmer control than this, and softer would lose it
             break
+        furthest = max(furthest, nominal)
+        shortfalls = adjustable * (1 / MAX_SENSITIVITY - distances(differences, floor)).clip(0)
+        if not shortfalls.any():
+            return weights
+        if shortfalls.sum() < least_shortfall - MIN_IMPROVEMENT:
+            best, least_shortfall = weights, shortfalls.sum()
         weights = np.where(shortfalls > 0, FACTOR * weights, weights)
     return best
 
