@@ -204,7 +204,7 @@ class Planner:
         self._start = self._start or list(request.at)
         if request.manual is not None:
             self._start = filled(request.manual, self._start)
-        if len(directions := self.survey.spare_directions):
+        if not task.priced and len(directions := self.survey.spare_directions):
             start, end = np.array(self._start), task.plan[-1, :m]
             task.rest[:] = spare.steady_target(self._problem, directions, self.survey.opposed, start, end)
 

@@ -95,7 +95,9 @@ class Tuner:
 
     def tune(self, task: Task, regime: int) -> Tuning:
         problem, survey = task.problem, self._survey
-        draws = 0 if is_curved(self._model) else min(DRAWS, MOST_DRAWN_OUTPUTS // problem.outputs)
+        draws = min(DRAWS, MOST_DRAWN_OUTPUTS // problem.outputs)
+        if is_curved(self._model):  # a network's draws scatter far more widely than its errors do
+            draws = 0
         local = self._local_model(regime, draws)
         if local is None:
             return Tuning(task.least_move_weights, None, True, np.iinfo(int).max)

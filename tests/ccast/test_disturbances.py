@@ -49,6 +49,17 @@ def test_a_slow_load_does_not_bend_the_gain_of_a_plant_that_is_mostly_dead_time(
     assert_allclose([regime.gain, regime.dead_time], [[[2.2]], [[dead]]], rtol=0.05)
 
 
+def test_a_slow_inverse_response_is_not_taken_for_dead_time_and_drift():
+    u = 0.4 * steps(6000, longest=700)
+    response = 2 * (1.9 * lagged(u, 280, 45) - 0.9 * lagged(u, 100, 45))
+    model = CCast(nonlinear=False).fit(noisy(response, 0.01), u)
+    ticks = np.arange(1, 601) - 45.0
+    true = 2 * (1 - 1.9 * np.exp(-ticks / 280) + 0.9 * np.exp(-ticks / 100)) * (ticks > 0)
+    found = model.forecast(np.ones((600, 1))).mean - model.forecast(np.zeros((600, 1))).mean
+    assert true.min() < -0.04
+    assert_allclose(found[:, 0], true, atol=0.015)
+
+
 def test_a_cycle_is_found_under_feedback_and_goes_on_in_the_forecast():
     cycle = 0.2 * np.sin(2 * np.pi * np.arange(3100) / 144)[:, None]
     x, u = under_pi(noisy(cycle, 0.02), 0.4 * steps(3100, longest=200))

@@ -56,7 +56,7 @@ def test_a_result_too_late_to_catch_up_is_dropped_with_a_warning(fitted, caplog)
             return self.future
 
     model, worker = copy.deepcopy(fitted), SlowWorker()
-    learner = Learner(model)
+    learner = Learner(model, learns=True)
     learner.employ(worker)
     for x, u in zip(noisy(X[ROWS:], 0.05, seed=5), U[ROWS:], strict=True):
         model.update(x, u)
@@ -67,3 +67,12 @@ def test_a_result_too_late_to_catch_up_is_dropped_with_a_warning(fitted, caplog)
         learner.note((x, u, None))
     assert "was dropped" in caplog.text
     np.testing.assert_array_equal(model.forecast(horizon=5).mean, before)
+
+
+def test_a_regime_that_a_label_announced_calls_for_no_early_identification():
+    labels = np.repeat(list("abab"), ROWS // 4)
+    model = CCast(nonlinear=False).fit(X[:ROWS] * np.where(labels == "a", 1, 2)[:, None], U[:ROWS], labels)
+    known, model.trains_inline = len(model.regimes), False
+    for x, u in zip(3 * X[ROWS : ROWS + 150], U[ROWS:], strict=False):
+        model.update(x, u, "c")
+    assert len(model.regimes) == known + 1 and model.take_lesson() is None

@@ -2,6 +2,7 @@
 
 import copy
 from collections import deque
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -128,3 +129,14 @@ def test_each_label_has_its_own_margins_and_the_horizon_outlasts_the_longest_dea
     x = lfilter([0.6], [1, -0.7], felt) + 0.01 * rng.standard_normal(len(u))
     controller = MPC(CCast(nonlinear=False).fit(x[:, None], u[:, None], sig), Problem(1, [-1], [1], [0.5]), "qp")
     assert controller.horizon > 35 and controller.margins("c").phase != controller.margins("a").phase
+
+
+def test_a_young_regime_that_runs_away_does_not_steer():
+    plant, model = learned()
+    controller, local = MPC(model, problem_for(plant), "qp"), model.local_model(draws=0)
+    model.local_model = lambda regime, draws: replace(local, A=1.5 * local.A, rows=5)
+    model._engine.version += 1
+    action = controller.step(0, 0.5)
+    assert (action.source, action.status) == ("pid", "learning") and "run away" in action.detail
+    del model.local_model
+    assert run(controller, plant, 0.5, 6).source[-1] == "mpc"

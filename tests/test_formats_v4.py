@@ -1,0 +1,30 @@
+"""The version-4 file must open in every release, with all that it holds. Never rewrite it.
+
+Its controller is frozen, has a spare input with a target, and has held the rig's "two inputs" plant at 0.5 for 40 ticks.
+"""
+
+from pathlib import Path
+
+import pytest
+from control_rig import PLANTS, run
+
+from mpc import MPC
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+def test_a_controller_keeps_its_target_and_stays_frozen():
+    controller, plant = MPC.load(FORMATS / "controller_v4.ccast"), PLANTS["two inputs"]()
+    before = controller.model.local_model(draws=0).B
+    plant.state[:] = 0.5
+    result = run(controller, plant, 0.8, 60, noise=0.01)
+    assert result.x[-1] == pytest.approx(0.8, abs=0.02) and result.u[-1, 1] == pytest.approx(0.25, abs=0.02)
+    assert set(result.status) == {"ok"} and (before == controller.model.local_model(draws=0).B).all()
+
+
+def test_a_version_3_controller_learns_and_is_tuned_on_its_next_tick():
+    controller = MPC.load(FORMATS / "controller_v3.ccast")
+    rows = controller.model.local_model(draws=0).rows
+    actions = [controller.step(controller.model.forecast(horizon=1).mean[0], 0.3) for _ in range(5)]
+    assert {action.source for action in actions} == {"mpc"} and controller.model.local_model(draws=0).rows > rows
+    assert 1 <= controller.margins().peak_sensitivity[0] <= 8
