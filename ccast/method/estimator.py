@@ -122,7 +122,8 @@ class Estimator:
         best = int(np.argmin(costs))
         offspring = evidence.of_offspring(best)
         announced = self._announced(since)
-        if _cost(offspring) + (0 if announced else LIKELIHOOD_THRESHOLD) < costs[best]:
+        placed = (self.tables.switcher.test == LABEL).any() and not self._label_is_new()
+        if _cost(offspring) + (0 if announced and not placed else LIKELIHOOD_THRESHOLD) < costs[best]:
             if announced or since >= PROOF:
                 regime = self._create(best, offspring)
                 self._adopt(regime, offspring)
@@ -140,8 +141,11 @@ class Estimator:
     def _announced(self, since: int) -> bool:
         """Whether a change so many rows back came with a change of label, or under a label that is new."""
         clock = self.tables.stream.clock[0]
-        label = clock["label"]
-        return bool(label >= 0 and (self.tables.switcher.alias[label] != label or clock["age"] < since + guards.SLACK))
+        return self._label_is_new() or bool(clock["label"] >= 0 and clock["age"] < since + guards.SLACK)
+
+    def _label_is_new(self) -> bool:
+        label = self.tables.stream.clock[0]["label"]
+        return bool(label >= 0 and self.tables.switcher.alias[label] != label)
 
     def _create(self, relative: int, explanations: list[Explanation] | None = None) -> int:
         """A regime that starts from its relative, and has learned from the rows that it explains if there are any."""

@@ -21,7 +21,7 @@ from mpc.planning.survey import Survey
 from mpc.planning.task import Task
 from mpc.problem import Problem
 from mpc.robustness.margins import Margins
-from mpc.robustness.tuning import Tuner, Tuning, UnearnedError, prevailing
+from mpc.robustness.tuning import Tuner, Tuning, UnearnedError
 from mpc.signals import filled
 from mpc.supervision.actuators import Actuators, Deadlock
 from mpc.supervision.performance import Performance
@@ -228,7 +228,10 @@ class Planner:
         if not hasattr(model, "local_model"):
             raise ValueError(f"{type(model).__name__} does not describe its filter, which margins need; use CCast")
         self._follow_version(task)
-        return self._tuner.margins(task, prevailing(model.forecast(np.tile(task.plan[0], (task.grid.horizon, 1)), sig)))
+        return self._tuner.margins(task, self._regime_under(task, task.plan[0], sig))
+
+    def _regime_under(self, task: Task, u: Array, sig: Any) -> int:
+        return self._tuner.prevailing(self.learner.model.forecast(np.tile(u, (task.grid.horizon, 1)), sig))
 
     def _plan(self, task: Task, request: Request) -> Proposal:
         """Plan with the inputs that can be relied on, and say which are left to the test signal."""
@@ -330,7 +333,7 @@ class Planner:
         self._check_excitation()
         self._survey_due = None
         self._watch(self.survey.tracked)
-        regime = prevailing(model.forecast(np.tile(u, (task.grid.horizon, 1)), None))
+        regime = self._regime_under(task, u, None)
         tuning = self._tuner.prepare(task, regime)
         if (tuning.weights > task.least_move_weights).any() and (
             longer := self._measure(u, tuning.weights)

@@ -18,7 +18,7 @@ from mpc.planning.steady_state import SteadyState
 from mpc.planning.survey import Survey
 from mpc.planning.task import Task
 from mpc.problem import Problem
-from mpc.robustness.tuning import Tuner, prevailing
+from mpc.robustness.tuning import Tuner
 from mpc.supervision.backoff import Backoff
 
 FEWEST_MOVES, MOST_MOVES = 10, 20  # by default; between them, half the horizon
@@ -91,7 +91,7 @@ class Solver:
             forecast, jacobian = task.model.linearise(task.plan, task.sig)
             task.margin[:] = self.backoff.of(forecast.std, self._survey.reaction)
         if first:
-            self._tuner.apply(task, prevailing(forecast))
+            self._tuner.apply(task, forecast)
         if first and task.priced and self._survey.settling:
             self._steady_state = self._steady_state or SteadyState(self._model, task.problem)
             task.price_inputs(self._steady_state.end_prices(task, setpoint, held, self._survey.settling))

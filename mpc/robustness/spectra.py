@@ -27,17 +27,17 @@ class Impulses(NamedTuple):
 
 
 def impulses(local: LocalModel, problem: Problem, ticks: int) -> Impulses:
-    taps = len(local.inputs)
-    state = np.column_stack([local.B, local.A @ local.filter_gain * problem.x_scale])
     readout = local.C / problem.x_scale[:, None]
-    undelayed = np.empty((ticks, problem.outputs, state.shape[1]))
+    correction = local.A @ local.filter_gain * problem.x_scale
+    chosen = local.inputs < problem.inputs
+    drive, inputs, delays = local.B[:, chosen], local.inputs[chosen], local.delays[chosen]
+    of_inputs = np.zeros((ticks + delays.max(initial=0), problem.outputs, problem.inputs))
+    of_innovations = np.empty((ticks, problem.outputs, problem.outputs))
     for tick in range(ticks):
-        undelayed[tick] = readout @ state
+        of_inputs[tick + delays, :, inputs] += (readout @ drive).T
+        of_innovations[tick] = readout @ correction
         readout = readout @ local.A
-    of_inputs = np.zeros((ticks, problem.outputs, problem.inputs + problem.disturbances))
-    for tap, (j, delay) in enumerate(zip(local.inputs, local.delays, strict=True)):
-        of_inputs[delay:, :, j] += undelayed[: max(ticks - delay, 0), :, tap]
-    return Impulses(of_inputs[:, :, : problem.inputs] * problem.u_range, undelayed[:, :, taps:])
+    return Impulses(of_inputs[:ticks] * problem.u_range, of_innovations)
 
 
 def spectra(local: LocalModel, problem: Problem, frequencies: Array) -> tuple[Spectrum, Spectrum]:

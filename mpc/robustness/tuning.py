@@ -43,11 +43,6 @@ class UnearnedError(Exception):
     """The coming tick's regime may not steer yet."""
 
 
-def prevailing(forecast: Forecast) -> int:
-    """The regime in which a forecast spends most of its ticks. One that soon passes closes no loop."""
-    return int(np.bincount(forecast.regime).argmax())
-
-
 def _cautious(task: Task, rows: int) -> Array:
     """An uncertain gain adds its variance to the expected cost of a move, and that falls with the regime's rows."""
     return np.maximum(task.least_move_weights, 1.0) * (1 + YOUNG_ROWS) / (1 + rows)
@@ -58,6 +53,7 @@ class Tuner:
 
     def __init__(self, model: Any, survey: Survey, unexcited: Mask) -> None:
         self._model = model
+        self._has_local_models = hasattr(model, "local_model")
         self._survey = survey
         self._unexcited = unexcited
         self._tunings: dict[int, Tuning] = {}
@@ -67,12 +63,14 @@ class Tuner:
     def forget(self) -> None:
         self._tunings.clear()
 
-    def apply(self, task: Task, regime: int) -> None:
-        """Weigh the moves of a plan that spends most of its ticks in this regime."""
-        tuning = self._tunings.get(regime)
-        if tuning is None or self._ages[regime] >= tuning.ticks:
-            tuning = self._tunings[regime] = self.tune(task, regime)
-            self._ages[regime] = 0
+    def prevailing(self, forecast: Forecast) -> int:
+        """The regime in which a forecast spends most of its ticks. One that soon passes closes no loop."""
+        return int(np.bincount(forecast.regime).argmax()) if self._has_local_models else 0
+
+    def apply(self, task: Task, forecast: Forecast) -> None:
+        """Weigh the moves of the plan that has this forecast."""
+        regime = self.prevailing(forecast)
+        tuning = self._current(regime) or self.prepare(task, regime)
         self._ages[regime] += 1
         if not tuning.earned:
             raise UnearnedError(f"regime {regime} is new, and its forecasts run away")
@@ -80,6 +78,10 @@ class Tuner:
         if weights is not task.move_weights:
             task.weigh_moves(weights)
         self.in_force = tuning
+
+    def _current(self, regime: int) -> Tuning | None:
+        tuning = self._tunings.get(regime)
+        return tuning if tuning is not None and self._ages[regime] < tuning.ticks else None
 
     def _sees_new_label(self, sig: Any) -> bool:
         """`sig` is the coming label, or a list of those ahead."""
@@ -89,11 +91,11 @@ class Tuner:
         return bool(set(sig if isinstance(sig, list) else [sig]).difference(layout.codes, [None]))
 
     def prepare(self, task: Task, regime: int) -> Tuning:
-        """Tune a regime ahead of its first tick."""
-        self._tunings[regime], self._ages[regime] = self.tune(task, regime), 0
+        """Tune a regime afresh."""
+        self._tunings[regime], self._ages[regime] = self._tune(task, regime), 0
         return self._tunings[regime]
 
-    def tune(self, task: Task, regime: int) -> Tuning:
+    def _tune(self, task: Task, regime: int) -> Tuning:
         problem, survey = task.problem, self._survey
         draws = min(DRAWS, MOST_DRAWN_OUTPUTS // problem.outputs)
         if is_curved(self._model):  # a network's draws scatter far more widely than its errors do
@@ -115,13 +117,11 @@ class Tuner:
 
     def margins(self, task: Task, regime: int) -> Margins:
         """Under the weights that a tick in this regime would get. It changes nothing."""
-        tuning = self._tunings.get(regime)
-        if tuning is None or self._ages[regime] >= tuning.ticks:
-            tuning = self.tune(task, regime)
+        tuning = self._current(regime) or self._tune(task, regime)
         return margins_of(self._law(task, self._model.local_model(regime, draws=0)), tuning.weights)
 
     def _local_model(self, regime: int, draws: int) -> LocalModel | None:
-        if hasattr(self._model, "local_model"):
+        if self._has_local_models:
             return self._model.local_model(regime, draws=draws)
         return from_steps(self._survey.steps) if self._survey.settling else None
 

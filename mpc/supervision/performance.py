@@ -11,7 +11,7 @@ from mpc.planning.task import Task
 
 SWING = 0.3  # in x_scale: an error has swung once it has passed this on the other side
 REGULAR = 0.2  # the share by which a period may differ from the one before; noise and loads keep no such time
-SWINGS = 10  # regular ones in a row that make an oscillation; those that reach FAR count double
+SWINGS, FAR_SWING = 10, 2  # regular ones in a row that make an oscillation, and what one that reaches FAR counts for
 OVERDUE = 1.5  # periods without a swing, after which an oscillation is over
 MIN_T_RATIO = 3.0  # of the innovations' autocorrelation, for swings that the model does not expect
 REVERSALS = 6  # of an input from one limit to the other, that make a cycle
@@ -65,7 +65,7 @@ class Oscillation:
     def _swing(self, side: int) -> None:
         period = self.half + self.age
         if abs(period - self.period) <= REGULAR * period or self.found:
-            self.swings += 2 if self.peak > FAR else 1
+            self.swings += FAR_SWING if self.peak > FAR else 1
         else:
             self.restart()
         self.side = side
@@ -242,7 +242,7 @@ class Performance:
         steered = task.priced or task.marks[PER_INPUT * len(self._reversals) :].any()
         if request.locks is not None or (steered and scheduled != self._scheduled):
             for oscillation in self._oscillations:
-                oscillation.swings = max(oscillation.swings - 4, 0)
+                oscillation.swings = max(oscillation.swings - 2 * FAR_SWING, 0)
             for reversals in self._reversals if request.locks is None else ():
                 reversals.count = max(reversals.count - 2, 0)
         self._scheduled = scheduled

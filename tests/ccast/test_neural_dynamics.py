@@ -151,7 +151,7 @@ def test_the_filter_of_a_linear_ode_is_the_textbook_one_but_for_its_underweighti
     cov, h = f @ before.belief.cov[0] @ f.T + tables.noise.process[0], differences(read, mean)[0]
     gain = cov @ h / (1.1 * h @ cov @ h + tables.noise.white[1])
     x = np.array([np.nan, ode.centre[1] + ode.scale[1] * (read(mean) + 0.1)])
-    tick.take(tables, np.zeros(9), x, u[0], 0, level[0])
+    tick.take(tables, np.zeros(9), x, u[0], 0, level[0], True)
     assert_allclose(belief.mean[0], mean + 0.1 * gain, atol=1e-7)
     assert_allclose(belief.cov[0], cov - np.outer(gain, h @ cov), atol=1e-7)
 
