@@ -5,8 +5,8 @@ from its posterior. Around the model itself it must keep
 
     |1 + L| − e(ω) |L| ≥ 1 / MAX_SENSITIVITY
 
-where e is the relative error of a gain and a dead time that are off by their floors. That is the condition for robust
-performance (Skogestad and Postlethwaite, 2005, section 7.6).
+where e is the relative error of a gain and a dead time that are off by their floors. That is the usual condition for
+robust performance.
 """
 
 import numpy as np
