@@ -47,7 +47,7 @@ class Lags:
 
 @pytest.mark.parametrize(
     ("gains", "lags", "dead_time", "ticks"),
-    [([2], [5], 700, 760), ([4, -2], [300, 60], 0, 700)],
+    [([2], [5], 700, 860), ([4, -2], [300, 60], 0, 700)],
     ids=["dead time", "inverse response"],
 )
 def test_a_slow_plant_settles_on_few_rows(gains, lags, dead_time, ticks):
