@@ -146,8 +146,9 @@ def _fingerprint(scenario: Scenario) -> list[Any]:
             return [f"{value:.4g}" for value in np.nansum(abs(np.diff(rig.log.x, axis=0)), axis=0)]
 
     def in_use(fields: dict[str, Any]) -> dict[str, Any]:
-        """Studies from releases that lacked a field go on, as long as it is not used."""
-        return {key: value for key, value in plain(fields).items() if key not in unused or value != unused[key]}
+        """Studies from releases that lacked a field go on, as long as it is not used. As text, NaN equals itself."""
+        given = plain(fields).items()
+        return {key: value for key, value in given if key not in unused or str(value) != str(unused[key])}
 
     bare = plain(scenario.problem.replace(**dict.fromkeys(LATER_FIELDS)).state())
     unused: dict[str, Any] = {key: bare[key] for key in LATER_FIELDS} | {"schedules": {}, "manual": None}

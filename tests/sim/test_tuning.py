@@ -10,7 +10,8 @@ import optuna
 import pytest
 from small_scenarios import FILE, GAINS, dryer
 
-from sim import Phase, compare, lag_plant, tune
+from sim import Phase, compare, lag_plant, load_scenario, tune
+from sim.tuning import search
 from sim.tuning.trial import TUNING_SEED
 
 POOR = {"pid": {"kp": 0.1, "ti": 20.0}, "qp": {"horizon": 5, "move_weight": 500.0}}
@@ -106,3 +107,10 @@ def test_a_given_space_is_searched_and_a_failed_trial_loses_no_other():
 def test_mistakes_name_their_cause(options, message):
     with pytest.raises(ValueError, match=message):
         tune(dryer(), **{"controllers": ["qp"]} | QUICK | options)
+
+
+def test_a_study_of_an_older_release_goes_on_unless_a_newer_field_is_used():
+    scenario = load_scenario("ph")
+    assert not set(search.LATER_FIELDS) & set(search._fingerprint(scenario)[0])
+    middle = (scenario.problem.u_min + scenario.problem.u_max) / 2
+    assert "u_target" in search._fingerprint(scenario.replace(problem=scenario.problem.replace(u_target=middle)))[0]
