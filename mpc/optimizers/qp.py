@@ -75,13 +75,13 @@ class QP:
     def _by_newton(self, task: Task, z: Array) -> Array:
         """Newton's method on the piecewise quadratic cost. Its steps have no constraints but those on the inputs."""
         for _ in range(NEWTON_STEPS):
-            sides = self._sides(task, z)
+            sides = np.sign(self._excess(task, z))
             rows = sides != 0
             hessian = task.hessian + task.gain[rows].T @ (self._weights[rows, None] * task.gain[rows])
             gradient = self._slope(task, z) - hessian @ z
             unit = 1 / hessian.diagonal().max()
             step = _daqp(unit * hessian, unit * gradient, self._moves, self._lower, self._upper, z) - z
-            if np.array_equal(self._sides(task, z + step), sides):
+            if np.array_equal(np.sign(self._excess(task, z + step)), sides):
                 return z + step
             step *= self._best_length(task, z, step)
             z = z + step
@@ -91,9 +91,7 @@ class QP:
 
     def _slope(self, task: Task, z: Array) -> Array:
         """Half the gradient of the whole cost."""
-        x = self._free + task.gain @ z
-        excess = x - np.clip(x, self._floor, self._ceiling)
-        return task.hessian @ z + task.gradient + (self._weights * excess) @ task.gain
+        return task.hessian @ z + task.gradient + (self._weights * self._excess(task, z)) @ task.gain
 
     def _best_length(self, task: Task, z: Array, step: Array) -> float:
         """The share of the step at which the cost stops falling."""
@@ -105,14 +103,13 @@ class QP:
             return 1.0
         return brentq(slope, 0.0, 1.0, disp=False) if slope(0.0) < 0 else 0.0
 
-    def _crossed(self, task: Task, z: Array) -> Mask:
+    def _excess(self, task: Task, z: Array) -> Array:
+        """How far each row is above its ceiling, or as a negative number below its floor."""
         x = self._free + task.gain @ z
-        return (x < self._floor) | (x > self._ceiling)
+        return x - np.minimum(np.maximum(x, self._floor), self._ceiling)
 
-    def _sides(self, task: Task, z: Array) -> Array:
-        """−1 for each row below its floor, 1 above its ceiling, and else 0."""
-        x = self._free + task.gain @ z
-        return np.sign(x - np.clip(x, self._floor, self._ceiling))
+    def _crossed(self, task: Task, z: Array) -> Mask:
+        return np.abs(self._excess(task, z)) > 0
 
     def _without_slacks(self, task: Task, start: Array) -> Array:
         return _daqp(task.hessian, task.gradient, self._moves, self._lower, self._upper, start)

@@ -15,7 +15,6 @@ from mpc.planning import binding
 from mpc.planning.grid import Grid
 from mpc.planning.learning import Learner, Row, logger
 from mpc.planning.messages import Proposal, Request
-from mpc.planning.records import Mask
 from mpc.planning.solver import Solver
 from mpc.planning.survey import Survey
 from mpc.planning.task import Task
@@ -25,15 +24,13 @@ from mpc.robustness.tuning import Tuner, Tuning, UnearnedError
 from mpc.signals import filled
 from mpc.supervision.actuators import Actuators, Deadlock
 from mpc.supervision.performance import Performance
+from mpc.supervision.probing import Probing
 from mpc.supervision.trust import Trust
 
 EXCITED = 3.0  # standard errors by which an input's effect must stand out before MPC moves that input
 EXCITATION_INTERVAL = 10  # ticks between checks of that, which take longer than a plan
 AGREEMENT = 0.35  # the relative change in the step responses below which two fits agree
-PROBING = 2000  # ticks after which an input that still shows no effect is left alone
 SETTLING = 200  # ticks that a model gets after a spell of mistrust, before its step responses are believed again
-URGENCY = 4.0  # how many times larger and quicker the test signal is in a deadlock, where control is lost anyway
-PROBED_REACH = 0.5  # of the range: how far the test signal may have taken an input that still counts as on its limit
 BACKLOG = 100_000  # rows kept while a late solve is still running
 
 _REASONS = {
@@ -62,6 +59,7 @@ class Planner:
         self.unexcited = np.zeros(m, bool)
         self._tuner = Tuner(learner.model, self.survey, self.unexcited)
         self._solver = Solver(optimizer, moves, self.survey, self._tuner)
+        self._probing = Probing(self.unexcited)
         self._take_limits(problem)
 
         self.rows: deque[tuple[Row, list[float]]] = deque(maxlen=BACKLOG)  # each with the input that was commanded
@@ -80,12 +78,11 @@ class Planner:
 
         self.trust = Trust.initial("ok" if learner.fitted else "learning", p)
         self._actuators = Actuators([0] * m)
-        self._deadlock = Deadlock()
         self._performance = Performance(p, m)
 
     def _take_limits(self, problem: Problem) -> None:
         self._problem = problem
-        self._limits = list(zip(problem.u_min.tolist(), problem.u_max.tolist(), strict=True))
+        self._probing.set_problem(problem)
         self._spans = problem.u_range.tolist()
         self._solver.set_backoff(problem)
 
@@ -242,27 +239,14 @@ class Planner:
         regime, expected, spread = self._solver.optimise(task, setpoint, held, centred)
         planned = u = task.plan[0].tolist()[:m]
         detail = ""
-        urgency = None
-        status = "ok"
         if m > 1 and any(stuck := self._actuators.stuck):
             # Plan around a stuck actuator, but go on asking it for what would help, so as to see it come free.
             regime, expected, spread = self._solver.optimise(task, setpoint, held | stuck, centred=False)
             planned = task.plan[0].tolist()[:m]
             u = np.where(stuck, u, planned).tolist()
             detail = f"input {stuck.index(True)} does not follow its command"
-        if True in (unexcited := self.unexcited.tolist()):
-            detail = f"input {unexcited.index(True)} is held: the data do not show what it does"
-            urgency = [float(mark) for mark in unexcited] if self._tick <= PROBING else None
-        elif pinned := self._deadlocked(task, u, held):
-            status = "off_setpoint"
-            detail = f"input {pinned.index(True)} is probed: it sits on a limit to no avail"
-            urgency = [URGENCY * mark for mark in pinned]
-        elif self._performance.probing:
-            detail = "the inputs are probed"
-            urgency = [URGENCY] * m
-        elif self._deadlock.overloaded(task.grid.horizon):
-            status = "off_setpoint"
-            detail = "an input sits on its limit to no avail"
+        status, finding, urgency = self._probing.judge(task, u, held, self.trust.calm, self._performance.probing)
+        detail = finding or detail
         limits = binding.names(task.marks.tobytes(), m)
         if limits.given_up and not detail:
             detail = f"the plan gives up {', '.join(limits.given_up)}"
@@ -270,14 +254,10 @@ class Planner:
             operated = ~np.isnan(manual)
             detail = detail or f"input {operated.argmax()} is in manual"
             urgency = urgency and np.where(operated, 0.0, urgency).tolist()
-        self._offer_gains(self._tuner.in_force)
+        self.gains = self._tuner.gains or self.gains
         self.planned = True
         self._expectation = Expectation(planned, expected.tolist())
         return Proposal(status, detail, u, urgency, regime, expected, spread, limits)
-
-    def _offer_gains(self, tuning: Tuning | None) -> None:
-        if tuning is not None and tuning.gains is not None:
-            self.gains = tuning.gains
 
     def _drop_plan(self) -> None:
         self.planned = False
@@ -304,19 +284,6 @@ class Planner:
             if shown.any() and self._tick:
                 self._survey_due = self._tick
 
-    def _deadlocked(self, task: Task, u: list[float], held: Mask) -> list[bool] | None:
-        """The inputs to probe. While they are, it is enough that the plan goes back to the limit and stays."""
-        reach = PROBED_REACH if self._deadlock.probing else 0.0
-        pinned = []
-        for j, (low, high) in enumerate(self._limits):
-            last = task.plan.item(-1, j)
-            on_limit = last in (low, high) and abs(u[j] - last) <= reach * (high - low)
-            pinned.append(on_limit and not held[j] and self._problem.u_levels[j] is None)
-        error = 0.0
-        if True in pinned:
-            error = float(np.nan_to_num(np.abs(task.predictions["target"][: len(task.outputs)])).max())
-        return pinned if self._deadlock.observe(error, self.trust.calm, task.grid.horizon) else None
-
     def take_survey(self, u: Array) -> None:
         """Take the horizon and all else that follows from a newly fitted model, about the inputs u.
 
@@ -332,18 +299,24 @@ class Planner:
             self.unexcited[:] = True
         self._check_excitation()
         self._survey_due = None
-        self._watch(self.survey.tracked)
         regime = self._regime_under(task, u, None)
-        tuning = self._tuner.prepare(task, regime)
-        if (tuning.weights > task.least_move_weights).any() and (
-            longer := self._measure(u, tuning.weights)
-        ) is not task:
-            self._watch(self.survey.tracked)
-            tuning = self._tuner.prepare(longer, regime)
+        tuning = self._tune_afresh(task, regime)
+        if (tuning.weights > task.least_move_weights).any():
+            longer = self._measure(u, tuning.weights)
+            if longer is not task:
+                tuning = self._tune_afresh(longer, regime)
         if self.trust.status == "ok":
-            self._offer_gains(tuning)
+            self.gains = tuning.gains or self._surveyed_gains()
         if self.survey.objection and self._tick and not objected:
             logger.warning("%s", self.survey.objection)
+
+    def _tune_afresh(self, task: Task, regime: int) -> Tuning:
+        self._watch(self.survey.tracked, retune=False)
+        self._tuner.forget()
+        return self._tuner.prepare(task, regime)
+
+    def _surveyed_gains(self) -> Gains | None:
+        return self.survey.fallback_gains(self._problem, ~self.unexcited, self.survey.steps) or self.gains
 
     def _measure(self, u: Array, weights: Array) -> Task:
         """The task for the model's responses. It is the one in hand, with its plan, if that has the same rows."""
@@ -369,7 +342,7 @@ class Planner:
         if retune:
             self._tuner.forget()
             if self.trust.status == "ok":
-                self.gains = survey.fallback_gains(problem, ~self.unexcited, survey.steps) or self.gains
+                self.gains = self._surveyed_gains()
 
     def state(self) -> State:
         expectation = self._expectation
@@ -387,7 +360,7 @@ class Planner:
             "trust": self.trust.state(),
             "unexcited": self.unexcited,
             "refusals": self._actuators.refusals,
-            "deadlock": self._deadlock.state(),
+            "deadlock": self._probing.deadlock.state(),
             "performance": self._performance.state(),
             "tunings": self._tuner.state(),
             "version": self._version,
@@ -413,7 +386,7 @@ class Planner:
         self.trust = Trust.from_state(state["trust"])
         self.unexcited[:] = state["unexcited"]
         self._actuators = Actuators(state["refusals"])
-        self._deadlock = Deadlock.from_state(state["deadlock"])
+        self._probing.deadlock = Deadlock.from_state(state["deadlock"])
         self._performance.restore(state["performance"])
         self._tuner.restore(state["tunings"])
         self._version = state["version"]

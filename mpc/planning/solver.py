@@ -50,10 +50,6 @@ class Solver:
         if before is not None and self.backoff is not None:
             self.backoff.extra = before.extra
 
-    def layout(self, model: Any, problem: Problem, grid: Grid) -> Task:
-        """A task that no optimizer has been prepared for."""
-        return Task(model, problem, grid, self._moves or _default_moves(grid.horizon, problem.inputs))
-
     def new_task(self, model: Any, problem: Problem, grid: Grid) -> Task:
         """The task that `optimise` takes from now on."""
         if not isinstance(model, Plannable):
@@ -61,7 +57,8 @@ class Solver:
             model = self.adapter = Adapter(model, problem, grid.horizon)
             if before is not None and grid is self._grid:
                 model.revisions = before.revisions
-        task = self.layout(Coarse(model, problem, grid) if grid.coarse else model, problem, grid)
+        moves = self._moves or _default_moves(grid.horizon, problem.inputs)
+        task = Task(Coarse(model, problem, grid) if grid.coarse else model, problem, grid, moves)
         self._optimizer.prepare(task)
         self._qp.prepare(task)
         self._model = model

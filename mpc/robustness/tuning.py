@@ -58,7 +58,7 @@ class Tuner:
         self._unexcited = unexcited
         self._tunings: dict[int, Tuning] = {}
         self._ages: dict[int, int] = {}  # the ticks for which each has been in force
-        self.in_force: Tuning | None = None
+        self.gains: Gains | None = None  # of the tuning that was last applied
 
     def forget(self) -> None:
         self._tunings.clear()
@@ -77,7 +77,7 @@ class Tuner:
         weights = np.maximum(tuning.weights, _cautious(task, 0)) if self._sees_new_label(task.sig) else tuning.weights
         if weights is not task.move_weights:
             task.weigh_moves(weights)
-        self.in_force = tuning
+        self.gains = tuning.gains
 
     def _current(self, regime: int) -> Tuning | None:
         tuning = self._tunings.get(regime)
