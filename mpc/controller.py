@@ -332,15 +332,15 @@ class MPC:
         storage.write(path, "controller", state | {"model": fitted.state(), "fitted": model.fitted})
 
     @classmethod
-    def load(cls, path: storage.PathLike, *, cost: Any = None, extend: Any = None) -> Self:
-        """Open a saved controller. Functions are not saved, so pass its `cost` or `extend` again."""
+    def load(cls, path: storage.PathLike, *, cost: Any = None, extend: Any = None, equations: Any = None) -> Self:
+        """Open a saved controller. Code is not saved, so pass its `cost`, `extend` or model's `equations` again."""
         state = storage.read(path, "controller")
         controller = cls.__new__(cls)
         try:
             for name in state["hooks"]:
                 if {"cost": cost, "extend": extend}[name] is None:
                     raise ValueError(f"{path} was saved with its own {name} function; pass it again as {name}=")
-            model = Model.from_state(state["model"])
+            model = catalogue.model_from_state(state["model"], equations)
             if not state["fitted"]:
                 model._layout = None
             controller.__setstate__(state | {"model": model, "hooks": {"cost": cost, "extend": extend}})

@@ -84,17 +84,33 @@ def _curved_matrices(point: OperatingPoint) -> tuple[Array, Array]:
 
 
 def _curved_filter_gain(tables: Tables, ode: Ode, point: OperatingPoint) -> Array:
-    """The Riccati recursion's limit. The levels get the least noise that they have in a linear regime."""
+    """The levels get the least noise that they have in a linear regime."""
     at, noise = parts(ode), tables.noise
     transition, observation = _curved_matrices(point)
     variances = np.diag(noise.process[0])
     process = np.diag(np.r_[variances[: at.gain], np.maximum(variances[at.offset :], MIN_LEVEL_GAIN**2 * noise.white)])
+    return steady_gain(transition, observation, process, noise.white)[0]
+
+
+def steady_gain(transition: Array, observation: Array, process: Array, white: Array) -> tuple[Array, Array]:
+    """The limit of the Riccati recursion: the filter's gain (N, p), and the variances (p,) of its innovations."""
     cov = process
     for _ in range(SETTLING_TICKS):
-        gain = np.linalg.solve(observation @ cov @ observation.T + np.diag(noise.white), observation @ cov).T
+        variance = observation @ cov @ observation.T + np.diag(white)
+        gain = np.linalg.solve(variance, observation @ cov).T
         cov = transition @ (cov - gain @ observation @ cov) @ transition.T + process
         cov = (cov + cov.T) / 2
-    return gain
+    return np.asarray(gain, float), variance.diagonal()
+
+
+def with_outputs(
+    transition: Array, drive: Array, observation: Array, direct: Array, gain: Array
+) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and the filter's gain, once the outputs are states too. An input may then reach them `direct`ly."""
+    p = len(observation)
+    a = np.pad(np.vstack([transition, observation @ transition]), ((0, 0), (0, p)))
+    b = np.vstack([drive, observation @ drive + direct])
+    return a, b, np.eye(len(a))[-p:], np.vstack([gain, np.eye(p)])
 
 
 def _curved(
@@ -108,10 +124,11 @@ def _curved(
     own = np.flatnonzero(ode.channel < inputs)
     unit = (1 + adapted[at.gain + own]) / ode.scale[p + ode.channel[own]]
     drive = np.pad(point.transition[:, at.load + own], ((0, len(transition) - at.load), (0, 0)))
-    a = np.pad(np.vstack([transition, observation @ transition]), ((0, 0), (0, p)))
-    b = np.vstack([drive, observation @ drive + point.observation[:, at.load + own]]) * unit
+    a, b, c, filter_gain = with_outputs(
+        transition, drive, observation, point.observation[:, at.load + own], filter_gain
+    )
     taps = np.column_stack([ode.channel, ode.delay])[own]
-    return _in_plant_units(tables, regime, a, b, np.eye(len(a))[-p:], np.vstack([filter_gain, np.eye(p)]), taps)
+    return _in_plant_units(tables, regime, a, b * unit, c, filter_gain, taps)
 
 
 def _in_plant_units(

@@ -11,6 +11,7 @@ from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, Component
 from ccast.identification import regression
 from ccast.identification.causality import credit
 from ccast.inspection import network_gains
+from ccast.inspection.parameters import EquationsSummary
 from ccast.method import dynamics
 from ccast.method.assembly import Upsets
 from ccast.method.engine import MIN_T_RATIO, Engine
@@ -52,7 +53,7 @@ class Transition:
 
 @dataclass(frozen=True)
 class DisturbancePart:
-    kind: str  # "drift", "drift at the input", "colour" or "cycle"
+    kind: str  # "drift", "drift at the input", "noise in the states", "colour" or "cycle"
     size: float  # a standard deviation, in the output's unit; for a drift, that of its change in one unit of time
     time: float  # the lag that a drift passes through, a colour's time constant, or a cycle's period
     second_time: float  # a colour's second lag, or the time for which a cycle keeps its phase
@@ -83,9 +84,10 @@ class Summary:
     regimes: tuple[RegimeSummary, ...]
     transitions: tuple[Transition, ...]
     disturbances: tuple[DisturbanceSummary, ...] = ()  # of each output
+    equations: EquationsSummary | None = None  # if the model was given any
 
     def __str__(self) -> str:
-        lines = []
+        lines = [] if self.equations is None else [str(self.equations)]
         for r, regime in enumerate(self.regimes):
             lines.append(
                 f"Regime {r}: {regime.share:.0%} of the time" + ", when " * bool(regime.when) + " or ".join(regime.when)
@@ -168,7 +170,7 @@ def summarise(engine: Engine, names: Names, dt: float, z: Array) -> Summary:
         shared = (switcher.member[:, source] & switcher.member[:, target]).any()
         cause = guards.get((source, target), "" if shared else " or ".join(regimes[target].when))
         transitions.append(Transition(source, target, count, cause))
-    disturbances = tuple(_disturbance(each, lags.scale[i], dt) for i, each in enumerate(engine.upsets))
+    disturbances = tuple(describe_disturbance(each, lags.scale[i], dt) for i, each in enumerate(engine.upsets))
     return Summary(names.outputs, names.inputs, tuple(regimes), tuple(transitions), disturbances)
 
 
@@ -229,7 +231,7 @@ def _curved_responses(engine: Engine, regime: int, z: Array) -> _Responses:
     )
 
 
-def _disturbance(upsets: Upsets, scale: float, dt: float) -> DisturbanceSummary:
+def describe_disturbance(upsets: Upsets, scale: float, dt: float) -> DisturbanceSummary:
     def described(each: Component) -> DisturbancePart:
         size, time, second = scale * each.variance**0.5, dt * each.time, dt * each.rise
         if each.kind in (LEVEL, LOAD):

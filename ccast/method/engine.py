@@ -63,6 +63,10 @@ class Engine(Estimator):
         """Whether the next row starts a run."""
         return bool(self.tables.stream.clock[0]["fresh"])
 
+    @property
+    def regimes(self) -> int:
+        return len(self.tables.readouts.rows)
+
     def is_curved(self) -> bool:
         return self.tables.ode is not None
 

@@ -3,13 +3,15 @@
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ccast import catalogue, storage
 from ccast.compiled import rollouts
 from ccast.compiled.lanes import padded
+from ccast.equations import EquationsError
 from ccast.forecaster import Forecast, Model
 from ccast.identification.identify import identify
 from ccast.identification.retraining import identify_if_needed
@@ -17,7 +19,7 @@ from ccast.inspection.local import local_model
 from ccast.inspection.summary import Names, Summary, summarise
 from ccast.method import schema
 from ccast.method.engine import Engine
-from ccast.method.settings import Settings
+from ccast.method.settings import Settings, checked_dt
 from ccast.method.window import CODE, NEWEST, START, tabulate
 from ccast.migrations import stored_forecast
 from ccast.planning import Batch, CompiledRollout, LocalModel, Predictor
@@ -28,17 +30,29 @@ from ccast.storage import State
 if TYPE_CHECKING:
     import torch
 
+    from ccast.equations.engine import EquationEngine
+
 FEWEST_NEW_ROWS = 16  # before the regimes are identified again
 TRIAL_ROWS = 64  # after a regime is made online, before it is identified
 MOST_CHANNELS = 300  # outputs, inputs and numeric signals together
 
-_SETTINGS = same("adjoint", "transitions", "max_regimes", "nonlinear")
+_SETTINGS = same("adjoint", "transitions", "max_regimes", "nonlinear", "dt")
+
+
+class _Default(float):
+    """A released default, which can be told from the same number given by a caller."""
+
+
+_OWN_DT = _Default(1.0)
 
 
 class CCast(Model):
     """Learns a machine from its rows and forecasts it. Scaling, order, dead times and thresholds come from the data.
 
-    adjoint: if False, no network is trained.
+    equations: a torch module with `start` (n,), `forward(s, u)` for ds/dt and `output(s, u)` for x, in plant units and
+        batched. Its parameters are first guesses, and a copy of it is fitted.
+    dt: the length of a tick, in the unit of time that the equations and `summary` use.
+    adjoint: if False, no network is trained, and equations get their gradient from finite differences.
     nonlinear: if False, the regimes stay linear. Else they are neural ODEs where that clearly forecasts better.
     transitions: if False, it follows changes of regime but never predicts one.
     max_regimes: when they are used up, the one that has gone longest unused is retired.
@@ -48,13 +62,25 @@ class CCast(Model):
         model.forecast(planned_u).mean
     """
 
-    _engine: Engine
+    _engine: "Engine | EquationEngine"
 
     def __init__(
-        self, *, adjoint: bool = True, transitions: bool = True, max_regimes: int = 32, nonlinear: bool = True
+        self,
+        *,
+        adjoint: bool = True,
+        transitions: bool = True,
+        max_regimes: int = 32,
+        nonlinear: bool = True,
+        equations: "torch.nn.Module | None" = None,
+        dt: float = 1.0,
     ) -> None:
         most = whole("max_regimes", max_regimes, 1, 128)
-        self._settings = Settings(bool(adjoint), bool(transitions), most, bool(nonlinear))
+        self._settings = Settings(bool(adjoint), bool(transitions), most, bool(nonlinear), checked_dt(dt))
+        self._guess: torch.nn.Module | None = None  # the equations as the user gave them
+        if equations is not None:
+            from ccast.equations.checking import checked_copy
+
+            self._guess = checked_copy(equations)
         self.trains_inline = True
         self._identified = 0  # rows that the last identification had
         self._new_rows = 0  # rows since then
@@ -66,22 +92,32 @@ class CCast(Model):
         """Copies of the regimes found so far, as torch modules. `Forecast.regime` indexes this list."""
         return self._engine.modules() if self.fitted else []
 
+    @property
+    def equations(self) -> "torch.nn.Module | None":
+        """The fitted copy of the module, with the commonest regime's parameters. None without equations."""
+        if self.fitted and not isinstance(self._engine, Engine):
+            return self._engine.field.equations
+        return self._guess
+
     def summary(
         self,
         *,
         outputs: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
-        dt: float = 1.0,
+        dt: float = _OWN_DT,
         at: Any = None,
     ) -> Summary:
-        """What was learned, in plant units and with times in the unit of `dt`. Print it to read it.
+        """What was learned, in plant units and with times in the unit of `dt`, by default the model's.
 
         A curved regime is described in the steady state of the inputs `at` (m,), by default their logged means.
         """
         names = Names.of(self.layout, outputs, inputs)
-        if not 0 < dt < np.inf:
-            raise ValueError(f"dt is {dt!r}; give the length of a tick, above zero")
-        return summarise(self._engine, names, dt, self._operating_point(at))
+        tick, z = self._settings.dt if isinstance(dt, _Default) else checked_dt(dt), self._operating_point(at)
+        if isinstance(self._engine, Engine):
+            return summarise(self._engine, names, tick, z)
+        from ccast.equations import summary
+
+        return summary.summarise(self._engine, names, tick, z)
 
     @property
     def version(self) -> int:
@@ -91,11 +127,14 @@ class CCast(Model):
     def local_model(self, regime: int = 0, *, at: Any = None, draws: int = 16) -> LocalModel:
         """A regime as a linear system with its filter, and so many draws from its posterior.
 
-        A curved regime is linearised in the steady state of the inputs `at` (m,), and has 16 draws at most.
+        A curved regime is linearised in the steady state of the inputs `at` (m,). Without them, a network takes their
+        logged means and has 16 draws at most, and equations take the present state.
         """
-        engine = self._fitted_engine
-        regime = whole("regime", regime, 0, len(engine.tables.readouts.rows) - 1)
-        return local_model(engine, regime, self._operating_point(at), whole("draws", draws, least=0))
+        engine, draws = self._fitted_engine, whole("draws", draws, least=0)
+        regime, z = whole("regime", regime, 0, engine.regimes - 1), self._operating_point(at)
+        if isinstance(engine, Engine):
+            return local_model(engine, regime, z, draws)
+        return engine.local_model(regime, None if at is None else z, draws)
 
     def observe(self, x: Any, u: Any = None, sig: Any = None) -> None:
         """Take a row as `update` does, and learn nothing: only the linear filter and the choice of regime run."""
@@ -112,6 +151,8 @@ class CCast(Model):
         """See `planning.Plannable`."""
         _check_plans(u, 3, self.layout.inputs)
         horizon, _, plans = u.shape
+        if not isinstance(self._engine, Engine):
+            return self._engine.simulate(u, *self.layout.future_signal(sig, horizon))
         spare = padded(plans) - plans
         u = np.ascontiguousarray(np.pad(u, ((0, 0), (0, 0), (0, spare))) if spare else u, np.float32)
         x = np.empty((horizon, self.layout.outputs, plans + spare), np.float32)
@@ -140,7 +181,7 @@ class CCast(Model):
         return not self.steerable()
 
     def is_curved(self) -> bool:
-        """Whether the regimes are neural ODEs. See `planning.is_curved`."""
+        """Whether the regimes are neural ODEs or equations. See `planning.is_curved`."""
         return self._fitted_engine.is_curved()
 
     def excitation(self) -> Array:
@@ -149,13 +190,14 @@ class CCast(Model):
 
     def compiled_rollout(self, horizon: int) -> CompiledRollout | None:
         """See `planning.Compiled`. A `simulate` that has been overridden is not bypassed."""
-        return _Rollout(self, horizon) if _is_own(self.simulate, CCast.simulate) else None
+        compiled = self._guess is None and _is_own(self.simulate, CCast.simulate)
+        return _Rollout(self, horizon) if compiled else None
 
     def take_lesson(self) -> Callable[[], Any] | None:
         """See `planning.Trainable`."""
         if not self._identification_due():
             return None
-        job = functools.partial(identify_if_needed, copy.deepcopy(self._engine), *self._sizes, self._settings)
+        job = self._identification(copy.deepcopy(self._engine))
         self._postpone_identification()
         self._missed = 0
         return job
@@ -184,12 +226,12 @@ class CCast(Model):
             self._missed += 1
         if self.trains_inline and self._identification_due():
             try:
-                self._install(identify_if_needed(self._engine, *self._sizes, self._settings) or self._engine)
-            except np.linalg.LinAlgError:  # the regimes in hand go on serving until the next time
+                self._install(self._identification(self._engine)() or self._engine)
+            except (np.linalg.LinAlgError, EquationsError):  # the regimes in hand go on serving until the next time
                 self._postpone_identification()
 
     def _forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
-        if self._stored_forecast is not None:
+        if self._stored_forecast is not None and isinstance(self._engine, Engine):
             return stored_forecast.forecast(self._stored_forecast, self._engine.tables, np.hstack([u, level]), label)
         return self._engine.forecast(u, label, level, len(u))
 
@@ -203,7 +245,12 @@ class CCast(Model):
 
     def _fit(self, runs: list[Run]) -> None:
         _check_size(self.layout)
-        self._install(identify(tabulate(runs), *self._sizes, self._settings))
+        if self._guess is None:
+            self._install(identify(tabulate(runs), *self._sizes, self._settings))
+        else:
+            from ccast.equations.identification.identify import fit_equations
+
+            self._install(fit_equations(tabulate(runs), *self._sizes, self._settings, self._guess))
         self._engine.version = 0
 
     def _catch_up(self, rows: Array) -> None:
@@ -213,6 +260,13 @@ class CCast(Model):
                 self._restart()
             self._engine.update(row[:p], row[p : p + m], int(row[CODE]), row[p + m : CODE])
         self._new_rows += len(rows)
+
+    def _identification(self, engine: "Engine | EquationEngine") -> Callable[[], Any]:
+        if isinstance(engine, Engine):
+            return functools.partial(identify_if_needed, engine, *self._sizes, self._settings)
+        from ccast.equations.identification.identify import refit_if_needed
+
+        return functools.partial(refit_if_needed, engine)
 
     def _identification_due(self) -> bool:
         """When the rows have doubled, or sooner if there is cause. Training a network takes too long for that."""
@@ -231,7 +285,7 @@ class CCast(Model):
         self._new_rows = 0
         self._engine.made_at = -1
 
-    def _install(self, engine: Engine) -> None:
+    def _install(self, engine: "Engine | EquationEngine") -> None:
         if (old := getattr(self, "_engine", engine)) is not engine:
             engine.version = old.version + 1
             self._stored_forecast = None
@@ -245,23 +299,62 @@ class CCast(Model):
         return self.layout.outputs, self.layout.inputs
 
     @property
-    def _fitted_engine(self) -> Engine:
+    def _fitted_engine(self) -> "Engine | EquationEngine":
         _ = self.layout  # raises before a fit
         return self._engine
+
+    def state(self) -> State:
+        """The model as plain data that shares no memory with it. Of equations, it holds the numbers alone."""
+        state = super().state()
+        if self._guess is not None:
+            state["model"] = catalogue.WITH_EQUATIONS + state["learned"]["equations"]["module"]["name"]
+        return state
+
+    @classmethod
+    def load(cls, path: storage.PathLike, *, equations: "torch.nn.Module | None" = None) -> Self:
+        """Open a saved model. A file holds no code, so pass its `equations` again; their values come from the file."""
+        if equations is None:
+            return super().load(path)
+        return cls.from_state(storage.read(path, "model"), equations)
+
+    @classmethod
+    def from_state(cls, state: State, equations: "torch.nn.Module | None" = None) -> Self:
+        if equations is None:
+            return super().from_state(state)
+        model, state = cls(equations=equations), copy.deepcopy(state)
+        if not str(state.get("model")).startswith(catalogue.WITH_EQUATIONS):
+            raise ValueError("this model was fitted without equations; open it without them, or fit it again with them")
+        try:
+            model._layout = Layout.from_state(state["layout"])
+            model._restore(state["learned"])
+        except EquationsError:
+            raise
+        except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+            raise ValueError(f"the saved CCast is damaged ({error!r}); save it again") from error
+        return model
 
     def _state(self) -> State:
         counts = {"reviewed": self._identified, "unreviewed": self._new_rows}
         own = {"settings": pack(self._settings, _SETTINGS), "counts": counts, "stored_forecast": self._stored_forecast}
-        return own | schema.dump(self._engine)
+        if isinstance(self._engine, Engine):
+            return own | schema.dump(self._engine)
+        from ccast.equations.schema import dump
+
+        return own | {"equations": dump(self._engine)}
 
     def _restore(self, state: State) -> None:
-        self._settings = Settings(**unpack(state["settings"], _SETTINGS))
-        self._engine = schema.load(state, self.layout, self._settings)
-        self._stored_forecast = state["stored_forecast"]
-        if self._stored_forecast is not None:
-            stored_forecast.check(self._stored_forecast, self._engine.tables)
+        self._settings = Settings(**unpack({"dt": 1.0} | state["settings"], _SETTINGS))
         self._identified = int(state["counts"]["reviewed"])
         self._new_rows = int(state["counts"]["unreviewed"])
+        if self._guess is not None:
+            from ccast.equations.schema import load
+
+            self._engine = load(state["equations"], self.layout, self._settings, self._guess)
+            return
+        self._engine = engine = schema.load(state, self.layout, self._settings)
+        self._stored_forecast = state["stored_forecast"]
+        if self._stored_forecast is not None:
+            stored_forecast.check(self._stored_forecast, engine.tables)
 
 
 class _Brief:
@@ -269,7 +362,7 @@ class _Brief:
 
     __slots__ = ("_engine", "_layout")
 
-    def __init__(self, layout: Layout, engine: Engine) -> None:
+    def __init__(self, layout: Layout, engine: "Engine | EquationEngine") -> None:
         self._layout = layout
         self._engine = engine
 
@@ -290,7 +383,7 @@ class _Rollout:
 
     def workspace(self, sig: Any) -> rollouts.Workspace:
         label, level = self._model.layout.future_signal(sig, self._horizon)
-        engine = self._model._engine
+        engine: Any = self._model._engine
         if engine.tables is not self._pair[0]:
             self._pair = engine.tables, engine.workspace(self._horizon)
         engine.prepare(self._pair, label, level)

@@ -103,11 +103,11 @@ def load(state: State, layout: Layout, settings: Settings) -> Engine:
         _check_network(ode, training, tables, layout.inputs)
     _check_filter(tables, layout.outputs)
     rows = state["rows"]
-    _require_shapes((len(rows), channels - CODE), rows)
-    _require_shapes((layout.inputs,), state["unclear"])
-    _require_shapes((layout.outputs,), np.empty(len(state["upsets"])))
-    _require_within(0, len(readouts.rows), clock["regime"], rows[:, REGIME])
-    _require_within(-1, MAX_LABELS, clock["label"], rows[:, CODE])
+    require_shapes((len(rows), channels - CODE), rows)
+    require_shapes((layout.inputs,), state["unclear"])
+    require_shapes((layout.outputs,), np.empty(len(state["upsets"])))
+    require_within(0, len(readouts.rows), clock["regime"], rows[:, REGIME])
+    require_within(-1, MAX_LABELS, clock["label"], rows[:, CODE])
 
     engine = Engine(tables, rows, settings, layout.inputs, [_load_upsets(each) for each in state["upsets"]], training)
     engine.made_at = int(state["made_at"])
@@ -141,15 +141,15 @@ def _load_networks(state: State) -> tuple[Network, Network]:
 def _check_lags(tables: Tables, outputs: int, channels: int) -> None:
     lags, readouts = tables.lags, tables.readouts
     states, regimes, width = len(lags.rate), len(readouts.rows), np.shape(lags.reads)[-1]
-    _require_shapes((states,), lags.channel, lags.delay, lags.rate, lags.gain, lags.decay, lags.drive)
-    _require_shapes((channels,), lags.centre, lags.scale)
-    _require_shapes((outputs, width), lags.reads)
-    _require_within(1, states + 2, np.array(width))
-    _require_within(0, states + 1, lags.reads)
-    _require_within(0, channels, lags.channel)
-    _require_within(0, len(tables.stream.past), lags.delay)
+    require_shapes((states,), lags.channel, lags.delay, lags.rate, lags.gain, lags.decay, lags.drive)
+    require_shapes((channels,), lags.centre, lags.scale)
+    require_shapes((outputs, width), lags.reads)
+    require_within(1, states + 2, np.array(width))
+    require_within(0, states + 1, lags.reads)
+    require_within(0, channels, lags.channel)
+    require_within(0, len(tables.stream.past), lags.delay)
     for part, like in zip(readouts, Readouts.empty(regimes, lags), strict=True):
-        _require_shapes(like.shape, part)
+        require_shapes(like.shape, part)
 
 
 def _check_filter(tables: Tables, outputs: int) -> None:
@@ -157,39 +157,39 @@ def _check_filter(tables: Tables, outputs: int) -> None:
     size = np.shape(noise.observation)[-1]
     groups = outputs if tables.ode is None else 1
     matrices = noise.transition, noise.process, noise.load_step, noise.steady, noise.restart, noise.unrest
-    _require_shapes((groups, size, size), *matrices)
-    _require_shapes((groups, size), noise.lasting)
-    _require_shapes((outputs, size), noise.observation)
-    _require_shapes((outputs,), noise.white, noise.usual, noise.level)
-    _require_within(0, size, noise.level)
-    _require_within(1, np.iinfo(np.int64).max, tables.stream.output["hold"])
-    _require_within(0, np.iinfo(np.int64).max, tables.stream.clock["tick"])
+    require_shapes((groups, size, size), *matrices)
+    require_shapes((groups, size), noise.lasting)
+    require_shapes((outputs, size), noise.observation)
+    require_shapes((outputs,), noise.white, noise.usual, noise.level)
+    require_within(0, size, noise.level)
+    require_within(1, np.iinfo(np.int64).max, tables.stream.output["hold"])
+    require_within(0, np.iinfo(np.int64).max, tables.stream.clock["tick"])
     likes = *Belief.empty(tables.lags, noise, regimes), *Stream.empty(tables.lags, noise, regimes, tables.ode)
     for part, like in zip((*tables.belief, *tables.stream), likes, strict=True):
-        _require_shapes(like.shape, part)
+        require_shapes(like.shape, part)
 
 
 def _check_network(ode: Ode, training: Training, tables: Tables, inputs: int) -> None:
     (regimes, p), channels = tables.readouts.noise.shape, len(tables.lags.scale)
     n, taps = len(training.speed), len(ode.channel)
     for network, draws, outputs in ((ode.drift, training.drift_draws, n), (ode.output, training.output_draws, p)):
-        _require_shapes((regimes, outputs, n + taps + 1), network.linear)
-        _require_shapes((len(network.inner), n + taps + 1), network.inner)
-        _require_shapes((outputs, len(network.inner)), network.outer)
-        _require_shapes((outputs, n + taps), network.skip)
-        _require_shapes((n + taps,), network.low, network.high)
+        require_shapes((regimes, outputs, n + taps + 1), network.linear)
+        require_shapes((len(network.inner), n + taps + 1), network.inner)
+        require_shapes((outputs, len(network.inner)), network.outer)
+        require_shapes((outputs, n + taps), network.skip)
+        require_shapes((n + taps,), network.low, network.high)
         count, trained = np.shape(training.drift_draws.linear)[:2]
-        _require_within(1, regimes + 1, np.array(trained))
+        require_within(1, regimes + 1, np.array(trained))
         for part, drawn in zip(network._replace(linear=network.linear[:trained]), draws, strict=True):
-            _require_shapes((count, *part.shape), drawn)
-    _require_shapes((taps,), ode.channel, ode.delay)
-    _require_shapes((channels,), ode.centre, ode.scale)
-    _require_shapes((inputs,), training.excitation)
-    _require_shapes((max(len(ode.visited), 1), n + taps), ode.visited)
-    _require_shapes((regimes, 2, parts(ode).size), ode.parked)
-    _require_shapes((p, parts(ode).size), tables.noise.observation)
-    _require_within(0, channels - p, ode.channel)
-    _require_within(0, len(tables.stream.past), ode.delay)
+            require_shapes((count, *part.shape), drawn)
+    require_shapes((taps,), ode.channel, ode.delay)
+    require_shapes((channels,), ode.centre, ode.scale)
+    require_shapes((inputs,), training.excitation)
+    require_shapes((max(len(ode.visited), 1), n + taps), ode.visited)
+    require_shapes((regimes, 2, parts(ode).size), ode.parked)
+    require_shapes((p, parts(ode).size), tables.noise.observation)
+    require_within(0, channels - p, ode.channel)
+    require_within(0, len(tables.stream.past), ode.delay)
     if (tables.switcher.member.sum(axis=1) > 1).any():
         raise IndexError("regimes with a network share a cell")
     if not all(np.issubdtype(codes.dtype, np.int64) for codes in (ode.channel, ode.delay)):
@@ -203,29 +203,29 @@ def _dump_switcher(switcher: Switcher) -> State:
 
 def _load_switcher(state: State, channels: int, regimes: int) -> Switcher:
     guards = np.zeros(len(state["guard_level"]), GUARD)
-    _require_shapes((len(guards), len(GUARD_COLUMNS)), state["guard"])
+    require_shapes((len(guards), len(GUARD_COLUMNS)), state["guard"])
     guards["level"] = state["guard_level"]
     for name, column in zip(GUARD_COLUMNS, state["guard"].T, strict=True):
         guards[name] = column
     switcher = Switcher(**unpack(state, SWITCHER), guards=guards)
 
     nodes = len(switcher.test)
-    _require_shapes((nodes,), switcher.test, switcher.level, switcher.left, switcher.active)
-    _require_shapes((nodes, regimes), switcher.member)
-    _require_shapes((MAX_LABELS,), switcher.alias)
+    require_shapes((nodes,), switcher.test, switcher.level, switcher.left, switcher.active)
+    require_shapes((nodes, regimes), switcher.member)
+    require_shapes((MAX_LABELS,), switcher.alias)
     cuts = np.flatnonzero(switcher.test != LEAF)
-    _require_within(AGE, channels, switcher.test)
-    _require_within(cuts + 1, nodes - 1, switcher.left[cuts])
-    _require_within(0, regimes, switcher.active, guards["source"], guards["target"])
-    _require_within(0, channels, guards["channel"])
+    require_within(AGE, channels, switcher.test)
+    require_within(cuts + 1, nodes - 1, switcher.left[cuts])
+    require_within(0, regimes, switcher.active, guards["source"], guards["target"])
+    require_within(0, channels, guards["channel"])
     return switcher
 
 
-def _require_shapes(shape: tuple[int, ...], *arrays: NDArray[Any]) -> None:
+def require_shapes(shape: tuple[int, ...], *arrays: NDArray[Any]) -> None:
     if any(np.shape(array) != shape for array in arrays):
         raise IndexError("the tables do not fit each other")
 
 
-def _require_within(least: Any, bound: int, *arrays: NDArray[Any]) -> None:
+def require_within(least: Any, bound: int, *arrays: NDArray[Any]) -> None:
     if not all(((least <= array) & (array < bound)).all() for array in arrays):
         raise IndexError("the tables point outside themselves")

@@ -34,9 +34,7 @@ class Record:
     @classmethod
     def of(cls, samples: Samples, lags: Lags, readouts: Readouts, most_regimes: int) -> "Record":
         """With the dead times that the linear regimes show, and a regime for each common label."""
-        return cls(
-            samples, *_taps(samples, lags, readouts), _regimes_by_label(samples, min(most_regimes, MOST_REGIMES))
-        )
+        return cls(samples, *_taps(samples, lags, readouts), regimes_by_label(samples, min(most_regimes, MOST_REGIMES)))
 
     def delay_choices(self, tap: int) -> list[int]:
         """A tap's dead time and those just short of it, the least first, since a further lag looks like dead time."""
@@ -104,7 +102,7 @@ class Record:
         return Pieces(np.ascontiguousarray(self.samples.x), self.v, self.regime, begins)
 
 
-def _regimes_by_label(samples: Samples, most: int) -> Codes:
+def regimes_by_label(samples: Samples, most: int) -> Codes:
     counts = np.bincount(samples.label[samples.label >= 0], minlength=MAX_LABELS)
     common = np.argsort(-counts, kind="stable")[:most]
     own = np.sort(common[counts[common] >= FEWEST_ROWS])

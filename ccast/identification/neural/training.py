@@ -94,7 +94,7 @@ class NormalEquations:
         self._pieces = pieces
         self._prior = prior
         variance = (weight * now.errors**2).sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-9) + RESOLUTION
-        self._precision = weight / (variance * _correlation_time(now.errors, weight, pieces.begins))
+        self._precision = weight / (variance * correlation_time(now.errors, weight, pieces.begins))
 
         root = np.sqrt(self._precision)
         found = shooting.sensitivities(*now.parameters, pieces, now.initial, root)
@@ -151,7 +151,7 @@ def adjoint_gradient(now: Simulation, pieces: Pieces, found: Sensitivities, pull
     return np.concatenate([gradient.ravel() for gradient in gradients])
 
 
-def _correlation_time(errors: Array, weight: Array, begins: Mask) -> Array:
+def correlation_time(errors: Array, weight: Array, begins: Mask) -> Array:
     """(p,) how many readings are worth one independent one, from the correlation of each with the one before."""
     times = np.ones(errors.shape[1])
     for i in range(len(times)):

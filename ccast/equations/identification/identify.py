@@ -1,0 +1,175 @@
+"""From a log and a user's equations to an engine. Each addition to them must win by the rule in `selection`."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from torch import nn
+
+from ccast.equations.engine import EquationEngine, Posterior
+from ccast.equations.filtering import Filter
+from ccast.equations.identification import fitting
+from ccast.equations.identification.fitting import Fit
+from ccast.equations.identification.replay import log_errors, replay
+from ccast.equations.identification.shooting import Record
+from ccast.equations.regime import Field
+from ccast.equations.solver import Solver
+from ccast.identification import causality
+from ccast.identification.curves.fitting import felt_columns, piece_of
+from ccast.identification.curves.search import search
+from ccast.identification.linear import LAGS_PRICE
+from ccast.identification.neural.identify import FEWEST_ROWS, MOST_CHANNELS, NETWORK_PRICE
+from ccast.identification.neural.record import BLOCKS, MOST_REGIMES, regimes_by_label
+from ccast.identification.retraining import ENOUGH
+from ccast.identification.samples import Samples
+from ccast.identification.selection import FOLDS, Validation, folds, mean_of
+from ccast.method.settings import Settings
+from ccast.method.window import NEWEST, REGIME, cut_out, excerpt
+from ccast.rows import Array, Codes
+from ccast.threads import one_thread
+
+UNITS = 4  # of a neural remainder
+TRIAL_STEPS = 5  # of training, with another dead time
+
+
+def fit_equations(rows: Array, outputs: int, inputs: int, settings: Settings, equations: nn.Module) -> EquationEngine:
+    """On the rows that a window would keep. The module's values are the first guesses."""
+    with one_thread():
+        window = cut_out(rows, excerpt(rows, outputs))
+        field = Field(copy.deepcopy(equations), settings.dt, outputs, inputs)
+        engine = _Identification(window, field, settings).engine()
+        engine.tick = len(rows)
+        return engine
+
+
+def refit_if_needed(engine: EquationEngine) -> EquationEngine | None:
+    """A new engine, or None if there is no call for one or it would forecast the window worse."""
+    rows, old = engine.window.rows, engine.filter.fitted.plant.solver.field
+    surprised = engine.has_new_regime() or engine.is_unclear() or engine.has_changed()
+    if not surprised and (len(rows) >= ENOUGH or engine.tick > len(rows)):
+        return None
+    with one_thread():
+        field = Field(copy.deepcopy(old.equations), old.dt, old.outputs, old.inputs)
+        unit = engine.filter.fitted.plant.unit[: field.constants]
+        identification = _Identification(rows.copy(), field, engine.settings, unit)
+        fresh = identification.engine()
+        fresh.tick = engine.tick
+        return fresh if identification.gain(fresh, engine) > 0 else None
+
+
+class _Candidate(NamedTuple):
+    fit: Fit  # without the rows that are held back
+    log_errors: Array  # on those
+
+
+class _Identification:
+    def __init__(self, rows: Array, field: Field, settings: Settings, unit: Array | None = None) -> None:
+        self._rows, self._settings, self._unit = rows, settings, unit
+        samples = Samples.of(rows, field.outputs)
+        self._samples = samples = replace(samples, independence=causality.independence(samples))
+        self._solver = Solver(field, samples.z.shape[1])
+        self._whole = Record(samples, np.zeros(len(rows), np.int64), samples.measured)
+        self._held_back = folds(len(rows), len(rows) / BLOCKS) == FOLDS // 2
+        self._training = replace(self._whole, seen=samples.measured & ~self._held_back[:, None])
+        self._regime_of = regimes_by_label(samples, min(settings.max_regimes, MOST_REGIMES))
+
+    def engine(self) -> EquationEngine:
+        """Where the equations alone leave white noise, there is nothing to add to them."""
+        fit, explained = self._from_guess(self._whole, np.zeros(self._samples.z.shape[1], np.int64)), 0.0
+        if fit.noise.parameters and self._training.seen.any(axis=0).all():
+            best, explained = self._select(fit)
+            fit = self._trained(best.changed(replace(best.record, seen=self._whole.seen)))
+        fitted, regime = fit.fitted(), fit.record.regime
+        running = Filter(fitted)
+        latest = cut_out(self._rows, np.arange(len(self._rows))[-NEWEST:])
+        replay(running, latest, regime[-NEWEST:], learn=True)
+        self._rows[:, REGIME] = regime
+        regime_of = self._regime_of if regime.any() else np.minimum(self._regime_of, 0)
+        posterior = Posterior(*fit.uncertainty(self._settings.adjoint), explained)
+        return EquationEngine(running, self._rows, self._settings, regime_of, posterior)
+
+    def gain(self, fresh: EquationEngine, old: EquationEngine) -> float:
+        """In the mean log error over all rows."""
+        validation = Validation(self._samples, np.ones(len(self._rows), bool), len(fresh.filter.past))
+        errors = [
+            log_errors(
+                each.filter.fitted, replace(self._whole, regime=each.regimes_of(self._samples.label)), validation
+            )
+            for each in (old, fresh)
+        ]
+        return mean_of(errors[0] - errors[1])
+
+    def _from_guess(self, record: Record, delay: Codes) -> Fit:
+        first = fitting.first_guess(self._solver, record, delay, self._unit)
+        return fitting.lengthened(first, self._settings.adjoint).with_noise()
+
+    def _trained(self, fit: Fit) -> Fit:
+        return fit.trained(self._settings.adjoint).with_noise()
+
+    def _select(self, plain: Fit) -> tuple[Fit, float]:
+        """The best structure, and the share of the squared error that its remainder explains."""
+        delayed = self._with_dead_times()
+        self._validation = Validation(self._samples, self._held_back, 0 if delayed is None else delayed.record.lead)
+        best = self._best_weighted(plain.changed(self._training))
+        if delayed is not None:
+            best = self._winner(best, self._best_weighted(delayed), LAGS_PRICE)
+        if self._regime_of.max() > 0 and self._solver.field.constants:
+            regime = np.where(self._samples.label >= 0, self._regime_of[self._samples.label], 0)
+            best = self._winner(best, self._best_weighted(fitting.with_regimes(best.fit, regime)), 0.0)
+        alone = best.fit
+        for units in self._remainders(alone):
+            best = self._winner(best, self._scored(fitting.with_remainder(alone, units)), NETWORK_PRICE)
+        return best.fit, max(1 - best.fit.squared_error.sum() / alone.squared_error.sum(), 0.0)
+
+    def _scored(self, untrained: Fit) -> _Candidate:
+        fit = self._trained(untrained)
+        return _Candidate(fit, log_errors(fit.fitted(), fit.record, self._validation))
+
+    def _winner(self, holder: _Candidate, challenger: _Candidate, price: float) -> _Candidate:
+        return challenger if self._validation.beats(challenger.log_errors, holder.log_errors, price) else holder
+
+    def _best_weighted(self, fit: Fit) -> _Candidate:
+        """Whitened errors see through drift and feedback. Plain ones serve better where the equations are wrong."""
+        plain = self._scored(replace(fit, whitened=False))
+        if not plain.fit.noise.parameters:
+            return plain
+        return self._winner(plain, self._scored(replace(plain.fit, whitened=True)), LAGS_PRICE)
+
+    def _remainders(self, fit: Fit) -> Iterator[int]:
+        """The units of each that is worth a trial."""
+        if fit.noise.parameters:
+            yield 0
+            within_reach = len(self._rows) >= FEWEST_ROWS and len(fit.plant.scale) <= MOST_CHANNELS
+            if within_reach and self._settings.nonlinear and self._settings.adjoint:
+                yield UNITS
+
+    def _with_dead_times(self) -> Fit | None:
+        """From those that each output's curves show, which count a further lag as dead time, to the likeliest."""
+        shown = self._shown_dead_times()
+        strides = 1 + shown // 4
+        if not shown.any():
+            return None
+        record = replace(self._training, lead=int((shown + strides).max()))
+        best = replace(self._from_guess(record, shown), whitened=True).trained(self._settings.adjoint)
+        for j in np.flatnonzero(shown):
+            stride = strides[j]
+            while stride:
+                moved = [best.plant.delay + each * (np.arange(len(shown)) == j) for each in (-stride, stride)]
+                trials = [best.changed(plant=replace(best.plant, delay=each)) for each in moved]
+                trials = [each for each in trials if 0 <= each.plant.delay[j] <= record.lead and each.is_finite()]
+                trials = [each.trained(self._settings.adjoint, TRIAL_STEPS) for each in trials]
+                likeliest = min([best, *trials], key=Fit.misfit)
+                stride, best = stride // 2 if likeliest is best else stride, likeliest
+        return best if best.plant.delay.any() else None
+
+    def _shown_dead_times(self) -> Codes:
+        """(k,) each channel's least. One that would leave out most of every run is not believed."""
+        samples = self._samples
+        shown = np.full(samples.z.shape[1], np.inf)
+        for i in range(samples.x.shape[1]):
+            for path in search(piece_of(samples, i), felt_columns(samples, i)).structure.paths:
+                shown[path.column] = min(shown[path.column], path.dead_time)
+        longest_run = np.bincount(samples.run_start).max()
+        return np.where(shown < longest_run / 2 - 1, shown, 0).round().astype(np.int64)
