@@ -14,12 +14,25 @@ from functools import cache, partial
 import numpy as np
 import torch
 from support import speed_peers as peers
-from support.speed_plants import HOLD, HORIZON, Decide, Linear, Loop, Pendulum, Plant, Unit, in_turn, ours
+from support.speed_plants import (
+    EXAMPLE,
+    HOLD,
+    HORIZON,
+    Decide,
+    Linear,
+    Loop,
+    Pendulum,
+    Plant,
+    Reactor,
+    Unit,
+    in_turn,
+    ours,
+)
 from threadpoolctl import threadpool_limits
 
 from ccast import CCast
 
-LOG, UNIT_LOG = 2000, 4000  # rows
+LOG, UNIT_LOG, REACTOR_LOG = 2000, 4000, 300  # rows
 TICKS, PEER_TICKS, UNIT_TICKS = 10_000, 1000, 500
 
 Make = Callable[[], Plant]
@@ -27,6 +40,8 @@ Make = Callable[[], Plant]
 
 @cache
 def fitted(make: Make) -> CCast:
+    if make is Reactor:
+        return CCast(equations=EXAMPLE["Reactor"](), dt=Reactor.dt).fit(*make().log(REACTOR_LOG))
     return CCast().fit(*make().log(LOG))
 
 
@@ -73,6 +88,11 @@ def pendulum() -> None:
     plant = Pendulum()
     rivals = {"pytorch_mppi": peers.tuned_mppi(Pendulum), "do-mpc": peers.do_mpc(plant), "fatrop": peers.fatrop(plant)}
     race("pendulum", Pendulum, [("sampling", "pytorch_mppi"), ("qp", "do-mpc"), ("qp", "fatrop")], rivals)
+
+
+def reactor() -> None:
+    rivals = {"pytorch_mppi": peers.tuned_mppi(Reactor), "do-mpc": peers.do_mpc(Reactor())}
+    race("reactor, with equations", Reactor, [("sampling", "pytorch_mppi"), ("qp", "do-mpc")], rivals)
 
 
 def forecast() -> None:
@@ -136,7 +156,7 @@ def units() -> None:
         print(f"| {size} | {seconds:.1f} | {gains} | {steps} |")
 
 
-SECTIONS = {section.__name__: section for section in (linear, switching, pendulum, forecast, scaling, units)}
+SECTIONS = {section.__name__: section for section in (linear, switching, pendulum, reactor, forecast, scaling, units)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

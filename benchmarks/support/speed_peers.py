@@ -3,21 +3,26 @@
 import itertools
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from support.speed_plants import HORIZON, PACES, Decide, Linear, Loop, Pendulum, Plant
+from support.speed_plants import EXAMPLE, HORIZON, PACES, Decide, Linear, Loop, Pendulum, Plant, Reactor, runge_kutta
 
 LAGS = 4
+
+Modelled = Linear | Pendulum | Reactor
 
 
 def _weights(plant: Plant) -> tuple[float, float]:
     """On a squared error and on a squared move, as in `Problem.cost`."""
-    return plant.x_scale**-2, (2 * plant.u_max) ** -2
+    return plant.x_scale**-2, (plant.u_max - plant.u_min) ** -2
 
 
-def _in_torch(plant: Linear | Pendulum) -> Callable[[torch.Tensor, torch.Tensor], torch.Tensor]:
+def _in_torch(plant: Modelled) -> Callable[[torch.Tensor, torch.Tensor], torch.Tensor]:
+    if isinstance(plant, Reactor):
+        return partial(runge_kutta, EXAMPLE["Reactor"](**EXAMPLE["TRUE"]), h=plant.dt)
     if isinstance(plant, Pendulum):
         return lambda s, u: torch.stack(plant.after(s[:, 0], s[:, 1], u[:, 0], torch.sin), dim=1)
     a, b, paces = (torch.tensor(matrix, dtype=torch.float32) for matrix in (plant.a.T, plant.b.T, PACES))
@@ -29,14 +34,14 @@ def _in_torch(plant: Linear | Pendulum) -> Callable[[torch.Tensor, torch.Tensor]
     return step
 
 
-def mppi(plant: Linear | Pendulum, sigma: float, temperature: float) -> Decide:
+def mppi(plant: Modelled, sigma: float, temperature: float) -> Decide:
     """pytorch_mppi in single precision. Its state is the plant's, the last input and the last move."""
     from pytorch_mppi import MPPI
 
     torch.manual_seed(0)
     m, n = plant.size, len(plant.state)
     step, (tracking, moving) = _in_torch(plant), _weights(plant)
-    target, last = torch.zeros(m), np.zeros(m)
+    target, last = torch.zeros(m), plant.beginning()[1]
 
     def dynamics(state: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
         return torch.cat([step(state[:, :n], u), u, u - state[:, n : n + m]], dim=1)
@@ -45,8 +50,8 @@ def mppi(plant: Linear | Pendulum, sigma: float, temperature: float) -> Decide:
         errors = (state[:, n - m : n] - target).square().sum(dim=1)
         return errors.add(state[:, n + m :].square().sum(dim=1), alpha=moving / tracking)
 
-    most = torch.full((m,), plant.u_max)
-    limits = {"u_min": -most, "u_max": most, "U_init": torch.zeros(HORIZON, m)}
+    least, most, rest = (torch.full((m,), float(value)) for value in (plant.u_min, plant.u_max, last[0]))
+    limits = {"u_min": least, "u_max": most, "u_init": rest, "U_init": rest.repeat(HORIZON, 1)}
     peer = MPPI(dynamics, cost, n + 2 * m, sigma**2 * torch.eye(m), 1024, HORIZON, lambda_=temperature, **limits)
 
     def decide(x: np.ndarray, setpoint: np.ndarray, state: np.ndarray) -> np.ndarray:
@@ -58,7 +63,7 @@ def mppi(plant: Linear | Pendulum, sigma: float, temperature: float) -> Decide:
     return decide
 
 
-def tuned_mppi(make: Callable[[], Linear | Pendulum]) -> Decide:
+def tuned_mppi(make: Callable[[], Modelled]) -> Decide:
     """The best of nine spreads and temperatures on the start of the scored run."""
 
     def cost(setting: tuple[float, float]) -> float:
@@ -66,7 +71,7 @@ def tuned_mppi(make: Callable[[], Linear | Pendulum]) -> Decide:
         loop.advance(150)
         return float(np.mean(loop.costs))
 
-    return mppi(make(), *min(itertools.product((0.1, 0.2, 0.4), (0.003, 0.02, 0.1)), key=cost))
+    return mppi(make(), *min(itertools.product(make().spreads, (0.003, 0.02, 0.1)), key=cost))
 
 
 def osqp(plant: Linear) -> Decide:
@@ -93,15 +98,17 @@ def osqp(plant: Linear) -> Decide:
     return decide
 
 
-def _in_casadi(plant: Linear | Pendulum, s: Any, u: Any) -> Any:
+def _in_casadi(plant: Modelled, s: Any, u: Any) -> Any:
     import casadi
 
+    if isinstance(plant, Reactor):
+        return runge_kutta(partial(plant.slope, exp=casadi.exp, join=casadi.vcat), s, u, plant.dt)
     if isinstance(plant, Pendulum):
         return casadi.vertcat(*plant.after(s[0], s[1], u[0], casadi.sin))
     return plant.a @ s + plant.b @ u
 
 
-def do_mpc(plant: Linear | Pendulum) -> Decide:
+def do_mpc(plant: Modelled) -> Decide:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about its optional parts
         import casadi
@@ -120,20 +127,21 @@ def do_mpc(plant: Linear | Pendulum) -> Decide:
     peer.settings.supress_ipopt_output()
     peer.set_objective(lterm=tracking * casadi.sumsqr(s[m:] - r), mterm=tracking * casadi.sumsqr(s[m:] - r))
     peer.set_rterm(u=moving)
-    peer.bounds["lower", "_u", "u"], peer.bounds["upper", "_u", "u"] = -plant.u_max, plant.u_max
+    peer.bounds["lower", "_u", "u"], peer.bounds["upper", "_u", "u"] = plant.u_min, plant.u_max
     targets = peer.get_tvp_template()
     peer.set_tvp_fun(lambda _: targets)
     peer.setup()
+    peer.x0, peer.u0 = plant.state, plant.beginning()[1]
     peer.set_initial_guess()
 
     def decide(x: np.ndarray, setpoint: np.ndarray, state: np.ndarray) -> np.ndarray:
         targets.master = casadi.DM(np.tile(setpoint, HORIZON + 1))
-        return peer.make_step(state[:, None]).ravel().clip(-plant.u_max, plant.u_max)
+        return peer.make_step(state[:, None]).ravel().clip(plant.u_min, plant.u_max)
 
     return decide
 
 
-def fatrop(plant: Linear | Pendulum) -> Decide:
+def fatrop(plant: Modelled) -> Decide:
     """Multiple shooting, started from the last solution, and called through buffers to spare it Python's overhead.
 
     A stage's state is the plant's and the last input.

@@ -1,7 +1,10 @@
 """The plants of the speed benchmark, and a closed loop that times each call."""
 
+import copy
+import runpy
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,7 @@ from mpc import MPC, Problem
 HORIZON = 20
 HOLD = 50  # ticks between setpoint changes
 PACES = np.array([[1, 1, 1, 1], [1, 1, 3, 1], [1, 1, 1, 3], [1, 1, 3, 3]])  # the speed of each state in each regime
+EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples/reactor.py"))
 
 Decide = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # reading, setpoint, true state -> input
 
@@ -32,6 +36,15 @@ class Plant:
     size: int  # inputs, and outputs
     state: np.ndarray
     u_max, x_scale, noise, setpoints, logged = 1.0, 1.0, 0.01, (-1.0, 1.0), 0.8
+    spreads = (0.1, 0.2, 0.4)  # of the inputs, that pytorch_mppi is tried with
+
+    @property
+    def u_min(self) -> float:
+        return -self.u_max
+
+    def beginning(self) -> tuple[np.ndarray, np.ndarray]:
+        """The reading and the input as a loop starts."""
+        return np.zeros(self.size), np.zeros(self.size)
 
     def step(self, u: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -43,7 +56,7 @@ class Plant:
 
     def problem(self, horizon: int = HORIZON) -> Problem:
         ones = np.ones(self.size)
-        return Problem(1.0, -self.u_max * ones, self.u_max * ones, self.x_scale * ones, horizon=horizon)
+        return Problem(1.0, self.u_min * ones, self.u_max * ones, self.x_scale * ones, horizon=horizon)
 
 
 class Linear(Plant):
@@ -87,6 +100,46 @@ class Pendulum(Plant):
         return self.state[1:]
 
 
+class Reactor(Plant):
+    """That of examples/reactor.py, from jacket to tank in K. It is logged cool, and run up to 65 K hotter."""
+
+    size, dt = 1, 4.0
+    u_min, u_max, x_scale, noise, setpoints, spreads = 250.0, 350.0, 3.0, 0.06, (315.0, 375.0), (5.0, 10.0, 20.0)
+
+    def __init__(self) -> None:
+        self.state = np.array([0.95, 305.0])
+        for _ in range(200):
+            self.step(np.array([300.0]))
+
+    @staticmethod
+    def slope(s: Any, u: Any, exp: Callable = np.exp, join: Callable = np.array) -> Any:
+        """The example's equations with their true constants, in whichever library `exp` and `join` are from."""
+        rate, activation, heat, cooling = EXAMPLE["TRUE"].values()
+        reacted = rate * s[0] * exp(activation / 330 - activation / s[1])
+        return join([(1 - s[0]) / 60 - reacted, heat * reacted + cooling * (u[0] - s[1]) + (320 - s[1]) / 60])
+
+    def step(self, u: np.ndarray) -> np.ndarray:
+        for _ in range(4):
+            self.state = runge_kutta(self.slope, self.state, u, self.dt / 4)
+        return self.state[1:]
+
+    def beginning(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.state[1:], np.array([300.0])
+
+    def log(self, rows: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        rng = np.random.default_rng(seed)
+        u = np.repeat(rng.uniform(270, 305, rows), rng.integers(2, 25, rows))[:rows, None]
+        u[-60:] = 300
+        return np.array([self.step(row) for row in u]) + self.noise * rng.standard_normal(u.shape), u
+
+
+def runge_kutta(slope: Callable, s: Any, u: Any, h: float) -> Any:
+    k1 = slope(s, u)
+    k2 = slope(s + h / 2 * k1, u)
+    k3 = slope(s + h / 2 * k2, u)
+    return s + h / 6 * (k1 + 2 * (k2 + k3) + slope(s + h * k3, u))
+
+
 class Unit(Plant):
     """A process unit. Each output feels its own input and three others, each through a dead time and a lag."""
 
@@ -117,7 +170,7 @@ class Unit(Plant):
 
 
 def ours(model: CCast, problem: Problem, **options: object) -> Decide:
-    controller = MPC(CCast.from_state(model.state()), problem, **options)
+    controller = MPC(copy.deepcopy(model), problem, **options)
     return lambda x, setpoint, state: controller.step(x, setpoint).u
 
 
@@ -135,7 +188,7 @@ class Loop:
 
     def _run(self, plant: Plant, decide: Decide) -> Iterator[None]:
         rng, problem = np.random.default_rng(1), plant.problem()
-        x = last = np.zeros(plant.size)
+        x, last = plant.beginning()
         while True:
             setpoint = rng.uniform(*plant.setpoints, plant.size)
             for _ in range(HOLD):

@@ -43,6 +43,8 @@ class Plant:
 
     def thetas(self, regimes: Codes) -> Sequence[Array]:
         """For each tick of regimes (H,) or (H, N)."""
+        if len(self.theta) == 1:
+            return [self.theta[0]] * len(regimes)
         return [self.theta_of(each) for each in regimes]
 
     def substeps_at(self, regime: Codes | int, s: Array, v: Array) -> int:

@@ -22,7 +22,7 @@ class Region(NamedTuple):
 
     low: Array  # (n + k,)
     high: Array  # (n + k,)
-    speed: Array  # (n,) each state's usual change in a tick
+    speed: Array  # (n,) the size of the flows into and out of each state, in a tick
 
 
 class Remainder(nn.Module):

@@ -72,14 +72,17 @@ class Solver:
                     s = self._in_torch("step", theta, s, v[t], h)
                 path[t + 1] = s
             return path
-        lanes = 0 if s.shape[1] == 1 else slice(None)  # one lane is quicker as plain numbers
-        state = list(s[:, lanes])
+        alone = s.shape[1] == 1  # one lane is quicker as plain numbers
+        step, lanes = (program.on_numbers, 0) if alone else (program.on_lanes, slice(None))
+        state, states, held, last = list(s[:, lanes]), [], [], None
         with np.errstate(all="ignore"):
-            for t, theta in enumerate(thetas):
-                held, given = list(theta if theta.ndim == 1 else theta[:, lanes]), list(v[t, :, lanes])
+            for theta, given in zip(thetas, v[:, :, lanes], strict=True):
+                if theta is not last:
+                    held, last = list(theta.ravel()) if alone else _rows(theta), theta
                 for _ in range(substeps):
-                    state = program(*held, *state, *given, h)
-                path[t + 1, :, lanes] = state
+                    state = step(*held, *state, *given, h)
+                states.append(state)
+        path[1:, :, lanes] = states
         return path
 
     def substeps(self, theta: Array, s: Array, v: Array, scale: Array) -> int:
@@ -87,7 +90,8 @@ class Solver:
         some = slice(None, None, -(-s.shape[1] // SAMPLED_POINTS))
         theta = theta if theta.ndim == 1 else theta[:, some]
         rates = differentiate(self.slope, theta, s[:, some], v[:, some], scale)[1]
-        rates = rates[np.isfinite(rates).all(axis=(1, 2))]
+        bounds = (np.abs(rates) @ scale / scale).max(axis=1)  # of the eigenvalues, by Gershgorin's theorem
+        rates = rates[np.isfinite(bounds) & (bounds > 1)]
         return max(math.ceil(min(np.abs(np.linalg.eigvals(rates)).max(initial=0), 2 * MOST_SUBSTEPS)), 1)
 
     def too_stiff(self) -> EquationsError:
@@ -101,7 +105,7 @@ class Solver:
             return self._in_torch(name, theta, s, v)
         values = np.empty((len(program.results), s.shape[1]))
         with np.errstate(all="ignore"):
-            for row, value in zip(values, program(*theta, *s, *v), strict=True):
+            for row, value in zip(values, program.on_lanes(*_rows(theta), *s, *v), strict=True):
                 row[:] = value
         return values
 
@@ -122,6 +126,11 @@ class Solver:
             values[:, lanes] = self._in_torch(name, theta[:, first], s[:, lanes], v[:, lanes], *more)
             waiting &= ~lanes
         return values
+
+
+def _rows(theta: Array) -> list[Array]:
+    """Each as an array, which NumPy combines with lanes faster than it does a number."""
+    return [theta[j, ...] for j in range(len(theta))]
 
 
 Call = Callable[[Array, Array, Array], Array]

@@ -6,15 +6,15 @@ step for each entry. A function that does anything else, such as to branch on a 
 """
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import expit
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from ccast.equations.program import FUNCTIONS, OPERATORS, Program, Step
 
 STEPS_PER_OPERATION = 10  # a recording with more steps than this for each of torch's is no faster
 
@@ -24,31 +24,6 @@ _REARRANGING = {
     *("alias", "detach", "clone", "lift_fresh", "squeeze_"),
 }
 _FILLING = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "pow", "gt", "ge", "lt", "le")},
-    **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "log10", "sqrt", "sign")},
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "sinh", "cosh", "maximum", "minimum")},
-    "div": operator.truediv,
-    "atan": np.arctan,
-    "asin": np.arcsin,
-    "sigmoid": expit,
-    "clamp_min": np.maximum,
-    "clamp_max": np.minimum,
-}
-
-
-class Program(NamedTuple):
-    """Slots hold the arguments, the constants, and then each step's result. Each is a number or an array of lanes."""
-
-    constants: list[Any]
-    steps: list[tuple[Callable[..., Any], int, int | None]]  # a function, and the slots of its one or two arguments
-    results: list[int]
-
-    def __call__(self, *arguments: Any) -> list[Any]:
-        slots = [*arguments, *self.constants]
-        for function, a, b in self.steps:
-            slots.append(function(slots[a]) if b is None else function(slots[a], slots[b]))
-        return [slots[k] for k in self.results]
 
 
 def record(function: Callable[..., Tensor], *examples: Tensor) -> Program | None:
@@ -68,7 +43,7 @@ class _Recorder(TorchDispatchMode):
         super().__init__()
         self.operations = 0
         self._slots: dict[int, tuple[Tensor, Tensor]] = {}  # by id; the tensor is kept so that its id stays its own
-        self._steps: dict[tuple[Any, ...], int] = {}
+        self._steps: dict[Step, int] = {}
         self._constants: dict[int, Any] = {}
         self._count = 0
         for argument in arguments:
@@ -105,51 +80,55 @@ class _Recorder(TorchDispatchMode):
         each, x = self._each, args[0]
         match name, args[1:], options:
             case "_to_copy", (), {"dtype": torch.float64}:
-                return each(operator.mul, x, 1.0)
+                return each("mul", x, 1.0)
             case _, _, _ if options:
                 pass
             case "rsub", (other,), _:
-                return each(operator.sub, other, x)
+                return each("sub", other, x)
             case "reciprocal", (), _:
-                return each(operator.truediv, 1.0, x)
+                return each("div", 1.0, x)
             case "relu", (), _:
-                return each(np.maximum, x, 0.0)
+                return each("maximum", x, 0.0)
             case "softplus", (), _:
-                return each(np.logaddexp, x, 0.0)
+                return each("logaddexp", x, 0.0)
             case "clamp", (low, *high), _:
-                x = x if low is None else each(np.maximum, x, low)
-                return x if not high or high[0] is None else each(np.minimum, x, high[0])
+                x = x if low is None else each("maximum", x, low)
+                return x if not high or high[0] is None else each("minimum", x, high[0])
             case "where", (yes, no), _:
-                return each(_pick, x, each(_pair, yes, no))
+                return each("where", x, yes, no)
             case "sum", ([axis], *_), _:
                 return self._sum(np.asarray(self._slots_of(x)), axis)
             case "mm", (other,), _:
-                return self._sum(each(operator.mul, np.asarray(self._slots_of(x))[:, :, None], other), 1)
+                return self._sum(each("mul", np.asarray(self._slots_of(x))[:, :, None], other), 1)
             case "mv", (other,), _:
-                return self._sum(each(operator.mul, x, other), 1)
+                return self._sum(each("mul", x, other), 1)
             case "addmm", (left, right), _:
-                return each(operator.add, x, self._compute("mm", left, right))
-            case _ if name in _ARITHMETIC:
-                return each(_ARITHMETIC[name], *args)
+                return each("add", x, self._compute("mm", left, right))
+            case "clamp_min" | "clamp_max", (limit,), _:
+                return each("maximum" if name == "clamp_min" else "minimum", x, limit)
+            case _ if name in OPERATORS or name in FUNCTIONS:
+                return each(name, *args)
         raise NotImplementedError(name)
 
     def _sum(self, slots: Any, axis: int) -> Any:
         terms = map(np.asarray, np.moveaxis(slots, axis, 0))
-        return functools.reduce(functools.partial(self._each, operator.add), terms)
+        return functools.reduce(functools.partial(self._each, "add"), terms)
 
-    def _each(self, function: Callable[..., Any], *operands: Any) -> Any:
+    def _each(self, function: str, *operands: Any) -> Any:
         """Apply it entry by entry. An operand is a tensor, a number, or a NumPy array of slots."""
         slots = [each if isinstance(each, np.ndarray) else np.asarray(self._slots_of(each)) for each in operands]
         entries = np.broadcast(*slots)
         return np.reshape([self._step(function, *map(int, each)) for each in entries], entries.shape)
 
-    def _step(self, function: Callable[..., Any], *slots: int) -> int:
+    def _step(self, function: str, *slots: int) -> int:
+        step = function, slots
         if all(slot in self._constants for slot in slots):
-            return self._constant(function(*map(self._constants.get, slots)))
-        if (function, *slots) not in self._steps:
-            self._steps[function, *slots] = self._count
+            alone = Program(len(slots), [], [(function, tuple(range(len(slots))))], [len(slots)])
+            return self._constant(*alone.on_numbers(*map(self._constants.get, slots)))
+        if step not in self._steps:
+            self._steps[step] = self._count
             self._count += 1
-        return self._steps[function, *slots]
+        return self._steps[step]
 
     def _constant(self, value: Any) -> int:
         self._constants[self._count] = value
@@ -175,13 +154,5 @@ class _Recorder(TorchDispatchMode):
     def program(self, result: Tensor) -> Program:
         results = self._slots_of(result).flatten().tolist()
         place = {slot: k for k, slot in enumerate([*range(self._arguments), *self._constants, *self._steps.values()])}
-        steps = [(function, place[a], place[b[0]] if b else None) for function, a, *b in self._steps]
-        return Program(list(self._constants.values()), steps, [place[slot] for slot in results])
-
-
-def _pair(yes: Any, no: Any) -> tuple[Any, Any]:
-    return yes, no
-
-
-def _pick(condition: Any, pair: tuple[Any, Any]) -> Any:
-    return np.where(condition, *pair)[()]
+        steps = [(function, tuple(place[slot] for slot in slots)) for function, slots in self._steps]
+        return Program(self._arguments, list(self._constants.values()), steps, [place[slot] for slot in results])

@@ -191,11 +191,19 @@ def with_regimes(fit: Fit, regime: Codes) -> Fit:
     return _with_prior(fit.changed(replace(fit.record, regime=regime), plant=replace(fit.plant, theta=theta)), theta)
 
 
+def _region(fit: Fit) -> Region:
+    """A state's net rate is a small difference of large flows, and it is the flows that the equations get wrong."""
+    plant, points = fit.plant, fit.points
+    low, high, theta = points.min(axis=0), points.max(axis=0), plant.theta_of(fit.record.regime)
+    net, slopes = differentiate(plant.solver.slope, theta, *np.split(points.T, [plant.states]), plant.scale)
+    flows = np.dstack([net, slopes * (high - low) / 2])
+    return Region(low, high, np.sqrt(np.nanmean((flows**2).sum(axis=2), axis=0)))
+
+
 def with_remainder(fit: Fit, units: int) -> Fit:
     """It starts at zero, and all regimes share it."""
     plant, field, points = fit.plant, fit.plant.solver.field, fit.points
-    speed = np.sqrt(np.mean(np.diff(fit.now.path, axis=1)[fit.pieces.real] ** 2, axis=0))
-    remainder = Remainder(Region(points.min(axis=0), points.max(axis=0), speed), units)
+    remainder = Remainder(_region(fit), units)
     field = Field(copy.deepcopy(field.equations), field.dt, field.outputs, field.inputs, remainder)
     weights = field.theta()[field.constants :]
     theta = np.column_stack([plant.theta, np.tile(weights, (len(plant.theta), 1))])

@@ -32,7 +32,8 @@ def filled(s):
 def test_a_recording_gives_torchs_values_at_other_points(function):
     program = recording(function, torch.ones(1, 3, dtype=torch.float64))
     s = np.random.default_rng(0).standard_normal((20, 3))
-    np.testing.assert_allclose(np.transpose(program(*s.T)), function(torch.tensor(s)), rtol=1e-12)
+    for found in (np.transpose(program.on_lanes(*s.T)), [program.on_numbers(*row) for row in s]):
+        np.testing.assert_allclose(found, function(torch.tensor(s)), rtol=1e-12)
 
 
 def test_a_module_that_branches_on_a_value_is_run_by_torch():
