@@ -78,6 +78,13 @@ def briefly(model: Any) -> Predictor:
     return model if offered is None else offered()
 
 
+def forecast_mean(model: Any, u: Array, sig: Any, rows: int) -> Array:
+    """The first rows, for a caller that needs no spread. What `brief()` returns may offer that with `mean`."""
+    brief = briefly(model)
+    offered = getattr(brief, "mean", None) if brief is not model else None
+    return brief.forecast(u, sig).mean[:rows] if offered is None else offered(u, sig, rows)
+
+
 def linear_in_plan(model: Plannable) -> bool:
     """Whether the forecast is affine in the plan, so that one `linearise` is exact for every plan.
 

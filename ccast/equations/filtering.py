@@ -5,6 +5,7 @@ are in plant units and the last in output scales. Readings go through `filtering
 """
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -180,25 +181,25 @@ class Filter:
     def _correct(self, readings: Array, base: Array, observation: Array, learn: bool) -> Array:
         errors = np.full(len(readings), np.nan)
         for i, reading in enumerate(readings):
-            own = self._output(i, base[i], observation[i])
+            out = SimpleNamespace(**dict(zip(OUTPUT.names or (), self.output[i].item(), strict=True)))  # read faster
+            own = self._output(i, out, base[i], observation[i])
             if np.isnan(reading):
-                own.out.fed_back, own.out.suspect = observing.estimate(own), 0.0
-                continue
-            found = observing.observe(own, _NO_LAGS, self.past, reading, learn, False)
-            errors[i] = found.error
-            if learn and found.used:
-                self.size[i] = max(
-                    next_noise(self.size[i], found.error**2 / found.variance, NOISE_MEMORY),
-                    NOISE_FLOOR / self.matrices.white[i],
-                )
+                out.fed_back, out.suspect = observing.estimate(own), 0.0
+            else:
+                found = observing.observe(own, _NO_LAGS, self.past, reading, learn, False)
+                errors[i] = found.error
+                if learn and found.used:
+                    size = next_noise(self.size[i], found.error**2 / found.variance, NOISE_MEMORY)
+                    self.size[i] = max(size, NOISE_FLOOR / self.matrices.white[i])
+            self.output[i] = tuple(vars(out).values())
         return errors
 
-    def _output(self, i: int, base: float, observation: Array) -> observing.Output:
+    def _output(self, i: int, out: SimpleNamespace, base: float, observation: Array) -> observing.Output:
         """It reads no lags, so it has no weights."""
         size, nothing = len(self.mean), np.empty(0)
         return observing.Output(
             channel=i,
-            out=self.output.view(np.recarray)[i],
+            out=out,
             s=nothing,
             weights=nothing,
             reads=np.empty(0, np.int64),
@@ -235,8 +236,8 @@ class Filter:
         return history[len(self.past) + np.arange(len(z))[:, None] - delay, np.arange(len(delay))]
 
     def project(self, z: Array, regimes: Codes) -> Path:
-        """The means under each of N plans, whose channels are z (H, k, N)."""
-        return project(self.fitted, self.matrices, self.mean[:, None], self.taps(z), regimes, self.substeps)
+        """The means under each of N plans, whose channels are z (H, k, N). All take the step that the first needs."""
+        return project(self.fitted, self.matrices, self.mean[:, None], self.taps(z), regimes, self.substeps, 1)
 
     def slopes(self, path: Path, regimes: Codes) -> Slopes:
         """Along a path of one lane."""
@@ -252,15 +253,19 @@ class Filter:
         return np.maximum(variances, 0) + self.size * self.matrices.white
 
 
-def project(fitted: Fitted, matrices: Matrices, mean: Array, v: Array, regimes: Codes, substeps: int) -> Path:
-    """From the filter's means (·, N or 1) under v (H, k, N). It is solved again if it meets a faster mode."""
+def project(
+    fitted: Fitted, matrices: Matrices, mean: Array, v: Array, regimes: Codes, substeps: int, watched: int
+) -> Path:
+    """From the filter's means (·, N or 1) under v (H, k, N). It is solved again if one of the first
+    `watched` lanes meets a faster mode."""
     plant, n, width = fitted.plant, fitted.plant.states, len(fitted.plant.scale)
     horizon, _, lanes = v.shape
     v, s = v + mean[n:width], np.broadcast_to(mean[:n], (n, lanes))
-    regime = np.broadcast_to(regimes.reshape(horizon, -1), (horizon, lanes)).ravel()
+    regime = plant.lane_regimes(regimes, watched)
     while True:
         states = plant.solver.run(plant.thetas(regimes), s, v, substeps)
-        needed = plant.bounded(plant.substeps_at(regime, side_by_side(states[:-1]), side_by_side(v)))
+        points = (side_by_side(each[:, :, :watched]) for each in (states[:-1], v))
+        needed = plant.bounded(plant.substeps_at(regime, *points))
         if needed <= substeps:
             break
         substeps = min(needed, 2 * substeps)

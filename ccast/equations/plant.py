@@ -47,6 +47,12 @@ class Plant:
             return [self.theta[0]] * len(regimes)
         return [self.theta_of(each) for each in regimes]
 
+    def lane_regimes(self, regimes: Codes, lanes: int) -> Codes | int:
+        """Regimes (H,) or (H, N), for ticks that lie `side_by_side`."""
+        if len(self.theta) == 1:
+            return 0
+        return np.broadcast_to(regimes.reshape(len(regimes), -1), (len(regimes), lanes)).ravel()
+
     def substeps_at(self, regime: Codes | int, s: Array, v: Array) -> int:
         return self.solver.substeps(self.theta_of(regime), s, v, self.scale[: self.states])
 
@@ -69,8 +75,8 @@ class Plant:
     def readings(self, regimes: Codes, path: Array, v: Array) -> Array:
         """(H, p, N) at the states (H, n, N) under v (H, k, N), in regimes (H,) or (H, N)."""
         horizon, _, lanes = path.shape
-        regime = np.broadcast_to(regimes.reshape(horizon, -1), (horizon, lanes)).ravel()
-        values = self.solver.reading(self.theta_of(regime), side_by_side(path), side_by_side(v))
+        theta = self.theta_of(self.lane_regimes(regimes, lanes))
+        values = self.solver.reading(theta, side_by_side(path), side_by_side(v))
         return values.reshape(-1, horizon, lanes).swapaxes(0, 1)
 
 

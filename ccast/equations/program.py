@@ -46,13 +46,7 @@ class Program:
 
     def __init__(self, arguments: int, constants: list[float], steps: list[Step], results: list[int]) -> None:
         self.arguments, self.constants, self.steps, self.results = arguments, constants, steps, results
-        lines = [f"def program({', '.join(f'v{k}' for k in range(arguments))}):"]
-        for k, (name, slots) in enumerate(steps, arguments + len(constants)):
-            operands = [f"v{slot}" for slot in slots]
-            value = OPERATORS[name].format(*operands) if name in OPERATORS else f"{name}({', '.join(operands)})"
-            lines.append(f"    v{k} = {value}")
-        lines.append(f"    return [{', '.join(f'v{slot}' for slot in results)}]")
-        code = compile("\n".join(lines), "<recorded equations>", "exec")
+        code = compile(self._source(), "<recorded equations>", "exec")
 
         def built(functions: dict[str, Any], constant: Callable[[float], Any]) -> Callable[..., list[Any]]:
             names = functions | {f"v{k}": constant(value) for k, value in enumerate(constants, arguments)}
@@ -60,6 +54,18 @@ class Program:
             return names["program"]
 
         self.on_numbers, self.on_lanes = built(_ON_NUMBERS, np.float64), built(FUNCTIONS, np.array)
+
+    def _source(self) -> str:
+        """A result is dropped after its last use, so that the lanes in play stay in the processor's cache."""
+        first = self.arguments + len(self.constants)
+        last_use = {slot: k for k, (_, slots) in enumerate(self.steps, first) for slot in slots}
+        lines = [f"def program({', '.join(f'v{k}' for k in range(self.arguments))}):"]
+        for k, (name, slots) in enumerate(self.steps, first):
+            operands = [f"v{slot}" for slot in slots]
+            value = OPERATORS[name].format(*operands) if name in OPERATORS else f"{name}({', '.join(operands)})"
+            spent = [slot for slot in set(slots) - set(self.results) if slot >= first and last_use[slot] == k]
+            lines += [f"v{k} = {value}", *(f"del v{slot}" for slot in spent)]
+        return "\n    ".join([*lines, f"return [{', '.join(f'v{slot}' for slot in self.results)}]"])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self.arguments, self.constants, self.steps, self.results)

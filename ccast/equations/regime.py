@@ -67,21 +67,27 @@ class Field(nn.Module):
         self.dt, self.outputs, self.inputs = dt, outputs, inputs
         self.start = start_of(equations)
         self.shapes = {name: value.shape for name, value in self.named_parameters() if value.requires_grad}
+        self._trained = [value for value in self.parameters() if value.requires_grad]
         self.constants = sum(value.numel() for value in equations.parameters() if value.requires_grad)
 
     def slope(self, s: Tensor, v: Tensor) -> Tensor:
-        known = self.dt * called(self.equations, "forward", s, v[:, : self.inputs], len(self.start))
-        return known if self.remainder is None else known + self.remainder(s, v)
+        return self.dt * self._rate(s, v)
+
+    def _rate(self, s: Tensor, v: Tensor) -> Tensor:
+        """In the equations' own unit of time."""
+        known = called(self.equations, "forward", s, v[:, : self.inputs], len(self.start))
+        return known if self.remainder is None else known + self.remainder(s, v) / self.dt
 
     def reading(self, s: Tensor, v: Tensor) -> Tensor:
         return called(self.equations, "output", s, v[:, : self.inputs], self.outputs)
 
     def step(self, s: Tensor, v: Tensor, h: Tensor) -> Tensor:
         """The states h ticks later, by one step of the classical Runge-Kutta method."""
-        k1 = self.slope(s, v)
-        k2 = self.slope(s + h / 2 * k1, v)
-        k3 = self.slope(s + h / 2 * k2, v)
-        k4 = self.slope(s + h * k3, v)
+        h = self.dt * h
+        k1 = self._rate(s, v)
+        k2 = self._rate(s + h / 2 * k1, v)
+        k3 = self._rate(s + h / 2 * k2, v)
+        k4 = self._rate(s + h * k3, v)
         return s + h / 6 * (k1 + 2 * (k2 + k3) + k4)
 
     def tick(self, theta: Tensor, s: Tensor, v: Tensor, substeps: int) -> Tensor:
@@ -97,13 +103,25 @@ class Field(nn.Module):
 
     def theta(self) -> Array:
         """(P,) the values that it holds."""
-        held = dict(self.named_parameters())
-        return np.concatenate([np.empty(0), *(held[name].detach().numpy().ravel() for name in self.shapes)])
+        return np.concatenate([np.empty(0), *(value.detach().numpy().ravel() for value in self._trained)])
 
     def hold(self, theta: Array) -> None:
-        held = dict(self.named_parameters())
-        for name, value in self._named(torch.tensor(theta)).items():
-            held[name].data = value.clone()
+        first = 0
+        for value in self._trained:
+            held = value.detach().numpy()
+            held.flat = theta[first : first + held.size]
+            first += held.size
+
+    def evaluate(self, theta: Array, name: str, *arguments: Array) -> Array:
+        """As `under`, on arrays and with no gradient, which spares most of its time."""
+        before = self.theta()
+        self.hold(theta)
+        try:
+            with torch.inference_mode():
+                value = getattr(self, name)(*(torch.from_numpy(np.array(each)) for each in arguments))
+                return np.array(value.numpy(), float)
+        finally:
+            self.hold(before)
 
     def under(self, theta: Tensor, call: Callable[..., Any], *arguments: Tensor) -> Any:
         """Make one of its calls with θ in place of the values that it holds."""

@@ -20,6 +20,7 @@ from ccast.rows import Array
 DIFFERENCE = 1e-6  # of a value's scale, for its derivatives
 MOST_SUBSTEPS = 512  # in a tick
 SAMPLED_POINTS = 64  # at which the fastest mode is looked for
+POWER = 32  # of a matrix, whose norm then shows its largest eigenvalue
 
 _IN_TORCH = threading.RLock()  # a call puts its θ into the module
 
@@ -32,10 +33,6 @@ class Solver:
         theta, s, v, h = map(torch.tensor, (field.theta(), field.start[None], np.ones((1, channels)), np.ones(())))
         calls = {"slope": (s, v), "reading": (s, v), "step": (s, v, h)}
         self._programs = {name: record(self._torch_call(name), theta, *given) for name, given in calls.items()}
-
-    @property
-    def recorded(self) -> bool:
-        return all(self._programs.values())
 
     def check(self, theta: Array, s: Array, v: Array) -> None:
         """Ask the module itself. Raises unless its values are finite, and drops recordings that differ from them."""
@@ -63,7 +60,7 @@ class Solver:
 
     def run(self, thetas: Sequence[Array], s: Array, v: Array, substeps: int) -> Array:
         """The states (H + 1, n, N) from s on, under each tick's θ and v (H, k, N)."""
-        path = np.empty((len(v) + 1, *s.shape))
+        path = np.empty((len(s), len(v) + 1, s.shape[1])).swapaxes(0, 1)  # so that `side_by_side` copies nothing
         path[0] = s
         program, h = self._programs["step"], np.float64(1 / substeps)
         if program is None:
@@ -74,15 +71,14 @@ class Solver:
             return path
         alone = s.shape[1] == 1  # one lane is quicker as plain numbers
         step, lanes = (program.on_numbers, 0) if alone else (program.on_lanes, slice(None))
-        state, states, held, last = list(s[:, lanes]), [], [], None
+        state, held, last = list(s[:, lanes]), [], None
         with np.errstate(all="ignore"):
-            for theta, given in zip(thetas, v[:, :, lanes], strict=True):
+            for theta, given, after in zip(thetas, v[:, :, lanes], path[1:, :, lanes], strict=True):
                 if theta is not last:
                     held, last = list(theta.ravel()) if alone else _rows(theta), theta
                 for _ in range(substeps):
                     state = step(*held, *state, *given, h)
-                states.append(state)
-        path[1:, :, lanes] = states
+                after[:] = state
         return path
 
     def substeps(self, theta: Array, s: Array, v: Array, scale: Array) -> int:
@@ -90,9 +86,8 @@ class Solver:
         some = slice(None, None, -(-s.shape[1] // SAMPLED_POINTS))
         theta = theta if theta.ndim == 1 else theta[:, some]
         rates = differentiate(self.slope, theta, s[:, some], v[:, some], scale)[1]
-        bounds = (np.abs(rates) @ scale / scale).max(axis=1)  # of the eigenvalues, by Gershgorin's theorem
-        rates = rates[np.isfinite(bounds) & (bounds > 1)]
-        return max(math.ceil(min(np.abs(np.linalg.eigvals(rates)).max(initial=0), 2 * MOST_SUBSTEPS)), 1)
+        fastest = _spectral_radius(rates[np.isfinite(rates).all(axis=(1, 2))] * scale / scale[:, None])
+        return max(math.ceil(np.fmin(fastest, 2 * MOST_SUBSTEPS)), 1)
 
     def too_stiff(self) -> EquationsError:
         return EquationsError(
@@ -114,9 +109,8 @@ class Solver:
 
     def _in_torch(self, name: str, theta: Array, s: Array, v: Array, *more: Any) -> Array:
         if theta.ndim == 1:
-            with _IN_TORCH, torch.inference_mode():
-                value = self._torch_call(name)(*map(torch.tensor, (theta, s.T, v.T, *more)))
-                return value.double().numpy().T
+            with _IN_TORCH:
+                return self.field.evaluate(theta, name, s.T, v.T, *more).T
         values = np.empty((self.field.outputs if name == "reading" else len(s), s.shape[1]))
         waiting = np.ones(s.shape[1], bool)
         while waiting.any():
@@ -126,6 +120,12 @@ class Solver:
             values[:, lanes] = self._in_torch(name, theta[:, first], s[:, lanes], v[:, lanes], *more)
             waiting &= ~lanes
         return values
+
+
+def _spectral_radius(matrices: Array) -> float:
+    """The largest of a stack, from just above, by Gelfand's formula. Eigenvalues would take five times as long."""
+    with np.errstate(all="ignore"):
+        return float(np.abs(np.linalg.matrix_power(matrices, POWER)).sum(axis=2).max(initial=0) ** (1 / POWER))
 
 
 def _rows(theta: Array) -> list[Array]:
@@ -139,10 +139,11 @@ Call = Callable[[Array, Array, Array], Array]
 
 def differentiate(call: Call, theta: Array, s: Array, v: Array, scale: Array) -> tuple[Array, Array]:
     """The values (N, ·), and their derivatives (N, ·, len(scale)) in the first entries of (s, v), in one batch."""
-    point, count = np.concatenate([s, v]), len(scale)
-    steps = DIFFERENCE * scale
-    moved = point[:, None, :] + (np.eye(len(point), count + 1, k=1) * np.append(0, steps))[:, :, None]
-    moved = moved.reshape(len(point), -1)
+    count, steps = len(scale), DIFFERENCE * scale
+    moved = np.concatenate([s, v])[:, None].repeat(count + 1, axis=1)
+    for j, step in enumerate(steps.tolist()):
+        moved[j, j + 1] += step
+    moved = moved.reshape(len(moved), -1)
     values = call(theta if theta.ndim == 1 else np.tile(theta, count + 1), moved[: len(s)], moved[len(s) :])
     values = values.reshape(len(values), count + 1, -1).transpose(2, 0, 1)
     with np.errstate(all="ignore"):

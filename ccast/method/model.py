@@ -369,6 +369,10 @@ class _Brief:
     def forecast(self, u: Array, sig: Any = None) -> Forecast:
         return self._engine.forecast(*_ahead(self._layout, u, sig), 1)
 
+    def mean(self, u: Array, sig: Any, rows: int) -> Array:
+        u, label, level = _ahead(self._layout, u, sig)
+        return self._engine.forecast(u[:rows], label[:rows], level[:rows], 0).mean
+
     def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
         return self._engine.linearise(*_ahead(self._layout, u, sig), 1)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ccast.planning import briefly
+from ccast.planning import forecast_mean
 from ccast.rows import Array
 from mpc.optimizers import Optimizer
 from mpc.planning.task import Task
@@ -30,7 +30,7 @@ def descend(task: Task, optimizer: Optimizer, relinearise: Callable[[], object])
         if local is optimizer:
             return mean[0]
     task.adopt(optimizer.solve(task))
-    return _forecast(task)[0]
+    return forecast_mean(task.model, task.plan, task.sig, 1)[0]
 
 
 def _converge(task: Task, optimizer: Optimizer, relinearise: Callable[[], object]) -> Array:
@@ -66,7 +66,7 @@ def _last_step(task: Task, optimizer: Optimizer) -> Array:
 
 
 def _forecast(task: Task) -> Array:
-    return briefly(task.model).forecast(task.plan, task.sig).mean
+    return forecast_mean(task.model, task.plan, task.sig, len(task.plan))
 
 
 def _scaled(task: Task, mean: Array) -> Array:

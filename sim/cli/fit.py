@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 
 SLOW_RESPONSE = 300  # ticks
 
+Equations = Annotated[
+    str | None, typer.Option(metavar="FILE.py:NAME", help="The plant's equations, as a torch module. The file is run.")
+]
+
 
 @reads_log
 def fit(
@@ -27,20 +31,22 @@ def fit(
         "model.ccast"
     ),
     model: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(MODELS)}.")] = "ccast",
+    equations: Equations = None,
     horizon: Annotated[int, typer.Option(help="Ticks ahead at which forecasts are scored.")] = 5,
     train: Annotated[float, typer.Option(help="The share of the log before the held-back rows.")] = 0.7,
     out: Annotated[Path, typer.Option(help="The folder for the plot of what was learned.")] = Path("ccast-out"),
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
     """Learn a model from a log, draw it, and save it for `ccast compare MODEL`."""
+    from sim.logs.equations import model_for_log
     from sim.logs.fitting import fit_log
     from sim.report.fit_plot import plot_fit
 
     _refuse_to_overwrite(save)
-    plot = out / "fit.png"
+    forecaster, plot = model_for_log(model, equations, log.dt), out / "fit.png"
     out.mkdir(parents=True, exist_ok=True)  # fail before the work, not after it
     with show.replay_progress() as progress:
-        result = fit_log(log, model, horizon=horizon, train=train, progress=progress)
+        result = fit_log(log, forecaster, horizon=horizon, train=train, progress=progress)
         title = show.printable(f"{model} on {log.name}")
         write_each(partial(result.save, save), partial(plot_fit, result, title, plot))
     if as_json:
@@ -56,7 +62,8 @@ def fit(
     _print_verdict(result, log)
     show.say(f"\nSaved {save}, fitted on all {len(log):,} ticks, and drew it in {plot}.")
     if len(log.inputs) > log.disturbances:
-        show.say(f"Next: {command_line('compare', save)}")
+        options = ["--equations", equations] if equations else []
+        show.say(f"Next: {command_line('compare', save, *options)}")
 
 
 def _refuse_to_overwrite(path: Path) -> None:

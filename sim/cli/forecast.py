@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ccast.catalogue import MODELS, make_model
+from ccast.catalogue import MODELS
 from ccast.files import write_each
 from sim.cli import replay_output as show
+from sim.cli.fit import Equations
 from sim.cli.log_options import reads_log
 
 if TYPE_CHECKING:
@@ -19,17 +20,20 @@ if TYPE_CHECKING:
 def forecast(
     log: "Log",
     model: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(MODELS)}.")] = "ccast",
+    equations: Equations = None,
     horizon: Annotated[int, typer.Option(help="Ticks ahead at which forecasts are scored.")] = 5,
     train: Annotated[float, typer.Option(help="The share of the log to fit on; the rest is replayed.")] = 0.3,
     out: Annotated[Path, typer.Option(help="The folder for the forecasts and the plot.")] = Path("ccast-out"),
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
     """Replay a log row by row, and print a model's forecast errors beside those of persistence."""
+    from sim.logs.equations import model_for_log
     from sim.logs.replay import replay_log
     from sim.report.forecast_plot import plot_replay
     from sim.report.sheets import write_forecasts
 
-    forecaster, table, plot = make_model(model), out / "forecasts.csv", out / "forecasts.png"
+    forecaster = model_for_log(model, equations, log.dt)
+    table, plot = out / "forecasts.csv", out / "forecasts.png"
     out.mkdir(parents=True, exist_ok=True)  # fail before the work, not after it
     with show.replay_progress() as progress:
         result = replay_log(forecaster, log, horizon=horizon, train=train, progress=progress)

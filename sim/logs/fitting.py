@@ -106,8 +106,15 @@ def fit_log(
     return Fit(model, origin, check, excitation, simulation)
 
 
-def load_fitted(path: storage.PathLike) -> tuple[Model, Origin]:
-    model, state = Model.load(path), storage.read(path, "model")
+def load_model(path: storage.PathLike, equations: Any = None) -> Model:
+    """Of any kind. One that was fitted with `equations` needs them."""
+    if equations is None:
+        return Model.load(path)
+    return catalogue.model_from_state(storage.read(path, "model"), equations)
+
+
+def load_fitted(path: storage.PathLike, equations: Any = None) -> tuple[Model, Origin]:
+    model, state = load_model(path, equations), storage.read(path, "model")
     if "origin" not in state:
         raise ValueError(f"{path} has a model without its log's ranges; make it with `ccast fit` or `sim.fit_log`")
     try:

@@ -37,6 +37,6 @@ def log_errors(fitted: Fitted, record: Record, validation: Validation) -> Array:
         if len(first):
             ahead = first + np.arange(ticks)[:, None]
             plans, regimes = v[ahead].swapaxes(1, 2), record.regime[ahead]
-            path = project(fitted, running.matrices, means[first].T, plans, regimes, fitted.plant.substeps)
+            path = project(fitted, running.matrices, means[first].T, plans, regimes, fitted.plant.substeps, len(first))
             errors[k, ahead[-1]] = (rows[ahead[-1], :p] - path.mean[-1].T) / fitted.scale
     return validation.log_errors(errors * fitted.scale / samples.scale[:p])

@@ -10,7 +10,7 @@ import numpy as np
 from ccast.compiled.dispatch import direct
 from ccast.compiled.lanes import padded
 from ccast.compiled.rollouts import Single, Whole
-from ccast.planning import Compiled, CompiledRollout, linear_in_plan
+from ccast.planning import Compiled, CompiledRollout, is_curved, linear_in_plan
 from ccast.rows import Array, whole
 from mpc.optimizers.qp import QP
 from mpc.optimizers.sampling import stepped
@@ -25,6 +25,7 @@ from mpc.optimizers.unconstrained import unconstrained_optimum
 from mpc.planning.task import Task
 
 MAX_SAMPLES = 2**20
+ROUNDS = 3  # by default
 SMALLEST_ROUND = 8  # the founders, and one family of their offspring
 ISLAND = 2048  # the fewest rollouts per tick that an island is split off for
 PYTHON_ISLAND = 8192  # larger where Python runs between the kernels, since threads then wait for each other
@@ -34,6 +35,8 @@ class Sampling:
     """Each round rolls particles out through the model, weights them, resamples and perturbs. The best one acts.
 
     samples: rollouts per tick, in all rounds together.
+    rounds: later ones refine the first. Gauss-Newton steps do that for a curved model, so by default it gets one
+        round if each would be a call into Python.
     update: "smc", or "mppi" to draw each round around the weighted mean of the one before and act on the last mean.
     cost(x, u): from x (N, H, p) and u (N, H, m) in plant units, a cost (N,) that is added to the problem's.
     threads: the most to use. Large populations evolve as separate islands, so the result does not depend on it.
@@ -44,13 +47,13 @@ class Sampling:
         *,
         seed: int,
         samples: int = 1024,
-        rounds: int = 3,
+        rounds: int | None = None,
         update: str = "smc",
         cost: Cost | None = None,
         threads: int | None = None,
     ) -> None:
-        self._rounds = whole("rounds", rounds)
-        self._samples = whole("samples", samples, least=SMALLEST_ROUND * self._rounds)
+        self._rounds = None if rounds is None else whole("rounds", rounds)
+        self._samples = whole("samples", samples, least=SMALLEST_ROUND * (self._rounds or ROUNDS))
         if samples > MAX_SAMPLES:
             raise ValueError(f"samples is {samples:,}; the most is {MAX_SAMPLES:,}")
         if update not in ("smc", "mppi"):
@@ -79,10 +82,12 @@ class Sampling:
 
     def _populate(self, task: Task) -> None:
         compiled = self._compiled_rollout(task) is not None
-        smallest = max(ISLAND if compiled else PYTHON_ISLAND, 2 * SMALLEST_ROUND * self._rounds)
+        only_explores = is_curved(task.model) and self.local is not None and not self._average
+        rounds = self._rounds or (1 if only_explores and not compiled else ROUNDS)
+        smallest = max(ISLAND if compiled else PYTHON_ISLAND, 2 * SMALLEST_ROUND * rounds)
         islands = max(self._samples // smallest // 2 * 2, 1)  # an even number shares out well
         rng = np.random.default_rng(self._seed)
-        self._population = Population.of(task, self._samples, islands, self._rounds, self._average, rng)
+        self._population = Population.of(task, self._samples, islands, rounds, self._average, rng)
         threads = min(self._threads, islands)
         self._jobs: list[Callable[[Task, bool], None]] = []
         for first in range(threads):
