@@ -12,6 +12,7 @@ from ccast.storage import State
 from mpc import schedules, signals
 from mpc.action import Action
 from mpc.levels import Switches
+from mpc.pid_forms import Form, in_form
 from mpc.problem import Problem
 
 FILTER_RATIO = 10.0  # the derivative's filter has the time constant td / FILTER_RATIO
@@ -55,6 +56,17 @@ class Gains:
 
     def replace(self, **changes: Any) -> "Gains":
         return replace(self, **changes)
+
+    def to_form(self, form: str) -> Form:
+        """The settings to type into a controller whose PID is "standard", "parallel" or "series", with their units.
+
+        The derivative acts on the reading. `tf` and `weight` are the same in the first two forms. A series PID has the
+        same feedback, and exists only where ti ≥ 4 td.
+
+        >>> Gains([2.0], ti=40.0, td=5.0).to_form("parallel").integral
+        array([0.05])
+        """
+        return in_form(form, self.kp, self.ti, self.td)
 
     def state(self) -> State:
         """The gains as plain lists: `Gains(**gains.state())` is the same."""

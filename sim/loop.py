@@ -1,7 +1,6 @@
 """The one closed loop, and the rig that gives every controller the same plant, noise and start."""
 
 import time
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ class Rig:
         self._due = np.zeros(problem.outputs, int)
         self.reading, self.u = np.full(problem.outputs, np.nan), scenario.rest.copy()
 
-        programs = [Program.of([replace(scenario.phases[0], ticks=test.settle, load=0.0, manual=None)], problem)]
+        programs = [scenario.calm_program(test.settle)]
         if commission and test.ticks > test.settle:
             programs.insert(0, scenario.test_program())
         operator = _Operator(scenario, test.ticks - test.settle if commission else 0, steps)
@@ -135,6 +134,13 @@ def closed_loop(rig: Rig, controller: Controller, program: Program | None = None
         binding=[" ".join(action.binding) for action in actions],
         given_up=[" ".join(action.given_up) for action in actions],
     )
+
+
+def scored_run(rig: Rig, controller: Controller, program: Program | None = None) -> Run:
+    """`closed_loop` after the scenario's run-in, so that the jolt of taking over does not count."""
+    if ticks := rig.scenario.commissioning.run_in:
+        closed_loop(rig, controller, rig.scenario.calm_program(ticks))
+    return closed_loop(rig, controller, program)
 
 
 def _check_inputs(controller: Controller, problem: Problem, u: Array, du: Array, manual: Array | None) -> None:

@@ -13,6 +13,8 @@ from ccast.schema import pack, same, unpack
 from mpc.problem import Problem
 from mpc.schedules import Schedules, held
 from sim.comparison import verdict
+from sim.comparison.appraisal import Appraisal
+from sim.comparison.intervals import Interval
 
 BILL = "bill"  # among a run's totals: the sum of the cost's price term
 
@@ -63,51 +65,6 @@ class Run:
         """(T, p) the lower and the upper limits of the outputs."""
         ahead = Schedules.of(problem, **self.schedules)
         return held(ahead.x_min, len(self.x)), held(ahead.x_max, len(self.x))
-
-
-@dataclass(frozen=True)
-class Interval:
-    """A mean over seeds with its 95% interval, by Student's t. With one seed the ends are NaN."""
-
-    mean: float
-    low: float
-    high: float
-
-    @classmethod
-    def of(cls, values: Sequence[float]) -> "Interval":
-        with np.errstate(over="ignore", invalid="ignore"):
-            n, mean = len(values), float(np.mean(values)) if len(values) else math.nan
-            half = float(_student(n) * np.std(values, ddof=1) / math.sqrt(n)) if n > 1 else math.nan
-        return cls(mean, mean - half, mean + half)
-
-    @classmethod
-    def relative(cls, values: Sequence[float], bases: Sequence[float]) -> "Interval":
-        """mean(values) / mean(bases) − 1 for paired amounts that cannot be negative, with Fieller's interval.
-
-        It holds each ratio r for which Student's interval of values − r · bases holds zero, so it counts the bases'
-        own scatter. Its ends are NaN if that scatter leaves the ratio unbounded, and all is NaN if there is no ratio.
-        """
-        pairs = np.array([values, bases], float)
-        if not (np.all((pairs >= 0) & (pairs <= MAX_MAGNITUDE)) and pairs[1].any()):
-            return cls(math.nan, math.nan, math.nan)
-        pairs /= pairs[1].mean()
-        n, ratio = len(values), float(pairs[0].mean() / pairs[1].mean())  # exactly 1 for equal values
-        if n < 2:
-            return cls(ratio - 1, math.nan, math.nan)
-        (scatter, shared), (_, base_scatter) = _student(n) ** 2 / n * np.cov(pairs[0] - ratio * pairs[1], pairs[1])
-        if base_scatter >= 1:
-            return cls(ratio - 1, math.nan, math.nan)
-        # The ends lie at the distances d from the ratio where d² = scatter − 2·shared·d + base_scatter·d².
-        root = math.sqrt(shared**2 + (1 - base_scatter) * scatter)
-        low, high = (ratio + float((side - shared) / (1 - base_scatter)) for side in (-root, root))
-        return cls(ratio - 1, max(low, 0.0) - 1, high - 1)
-
-
-def _student(n: int) -> float:
-    """The half-width of a 95% interval from n values, in standard errors."""
-    from scipy.special import stdtrit
-
-    return float(stdtrit(n - 1, 0.975))
 
 
 @dataclass(frozen=True)
@@ -169,21 +126,27 @@ class Comparison:
     versions: dict[str, str]
     note: str = ""  # a caveat to show beside the results
     objective: str = ""  # the total that the verdict also speaks of
+    drawn: bool = False  # whether each seed is another plant that a log allows; the real one is then like one more seed
+    appraisal: Appraisal | None = None  # what `ccast compare MODEL` finds beside the runs
 
     def score(self, name: str) -> Score:
         return Score.of(self.runs[name], self.problem)
 
     def difference(self, name: str, other: str | None = None) -> Interval:
         """The cost of `name` minus that of `other` (the baseline), paired by seed. Below zero is better."""
-        return Interval.of([ours - theirs for ours, theirs in zip(*self._paired(name, other), strict=True)])
+        differences = [ours - theirs for ours, theirs in zip(*self._paired(name, other), strict=True)]
+        return Interval.of_another(differences) if self.drawn else Interval.of(differences)
 
     def change(self, name: str, other: str | None = None) -> Interval:
         """That difference as a share of the other's cost, so never below −1. NaN where a cost is negative."""
-        return Interval.relative(*self._paired(name, other))
+        return self._relative(*self._paired(name, other))
 
     def objective_change(self, name: str, other: str | None = None) -> Interval:
         """As `change`, of the total that `objective` names."""
-        return Interval.relative(*self._paired(name, other, lambda run: run.totals[self.objective]))
+        return self._relative(*self._paired(name, other, lambda run: run.totals[self.objective]))
+
+    def _relative(self, values: list[float], bases: list[float]) -> Interval:
+        return Interval.relative_of_another(values, bases) if self.drawn else Interval.relative(values, bases)
 
     def _paired(
         self, name: str, other: str | None, figure: Callable[[Run], float] = lambda run: run.cost.mean()
@@ -227,13 +190,16 @@ class Comparison:
         """Write every run, in the versioned format of `ccast.storage`."""
         runs = {name: [pack(run, _RUN_KEYS) for run in each] for name, each in self.runs.items()}
         state = pack(self, _COMPARISON_KEYS) | {"problem": self.problem.state(), "runs": runs}
-        storage.write(path, "comparison", state)
+        appraisal = self.appraisal and self.appraisal.state()
+        storage.write(path, "comparison", state | {"drawn": self.drawn, "appraisal": appraisal})
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Comparison":
         state = storage.read(path, "comparison")
         try:
             runs = {name: [Run(**unpack(run, _RUN_KEYS)) for run in each] for name, each in state["runs"].items()}
-            return cls(**unpack(state, _COMPARISON_KEYS), problem=Problem(**state["problem"]), runs=runs)
+            appraisal = state.get("appraisal") and Appraisal.from_state(state["appraisal"])  # earlier files lack both
+            added: dict[str, Any] = {"drawn": state.get("drawn", False), "appraisal": appraisal}
+            return cls(**unpack(state, _COMPARISON_KEYS), **added, problem=Problem(**state["problem"]), runs=runs)
         except (KeyError, TypeError) as error:
             raise ValueError(f"{path} is damaged ({error!r}); run the comparison again") from error

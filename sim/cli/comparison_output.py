@@ -15,6 +15,7 @@ from sim.cli.log_options import printable
 from sim.cli.replay_output import say
 
 if TYPE_CHECKING:
+    from sim.comparison.appraisal import Appraisal
     from sim.records import Comparison
 
 Source = Annotated[
@@ -113,6 +114,12 @@ def print_comparison(comparison: "Comparison") -> None:
             say("\n" + "\n".join(paragraph))
 
 
+def _plain_appraisal(appraisal: "Appraisal") -> Any:
+    from sim.comparison.lineups import plain
+
+    return plain({key: value for key, value in appraisal.state().items() if key != "responses"})
+
+
 def comparison_fields(comparison: "Comparison") -> dict[str, Any]:
     rival = comparison.best_rival()
 
@@ -132,4 +139,7 @@ def comparison_fields(comparison: "Comparison") -> dict[str, Any]:
 
     shared = ("scenario", "baseline", "objective", "failures", "note", "settings", "versions")
     controllers = {"controllers": {name: fields(name) for name in comparison.runs}, "verdict": comparison.verdict()}
-    return controllers | {"best_rival": rival} | {key: getattr(comparison, key) for key in shared}
+    appraisal = comparison.appraisal and _plain_appraisal(comparison.appraisal)
+    return (
+        controllers | {"best_rival": rival, "appraisal": appraisal} | {key: getattr(comparison, key) for key in shared}
+    )

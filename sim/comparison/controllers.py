@@ -10,7 +10,9 @@ from ccast.catalogue import make_model, model_class
 from ccast.rows import whole
 from mpc import MPC, OPTIMIZERS, Controller
 from sim.comparison import rivals
+from sim.comparison.appraisal import LOGGED
 from sim.comparison.rivals import Settings
+from sim.learned.plants import LearnedPlants
 from sim.loop import Rig
 from sim.plants.base import Physics
 from sim.scenarios.mistakes import at_key, refuse_unknown
@@ -35,16 +37,24 @@ def choose(scenario: Scenario, wanted: Any = None) -> dict[str, Settings]:
         wanted = scenario.controllers or _usual(scenario)
     if not isinstance(wanted, Mapping):
         names = [wanted] if isinstance(wanted, str) else wanted
-        wanted = {name: scenario.controllers.get(name, {}) for name in names}
+        known = logged(scenario) | dict(scenario.controllers)
+        wanted = {name: known.get(name, {}) for name in names}
     if not wanted:
         raise ValueError(f"there are no controllers; name some of {', '.join(OPTIONS)}")
     return {name: _checked(scenario, name, settings, wanted) for name, settings in wanted.items()}
 
 
+def logged(scenario: Scenario) -> dict[str, Settings]:
+    """The loops under which a learned plant's log was taken, if it shows any."""
+    gains = scenario.plant.logged_gains if isinstance(scenario.plant, LearnedPlants) else None
+    return {LOGGED: {"kind": "pid", **gains.state()}} if gains else {}
+
+
 def _usual(scenario: Scenario) -> list[str]:
     """`convex` is for models that linearise themselves, and the reference for plants whose physics is known.
 
-    With prices and no setpoint, a PID has nothing to follow until its setpoint is tuned.
+    With prices and no setpoint, a PID has nothing to follow until its setpoint is tuned. An estimate from a log is too
+    coarse to tell two optimizers apart.
     """
     model = model_class(scenario.model) if isinstance(scenario.model, str) else scenario.model
     plant = getattr(scenario.plant, "func", scenario.plant)
@@ -52,13 +62,14 @@ def _usual(scenario: Scenario) -> list[str]:
     tracked = bool(np.isfinite(program.setpoint).any())
     plain = tracked or not priced
     names = {
+        LOGGED: plain and bool(logged(scenario)),
         "pid": plain,
         "scheduled": plain and bool(scheduled_labels(scenario)),
         "feedforward": plain and not stepped,
         "economic": (priced or not tracked) and not stepped,
         "thermostat": stepped,
         "sampling": True,
-        "convex": hasattr(model, "linearise") and not stepped,
+        "convex": hasattr(model, "linearise") and not stepped and not isinstance(plant, LearnedPlants),
         "reference": isinstance(plant, type) and issubclass(plant, Physics) and not stepped and program.manual is None,
     }
     return [name for name, suits in names.items() if suits]

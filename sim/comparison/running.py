@@ -1,24 +1,16 @@
 """Run several controllers on the same seeds, for one scenario or for a sweep of them."""
 
-import platform
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from importlib import metadata
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ccast.files import PathLike
 from sim.comparison import controllers as control
-from sim.comparison import rivals
-from sim.comparison.rivals import Settings
-from sim.loop import Rig, closed_loop
-from sim.parallel import Failure, Workers
-from sim.records import BILL, Comparison, Run
+from sim.comparison.appraising import appraised
+from sim.comparison.lineups import Lineup, Progress, run_lineups
+from sim.parallel import Workers
+from sim.records import Comparison
 from sim.scenarios.reading import load_scenario
 from sim.scenarios.scenario import Scenario
-
-Progress = Callable[[str, int, int], None]
-"""Called with the stage in words, the jobs done and the jobs in all."""
 
 SEEDS = 5
 
@@ -37,8 +29,12 @@ def compare(
     controllers: names, or a mapping from names to settings or to functions from a `Rig` to a controller.
     workers: a number of local processes (one per core by default), or a Dask scheduler's address.
     A run that fails is listed in the result's `failures`. Only if all fail is that an error.
+    On a plant that was learned from a log, further runs give the result its `appraisal`.
     """
-    return sweep({"": scenario}, controllers, seeds=seeds, workers=workers, progress=progress)[""]
+    chosen, lineup = control.check_seeds(seeds), _lineup(scenario, controllers)
+    with Workers(workers) as pool:
+        [result] = _checked(run_lineups([lineup], chosen, pool, progress))
+        return appraised(result, lineup, chosen, pool, progress) if result.drawn else result
 
 
 def sweep(
@@ -49,142 +45,18 @@ def sweep(
     workers: int | str | None = None,
     progress: Progress | None = None,
 ) -> dict[Any, Comparison]:
-    """`compare` for each of several scenarios, with all their runs shared among the workers."""
-    chosen, loaded = control.check_seeds(seeds), [load_scenario(each) for each in scenarios.values()]
-    lineups = [Lineup(scenario, control.choose(scenario, controllers)) for scenario in loaded]
+    """`compare` for each of several scenarios, with all their runs shared among the workers, and no appraisal."""
+    chosen, lineups = control.check_seeds(seeds), [_lineup(each, controllers) for each in scenarios.values()]
     with Workers(workers) as pool:
-        results = run_lineups(lineups, chosen, pool, progress)
+        return dict(zip(scenarios, _checked(run_lineups(lineups, chosen, pool, progress)), strict=True))
+
+
+def _lineup(source: Scenario | PathLike, controllers: Any) -> Lineup:
+    scenario = load_scenario(source)
+    return Lineup(scenario, control.choose(scenario, controllers))
+
+
+def _checked(results: list[Comparison]) -> list[Comparison]:
     if results and not any(result.runs for result in results):
         raise ValueError(f"no run finished; the first to fail was {results[0].failures[0]}")
-    return dict(zip(scenarios, results, strict=True))
-
-
-@dataclass
-class Lineup:
-    """A scenario's controllers, with what they need before they can run: tuned gains, and a model for each seed."""
-
-    scenario: Scenario
-    controllers: dict[str, Settings]
-    prepared: dict[Any, Any] = field(default_factory=dict)  # the results of `preparations`, or their failures
-
-    def preparations(self, seeds: Sequence[int]) -> dict[Any, Callable[[], Any]]:
-        """The jobs that have still to be done, the longest first."""
-        jobs: dict[Any, Callable[[], Any]] = {}
-        if pids := {name: settings for name, settings in self.controllers.items() if control.untuned(settings)}:
-            jobs["gains"] = partial(control.tuned, self.scenario, pids)
-        for settings in self.controllers.values():
-            if (source := control.model_source(self.scenario, settings)) is not None:
-                jobs |= {
-                    (_identity(source), seed): partial(control.learn, self.scenario, source, seed) for seed in seeds
-                }
-        return {key: job for key, job in jobs.items() if key not in self.prepared}
-
-    def settings(self, name: str) -> Settings | Failure:
-        """A controller's settings with their tuned gains."""
-        if not control.untuned(self.controllers[name]):
-            return self.controllers[name]
-        gains = self.prepared["gains"]
-        return Failure(f"tuning PID: {gains.message}") if isinstance(gains, Failure) else gains[name]
-
-    def label(self, name: str) -> str:
-        given, tuned = self.controllers[name], self.settings(name)
-        return control.describe(self.scenario, given, given if isinstance(tuned, Failure) else tuned)
-
-    def job(self, settings: Settings | Failure, seed: int) -> Callable[[], Run] | Failure:
-        if isinstance(settings, Failure):
-            return settings
-        source = control.model_source(self.scenario, settings)
-        model = None if source is None else self.prepared[_identity(source), seed]
-        if isinstance(model, Failure):
-            return Failure(f"fitting the model: {model.message}")
-        return partial(_run, self.scenario, settings, model, seed)
-
-
-def prepare(lineups: Sequence[Lineup], seeds: Sequence[int], pool: Workers, progress: Progress | None) -> None:
-    jobs = {(k, key): job for k, lineup in enumerate(lineups) for key, job in lineup.preparations(seeds).items()}
-    for (k, key), result in _gather("Tuning PID and learning", jobs, pool, progress).items():
-        lineups[k].prepared[key] = result
-
-
-def run_lineups(
-    lineups: Sequence[Lineup], seeds: Sequence[int], pool: Workers, progress: Progress | None
-) -> list[Comparison]:
-    prepare(lineups, seeds, pool, progress)
-    jobs = {
-        (k, name, seed): lineup.job(lineup.settings(name), seed)
-        for k, lineup in enumerate(lineups)
-        for name, seed in _running_order(list(lineup.controllers), seeds)
-    }
-    results = _gather("Running the controllers", jobs, pool, progress)
-    return [
-        _comparison(
-            lineup, {name: {seed: results[k, name, seed] for seed in seeds} for name in lineup.controllers}, seeds
-        )
-        for k, lineup in enumerate(lineups)
-    ]
-
-
-def _running_order(names: list[str], seeds: Sequence[int]) -> list[tuple[str, int]]:
-    """A controller's first run may compile its kernels. The others come late, so as to find them in the cache."""
-    return [(name, seed) for name in names for seed in seeds[:1]] + [
-        (name, seed) for name in reversed(names) for seed in seeds[1:]
-    ]
-
-
-def _gather(stage: str, jobs: Mapping[Any, Any], pool: Workers, progress: Progress | None) -> dict[Any, Any]:
-    report, results = progress or (lambda *_: None), {}
-    report(stage, 0, len(jobs))
-    for key, result in pool.run(jobs):
-        results[key] = result
-        report(stage, len(results), len(jobs))
     return results
-
-
-def _identity(source: Any) -> Any:
-    return source if isinstance(source, str) else id(source)
-
-
-def _run(scenario: Scenario, settings: Settings, model: Any, seed: int) -> Run:
-    with Rig(scenario, seed) as rig:
-        return closed_loop(rig, control.build(rig, settings, model))
-
-
-def _comparison(lineup: Lineup, results: dict[str, dict[int, Any]], seeds: Sequence[int]) -> Comparison:
-    scenario, kinds = lineup.scenario, {name: settings["kind"] for name, settings in lineup.controllers.items()}
-    runs = {name: [run for run in each.values() if isinstance(run, Run)] for name, each in results.items()}
-    return Comparison(
-        scenario=scenario.name,
-        problem=scenario.problem,
-        outputs=list(scenario.outputs),
-        inputs=list(scenario.inputs),
-        runs={name: each for name, each in runs.items() if each},
-        labels={name: lineup.label(name) for name in lineup.controllers},
-        baseline=min(kinds, key=lambda name: (kinds[name] not in rivals.OPTIONS, kinds[name] != "pid")),
-        reference=[name for name, kind in kinds.items() if kind == "reference"],
-        failures=[
-            f"{name}, seed {seed}: {result.message}"
-            for name, each in results.items()
-            for seed, result in each.items()
-            if isinstance(result, Failure)
-        ],
-        settings={
-            "seeds": list(seeds),
-            "model": control.model_name(scenario.model),
-            "controllers": {name: plain(lineup.settings(name)) for name in runs if runs[name]},
-        },
-        versions={"python": platform.python_version()}
-        | {name: metadata.version(name) for name in ("ccast", "numpy", "scipy", "numba", "torch", "cvxpy", "daqp")},
-        note=scenario.note,
-        objective=scenario.objective or BILL * scenario.schedules().priced,
-    )
-
-
-def plain(value: Any) -> Any:
-    """Settings as plain data. A model or function is given by its name."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if value is None or isinstance(value, str | int | float):
-        return value
-    return value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", type(value).__name__)

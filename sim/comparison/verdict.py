@@ -3,8 +3,11 @@
 import math
 from typing import TYPE_CHECKING
 
+from sim.comparison import findings
+from sim.comparison.intervals import in_words
+
 if TYPE_CHECKING:
-    from sim.records import Comparison, Interval
+    from sim.records import Comparison
 
 
 def lines(comparison: "Comparison") -> list[str]:
@@ -14,7 +17,7 @@ def lines(comparison: "Comparison") -> list[str]:
     if baseline not in comparison.runs:
         return [*first, f"No run of {baseline} finished, so nothing is measured against it."]
     others = [name for name in comparison.rivals() if best != baseline or name not in leading]
-    return first + [_line(comparison, name, baseline) for name in others]
+    return first + [_line(comparison, name, baseline) for name in others] + findings.lines(comparison)
 
 
 def _line(comparison: "Comparison", name: str, other: str, remark: str = "") -> str:
@@ -30,8 +33,9 @@ def _on_cost(comparison: "Comparison", name: str, other: str, remark: str) -> st
     shown, form = (difference, "+.3g") if math.isnan(change.mean) else (change, share)
     if math.isnan(difference.low):
         return f"{name} against {other}{remark}: cost {shown.mean:{form}}; an interval needs two seeds."
-    outcome = "beats" if difference.high < 0 else "loses to" if difference.low > 0 else "is not clearly different from"
-    return f"{name} {outcome} {other}{remark}: cost {_with_interval(shown, form)}."
+    judged = shown if comparison.drawn else difference
+    outcome = "beats" if judged.high < 0 else "loses to" if judged.low > 0 else "is not clearly different from"
+    return f"{name} {outcome} {other}{remark}: cost {in_words(shown, form)}."
 
 
 def _on_objective(comparison: "Comparison", name: str, other: str) -> str:
@@ -39,11 +43,6 @@ def _on_objective(comparison: "Comparison", name: str, other: str) -> str:
     what, ours, theirs = comparison.objective, comparison.score(name), comparison.score(other)
     change = comparison.objective_change(name, other)
     amounts = f"{ours.totals[what]:,.5g} against {theirs.totals[what]:,.5g}"
-    share = "" if math.isnan(change.mean) else f", {_with_interval(change, '+.1%')}"
+    share = "" if math.isnan(change.mean) else f", {in_words(change, '+.1%')}"
     broken = f"past a limit on {ours.violations:.1%} of the ticks against {theirs.violations:.1%}"
     return f"Per run, {what}: {amounts}{share}; {broken}."
-
-
-def _with_interval(figure: "Interval", form: str) -> str:
-    interval = f"95% interval {figure.low:{form}} to {figure.high:{form}}"
-    return f"{figure.mean:{form}} ({'too few seeds to bound that share' if math.isnan(figure.low) else interval})"

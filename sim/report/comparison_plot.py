@@ -8,10 +8,9 @@ from matplotlib.figure import Figure
 from ccast.files import PathLike
 from ccast.rows import Array
 from sim.records import Comparison, Run
-from sim.report.figures import controller_colours, moving_prices, save_figure, spans
+from sim.report.figures import controller_colours, moving_prices, save_figure, spans, time_unit
 
 MAX_CHANNELS = 6  # of outputs, and of inputs
-UNITS = (("days", 86400), ("h", 3600), ("min", 60))
 
 
 def plot_comparison(comparison: Comparison, path: PathLike) -> None:
@@ -29,7 +28,7 @@ def _figure(comparison: Comparison) -> Figure:
     ranked = (comparison.best_rival(), *comparison.mpcs(), comparison.baseline, *comparison.rivals())
     shown = [name for name in dict.fromkeys(ranked) if name in runs][:2] or list(runs)
     last = runs[shown[-1]]
-    unit, seconds = next((each for each in UNITS if len(last.x) * problem.dt >= 4 * each[1]), ("s", 1))
+    unit, seconds = time_unit(len(last.x) * problem.dt)
     time = np.arange(len(last.x) + 1) * problem.dt / seconds
 
     outputs, inputs = comparison.outputs[:MAX_CHANNELS], comparison.inputs[:MAX_CHANNELS]

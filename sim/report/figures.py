@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 COLOURS = ("#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b4fb5", "#8c6d31")  # safe for colour-blind readers
 BASELINE_COLOUR, REFERENCE_COLOUR = "#d55e00", "#7a7f87"
+TIME_UNITS = (("days", 86400), ("h", 3600), ("min", 60))
 _WIDE_FONTS = ("Noto Sans CJK JP", "Yu Gothic", "Microsoft YaHei", "Hiragino Sans", "Arial Unicode MS")
 
 
@@ -31,6 +32,17 @@ def save_figure(draw: Callable[[], "Figure"], path: PathLike) -> None:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         with atomic(path) as scratch:
             draw().savefig(scratch, dpi=110)
+
+
+def time_unit(seconds: float) -> tuple[str, int]:
+    """The unit in which to show so long a time, and its seconds."""
+    return next((each for each in TIME_UNITS if seconds >= 4 * each[1]), ("s", 1))
+
+
+def shortened(name: str, letters: int) -> str:
+    """Tags differ most at their ends, so the middle goes."""
+    half = max(letters // 2, 2)
+    return name if len(name) <= 2 * half else f"{name[: half - 1]}…{name[-half:]}"
 
 
 def controller_colours(comparison: "Comparison") -> dict[str, str]:

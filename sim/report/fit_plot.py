@@ -1,9 +1,11 @@
 """The picture of a fit: each input's step response on each output, and a simulation beside the held-back rows."""
 
+import textwrap
 from itertools import product
 from pathlib import Path
 
 import numpy as np
+from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
@@ -13,9 +15,12 @@ from sim.logs import responses
 from sim.logs.fitting import Fit
 from sim.logs.replay import BAND
 from sim.logs.verdict import INTERVAL
-from sim.report.figures import BASELINE_COLOUR, COLOURS, save_figure
+from sim.report.figures import BASELINE_COLOUR, COLOURS, save_figure, shortened
 
-MOST_OUTPUTS, MOST_INPUTS = 8, 8
+MOST_OUTPUTS, MOST_INPUTS = 8, 8  # in the simulation
+MOST_RESPONSES = 24  # rows, and columns
+ROOMY = 8  # with more rows or columns, a response has no figures of its own
+WIDTH, LETTERS = 12, 13  # inches, and the letters of a label that fit in one
 MOST_POINTS = 20_000
 SETTLED, ROOM = 0.95, 1.5  # the responses are drawn for so many times as long as they take to go so far
 FEWEST_TICKS = 20
@@ -31,18 +36,19 @@ def plot_fit(fit: Fit, title: str, path: Path) -> None:
 def _figure(fit: Fit, title: str) -> Figure:
     log = fit.check.log
     rows = min(len(log.outputs), MOST_OUTPUTS)
-    heights = [rows * ROW_HEIGHT + 0.7, rows * ROW_HEIGHT + 1.7] if log.inputs else [rows * ROW_HEIGHT + 0.7]
-    figure = Figure(figsize=(12, sum(heights) + 0.4), layout="constrained")
+    matrix = min(len(log.outputs) * ROW_HEIGHT, WIDTH) + 1
+    heights = [matrix, rows * ROW_HEIGHT + 1.7] if log.inputs else [rows * ROW_HEIGHT + 0.7]
+    figure = Figure(figsize=(WIDTH, sum(heights) + 0.4), layout="constrained")
     panels = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     verdict = "informative enough to control from" if fit.informative else "NOT informative enough to control from"
     figure.suptitle(f"{title}: {verdict}", color="k" if fit.informative else BASELINE_COLOUR, fontweight="bold")
     if log.inputs:
-        _responses(panels[0], fit, log, rows)
+        _responses(panels[0], fit, log)
     _simulation(panels[-1], fit, log, rows)
     return figure
 
 
-def _responses(panel: SubFigure, fit: Fit, log: Log, rows: int) -> None:
+def _responses(panel: SubFigure, fit: Fit, log: Log) -> None:
     """An output's row shares one scale, so that a weak effect looks weak."""
     steps = responses.step_responses(fit.model, log)
     ticks = max(int(ROOM * responses.ticks_to_reach(responses.in_deviations(steps, log), SETTLED)), FEWEST_TICKS)
@@ -50,22 +56,50 @@ def _responses(panel: SubFigure, fit: Fit, log: Log, rows: int) -> None:
     steps = np.concatenate([0 * steps[:1], steps[:ticks] * np.sign(sizes)])
     time: Array = np.arange(len(steps), dtype=np.float64) * (log.dt or 1)
     gain, error = _gains(fit, log)
-    axes = panel.subplots(rows, min(len(sizes), MOST_INPUTS), sharex=True, sharey="row", squeeze=False)
-    for i, j in product(range(rows), range(axes.shape[1])):
+    rows, columns = min(len(log.outputs), MOST_RESPONSES), min(len(sizes), MOST_RESPONSES)
+    roomy = max(rows, columns) <= ROOMY
+    axes = panel.subplots(rows, columns, squeeze=False, subplot_kw={} if roomy else {"xticks": [], "yticks": []})
+    for i, j in product(range(rows), range(columns)):
         axis = axes[i, j]
         axis.axhline(0, c="0.6", lw=0.6)
-        axis.plot(time, steps[:, i, j], c=BLUE)
+        axis.plot(time, steps[:, i, j], c=BLUE, lw=1.5 if roomy else 1)
         if gain is not None and error is not None and sizes[j]:
-            _band(axis, time, steps[:, i, j], gain[i, j], error[i, j], abs(sizes[j]))
-    for i, axis in enumerate(axes[:, 0]):
-        axis.set_ylabel(f"change in\n{log.outputs[i][:30]}")
-        limit = responses.CUT_OFF * np.nanstd(log.x[:, i]) + np.abs(steps[:, i]).max()
-        if limit:
-            axis.set_ylim(np.clip(axis.get_ylim(), -limit, limit))
-    for j, axis in enumerate(axes[-1]):
-        axis.set_xlabel(f"{'seconds' if log.dt else 'ticks'} after {log.inputs[j][:30]} rises by {abs(sizes[j]):.3g}")
-    banded = "; the band is the steady gain's 95% interval" if gain is not None else ""
-    panel.suptitle(f"Step responses from the end of the log{banded}", x=0.01, ha="left")
+            words = _band(axis, time, steps[:, i, j], gain[i, j], error[i, j], abs(sizes[j]))
+            axis.set_title(words * roomy, fontsize=8)
+        axis.label_outer()
+    for i, row in enumerate(axes):
+        limit = responses.CUT_OFF * np.nanstd(log.x[:, i]) + np.abs(steps[:, i]).max() or 1.0
+        ends = np.clip(
+            [axis.get_ylim() for axis in row if np.any(axis.lines[1].get_ydata())] or [[-1, 1]], -limit, limit
+        )
+        setp(row, ylim=(ends.min(), ends.max()))
+    _name_responses(axes, log, sizes, roomy)
+    banded = "; above each, the steady gain with its 95% interval" * (gain is not None and roomy)
+    span = f"over {time[-1]:g} {'seconds' if log.dt else 'ticks'}"
+    panel.suptitle(f"Changes after a step in each input, {span} from the end of the log{banded}", x=0.01, ha="left")
+
+
+def _name_responses(axes: np.ndarray, log: Log, sizes: Array, roomy: bool) -> None:
+    height, width = min(ROW_HEIGHT, WIDTH / len(axes)), (WIDTH - 1) / axes.shape[1]
+    for name, axis in zip(log.outputs, axes[:, 0], strict=False):
+        if roomy:
+            axis.set_ylabel(_wrapped(name, height))
+        else:
+            axis.set_ylabel(_shortened(name, ROW_HEIGHT), rotation=0, ha="right", va="center")
+    for name, size, axis in zip(log.inputs, np.abs(sizes), axes[-1], strict=False):
+        if roomy:
+            axis.set_xlabel(f"{_wrapped(name, width)}\nrises by {size:.3g}")
+        else:
+            axis.set_xlabel(_shortened(name, ROW_HEIGHT), rotation=90)
+
+
+def _wrapped(name: str, inches: float) -> str:
+    """On two lines at most."""
+    return textwrap.fill(_shortened(name, 2 * inches - 0.5), int(LETTERS * inches), max_lines=2, placeholder="…")
+
+
+def _shortened(name: str, inches: float) -> str:
+    return shortened(name, int(LETTERS * inches))
 
 
 def _gains(fit: Fit, log: Log) -> tuple[Array, Array] | tuple[None, None]:
@@ -76,17 +110,15 @@ def _gains(fit: Fit, log: Log) -> tuple[Array, Array] | tuple[None, None]:
     return regime.gain, regime.gain_error
 
 
-def _band(axis: Axes, time: Array, curve: Array, gain: float, error: float, size: float) -> None:
-    """The band opens as the response goes. One that does not settle has no gain, and so no band."""
+def _band(axis: Axes, time: Array, curve: Array, gain: float, error: float, size: float) -> str:
+    """Returns the gain in words. The band opens as the response goes; one that does not settle has none."""
     if np.isinf(gain) or np.isinf(error):
-        axis.set_title("does not settle" if np.isinf(gain) else "no clear effect", fontsize=9)
-        return
+        return "does not settle" if np.isinf(gain) else "no clear effect"
     reached = np.maximum.accumulate(np.abs(curve))
     opening = reached / reached[-1] if reached[-1] else time / time[-1]
     width = INTERVAL * error * size * opening
     axis.fill_between(time, curve - width, curve + width, color=BLUE, alpha=0.2, lw=0)
-    interval = f"gain {gain:.3g}, from {gain - INTERVAL * error:.3g} to {gain + INTERVAL * error:.3g}"
-    axis.set_title("no clear effect" if error > HOPELESS * abs(gain) else interval, fontsize=9)
+    return "no clear effect" if error > HOPELESS * abs(gain) else f"{gain:.3g} ± {INTERVAL * error:.2g}"
 
 
 def _simulation(panel: SubFigure, fit: Fit, log: Log, rows: int) -> None:
@@ -103,7 +135,7 @@ def _simulation(panel: SubFigure, fit: Fit, log: Log, rows: int) -> None:
             axis.plot(time, mean, c=BLUE, lw=1.3, label="simulation")
             axis.fill_between(time, mean - band, mean + band, color=BLUE, alpha=0.2, lw=0, label="90% band")
         axis.set_ylim(np.clip(axis.get_ylim(), 1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low))
-        axis.set_ylabel(log.outputs[i][:30])
+        axis.set_ylabel(_wrapped(log.outputs[i], ROW_HEIGHT))
     if log.inputs:
         _inputs(axes[-1], log, ticks, time)
     for axis in axes:
@@ -121,5 +153,5 @@ def _inputs(axis: Axes, log: Log, ticks: np.ndarray, time: Array) -> None:
     lines = axis.plot(time, (u[ticks] - u.min(axis=0)) / np.where(span > 0, span, 1), lw=0.9, drawstyle="steps-pre")
     axis.set_yticks([0, 1], ["least", "most"])
     axis.set_ylim(-0.1, 1.6)  # room for the legend
-    names = [f" {name[:30]}" for name in log.inputs[:MOST_INPUTS]]
+    names = [f" {_shortened(name, WIDTH / len(lines) - 0.5)}" for name in log.inputs[:MOST_INPUTS]]
     axis.legend(lines, names, loc="upper left", fontsize=8, ncols=MOST_INPUTS, frameon=False, borderaxespad=0)

@@ -9,25 +9,29 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
-from ccast.files import atomic
 from ccast.rows import Array
+from mpc.pid_forms import GAIN_UNIT
 from sim.logs.replay import BAND
 from sim.records import Comparison, Run
+from sim.report import appraisal_tables
 from sim.report.figures import controller_colours, moving_prices, spans
+from sim.report.templates import write_html
 
 MAX_NUMBERS = 1_500_000  # of traces in the page, about 8 MB; traces.csv holds them all
 
 
 def write_page(comparison: Comparison, path: Path) -> None:
-    asset = {name: (files("sim.report") / name).read_text("utf-8") for name in ("page.html", "page.css", "traces.js")}
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"number": _number, "percent": _percent}
+    script = (files("sim.report") / "traces.js").read_text("utf-8")
     colours, traces = controller_colours(comparison), _traces(comparison)
-    html = environment.from_string(asset["page.html"]).render(
+    write_html(
+        path,
+        "sim.report",
+        "page.html",
         c=comparison,
+        appraisal=comparison.appraisal and appraisal_tables.tables(comparison, comparison.appraisal),
+        gain_unit=GAIN_UNIT,
         colours=colours,
         scores={name: comparison.score(name) for name in comparison.runs},
         changes=_changes(comparison),
@@ -38,22 +42,9 @@ def write_page(comparison: Comparison, path: Path) -> None:
         settings=list(_flat({"problem": comparison.problem.state()} | comparison.settings)),
         seeds=len(_seeds(comparison)),
         traces=traces | {"colours": [colours[name] for name in comparison.runs]},
-        style=asset["page.css"],
-        script=asset["traces.js"],
-        script_hash=base64.b64encode(hashlib.sha256(asset["traces.js"].encode()).digest()).decode(),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
-    with atomic(path) as scratch:
-        scratch.write_text(html, encoding="utf-8", errors="replace", newline="\n")
-
-
-def _number(value: float) -> str:
-    if math.isnan(value):
-        return "–"
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:#.3g}" if value else "0"
-
-
-def _percent(value: float, form: str = ".1%") -> str:
-    return format(value, form).replace("-", "−") if math.isfinite(value) else "–"
 
 
 def _seeds(comparison: Comparison) -> list[int]:
@@ -187,7 +178,7 @@ def _run(run: Run, stride: int) -> dict[str, Any]:
         "cost": packed(np.cumsum(run.cost)[:, None]),
         "signal": spans([str(label) for label in run.signal or ()] if labelled else []),
         "regime": spans([str(regime) if regime >= 0 else "" for regime in run.regime]),
-        "fallback": spans(
+        "status": spans(
             ["" if why == "ok" else f"{who}: {why}" for who, why in zip(run.source, run.status, strict=True)]
         ),
     }

@@ -78,7 +78,7 @@ function linePanel(title, lines, { height = 140, held = false, setpoints = [], l
     pen.rect(LEFT, 0, width - LEFT - RIGHT, bottom);
     pen.clip();
     pen.fillStyle = "rgba(200, 30, 30, 0.10)";
-    for (const [start, end] of visible().flatMap((run) => run.fallback)) {
+    for (const [start, end] of visible().flatMap((run) => run.status)) {
       pen.fillRect(toX(start), 0, Math.max(1, toX(end) - toX(start)), bottom);
     }
     pen.lineWidth = 1.3;
@@ -129,7 +129,7 @@ function build() {
     ...stripPanel("Signal", runs[0]?.signal ?? [], labelShade),
     ...visible().flatMap((run) => [
       ...stripPanel(`Regime, ${data.names[run.index]}`, run.regime, (regime) => SHADES[regime % SHADES.length]),
-      ...stripPanel(`Fallbacks, ${data.names[run.index]}`, run.fallback, () => "#ee9b9b"),
+      ...stripPanel(`Status, ${data.names[run.index]}`, run.status, () => "#ee9b9b"),
     ]),
     linePanel("Cost so far", ofRuns("cost", 0)),
   ];
@@ -201,4 +201,5 @@ data.names.forEach((name, index) => {
 for (const { seed } of data.seeds) add(byId("seed"), "option", { textContent: seed });
 byId("seed").onchange = build;
 addEventListener("resize", paint);
+matchMedia("print").addEventListener("change", paint);
 build();

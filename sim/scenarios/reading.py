@@ -36,7 +36,7 @@ TABLES = {
         *("u_price", "x_price", "u_levels", "min_hold", "limit_rank", "u_target"),
     ),
     "sensors": ("noise", "gap_min", "gap_max"),
-    "commissioning": ("ticks", "hold", "size", "settle", "loop", "phases"),
+    "commissioning": ("ticks", "hold", "size", "settle", "run_in", "loop", "phases"),
 }
 TOP = ("version", *TYPES, "rest", "plant", "phases", "live", *TABLES)
 AS_WRITTEN = ("note", "objective", "outputs", "inputs", "rest", "preview", "controllers")

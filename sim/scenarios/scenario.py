@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccast.forecaster import Model
-from ccast.rows import Array, numbers, whole
+from ccast.rows import Array, Codes, numbers, whole
 from mpc import signals
 from mpc.arguments import MAX_HORIZON
 from mpc.pid import PID, Gains
@@ -87,6 +87,17 @@ class Program:
             extras["manual"] = self.manual[t]
         return extras
 
+    def rows(self, ticks: Codes) -> "Program":
+        """The program of these ticks, in their order."""
+        return Program(
+            self.setpoint[ticks],
+            self.signal and [self.signal[t] for t in ticks],
+            self.load[ticks],
+            self.measured[ticks],
+            {name: table[ticks] for name, table in self.schedules.items()},
+            None if self.manual is None else self.manual[ticks],
+        )
+
     def __len__(self) -> int:
         return len(self.setpoint)
 
@@ -99,6 +110,7 @@ class Commissioning:
     hold: Any = 40  # (m,) the longest step, in ticks
     size: Any = 0.3  # (m,) the largest step, as a share of the input's range
     settle: int = 60  # the log ends with this many ticks of the first phase and no test steps
+    run_in: int = 0  # then each controller has so many ticks of that phase before it is scored
     loop: Gains | None = None  # a plant that drifts away when left alone needs one
     phases: Sequence[Phase] = ()  # what runs meanwhile; by default the scenario's, without their loads
 
@@ -150,6 +162,8 @@ class Scenario:
             raise ValueError(f"gap_max and commissioning.hold are at most {MAX_TICKS:,} ticks")
         if whole("commissioning.ticks", test.ticks) < whole("commissioning.settle", test.settle):
             raise ValueError(f"commissioning.ticks is {test.ticks}; it must be at least settle, {test.settle}")
+        if whole("commissioning.run_in", test.run_in, least=0) > MAX_TICKS:
+            raise ValueError(f"commissioning.run_in is at most {MAX_TICKS:,} ticks")
         per_channel("commissioning.size", test.size, m, least=0)
         if test.loop is not None:
             with at_key("commissioning.loop"):
@@ -170,6 +184,10 @@ class Scenario:
         test = self.commissioning
         phases = test.phases or [replace(phase, load=0.0, manual=None) for phase in self.phases]
         return Program.of(phases, self.problem, max(test.ticks - test.settle, 1), "commissioning.phases")
+
+    def calm_program(self, ticks: int) -> Program:
+        """The first phase, with no load and no input in manual."""
+        return Program.of([replace(self.phases[0], ticks=ticks, load=0.0, manual=None)], self.problem)
 
     def schedules(self) -> Schedules:
         """The limits and prices of the scored run, whether they are the phases' or the problem's."""

@@ -12,10 +12,12 @@ import tomlkit
 from ccast.files import PathLike
 from mpc.schedules import Schedules
 from sim.comparison.controllers import choose
-from sim.comparison.running import plain
+from sim.comparison.lineups import plain
 from sim.scenarios.builtin import SCENARIOS
 from sim.scenarios.reading import CONTINUOUS, FORMAT_VERSION, TABLES, load_scenario
 from sim.scenarios.scenario import Phase
+
+MAX_PHASES = 200  # that are written out; a log can give one for every tick
 
 
 def starter(path: PathLike, base: str | None = None) -> str:
@@ -35,11 +37,16 @@ def starter(path: PathLike, base: str | None = None) -> str:
         return table
 
     fill(document, scenario, ("outputs", "inputs", "rest"), remarks)
-    document.add(tomlkit.nl()).add(
-        tomlkit.comment("The scored run. A setpoint of nan leaves only the output's limits.")
-    )
-    document["phases"] = tomlkit.array().multiline(True)
-    document["phases"].extend(_inline(_phase(phase)) for phase in scenario.phases)  # type: ignore[union-attr]
+    document.add(tomlkit.nl())
+    if len(scenario.phases) > MAX_PHASES:
+        document.add(
+            tomlkit.comment(f"The scored run is the base's {len(scenario.phases):,} phases. Yours would begin:")
+        )
+        document.add(tomlkit.comment(f"phases = [{_inline(_phase(scenario.phases[0])).as_string()}]"))
+    else:
+        document.add(tomlkit.comment("The scored run. A setpoint of nan leaves only the output's limits."))
+        document["phases"] = tomlkit.array().multiline(True)
+        document["phases"].extend(_inline(_phase(phase)) for phase in scenario.phases)  # type: ignore[union-attr]
     document["problem"] = fill(tomlkit.table(), scenario.problem, TABLES["problem"], remarks["problem"])
     document["sensors"] = fill(tomlkit.table(), scenario, TABLES["sensors"], remarks["sensors"])
     document["controllers"] = _tables(choose(scenario))

@@ -43,7 +43,7 @@ class _Search:
         self._scenario = scenario
         self._problem = scenario.problem
         self._trial, self._further, more = tuning_trials(scenario, SEED_SHARES)
-        self._many = replace(more, rigs=[*self._trial.rigs, *more.rigs])
+        self._many = replace(more, cases=[*self._trial.cases, *more.cases])
         self._model = loop_models(scenario, start.gains)
         longest = LONGEST_LAG * scenario.commissioning.settle * self._problem.dt
         self._times = self._model.delay + np.minimum(self._model.lag, longest) + self._problem.dt

@@ -23,10 +23,8 @@ MAX_LABELS = 8  # only the commonest labels get gains of their own
 STEP_TEST = 0.05  # of each input's range
 SHORTEST_STEP_TEST = 20  # ticks
 SPARE_RESET = 5  # a spare input integrates so many times more slowly, so that two loops do not fight over one output
-GAIN_STARTS, FILTER_STARTS = (
-    (0.1, 0.3, 1, 3),
-    (0, 0.5),
-)  # the descent begins at the best of these, about the rule's gains
+GAIN_STARTS = (0.1, 0.3, 1, 3)  # times the rule's kp; the descent begins at the best of these, with each shape
+SHAPE_STARTS = ((0, 0), (0, 0.5), (10, 0.5))  # td and tf; against a cycle, a descent from no td may lose kp instead
 LABEL_RANGE = 5.0  # the most by which a label's parameter departs from the common one
 RIDGE = 0.001  # share of the cost charged per squared unit that a label's parameter departs from the common one
 
@@ -51,13 +49,15 @@ def tune_pid(scenario: Scenario) -> Gains:
         return trial.residuals(partial(PID, scenario.problem, _gains(theta, start)))
 
     for start in starting_gains(scenario):
-        rows = [[math.log(scale), 0, 0, smoothing, 1] for scale in GAIN_STARTS for smoothing in FILTER_STARTS]
+        rows = [[math.log(scale), 0, *shape, 1] for scale in GAIN_STARTS for shape in SHAPE_STARTS]
         origins = np.tile(rows, len(active_loops(start)))
         origin = origins[np.argmin([cost(trial, _gains(theta, start)) for theta in origins])]
         tries.append((descend(partial(residuals, start), origin, LOWER, UPPER, range(2)), start))
     path, start = min(tries, key=lambda each: cost(trial, _gains(each[0][-1], each[1])))
     path += descend(partial(residuals, start), path[-1], LOWER, UPPER, range(1, 7))[1:]
-    return min((_gains(theta, start) for theta in path), key=lambda gains: cost(trial, gains) + 2 * cost(others, gains))
+    best = min((_gains(theta, start) for theta in path), key=lambda gains: cost(trial, gains) + 2 * cost(others, gains))
+    steady = scenario.commissioning.run_in and not np.ptp(np.nan_to_num(scenario.program().setpoint), axis=0).any()
+    return best.replace(weight=1.0) if steady else best  # no scored tick then shows the weight, so it has only strayed
 
 
 def tune_schedule(scenario: Scenario, gains: Gains) -> Schedule:

@@ -14,8 +14,9 @@ from ccast.files import PathLike, atomic
 from ccast.rows import whole
 from sim.comparison import controllers as control
 from sim.comparison import rivals
+from sim.comparison.lineups import Lineup, Progress, plain, prepare, run_lineups
 from sim.comparison.rivals import Settings
-from sim.comparison.running import SEEDS, Lineup, Progress, plain, prepare, run_lineups
+from sim.comparison.running import SEEDS
 from sim.loop import Rig
 from sim.parallel import Failure, Workers
 from sim.records import Comparison, Run

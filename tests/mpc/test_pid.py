@@ -104,3 +104,17 @@ def test_the_cost_is_the_stated_sum():
 def test_bad_values_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_the_three_forms_are_one_transfer_function():
+    gains, s = Gains([2.0, -0.5], ti=[40.0, np.inf], td=[5.0, 3.0]), 0.01 + 0.3j
+    standard, parallel, series = (gains.to_form(form) for form in ("standard", "parallel", "series"))
+    wanted = [2 * (1 + 1 / (40 * s) + 5 * s), -0.5 * (1 + 3 * s)]
+    assert standard.proportional * (1 + 1 / standard.integral / s + standard.derivative * s) == pytest.approx(wanted)
+    assert parallel.proportional + parallel.integral / s + parallel.derivative * s == pytest.approx(wanted)
+    assert series.proportional * (1 + 1 / series.integral / s) * (1 + series.derivative * s) == pytest.approx(wanted)
+    assert "Ki = 0.05 input units per output unit per s" in str(parallel)
+    with pytest.raises(ValueError, match="no series PID can match"):
+        Gains([1.0], ti=10.0, td=3.0).to_form("series")
+    with pytest.raises(ValueError, match="choose from standard"):
+        gains.to_form("ideal")

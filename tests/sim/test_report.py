@@ -1,12 +1,12 @@
 """The report of a made-up comparison, read in headless Chromium and as CSV."""
 
 import csv
-import shutil
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from pages import MARKUP, cells, check_layout
 
 import sim
 from mpc import Problem
@@ -15,8 +15,6 @@ from sim.report.sheets import as_text
 
 TICKS = 100
 OUTPUTS = ["<script>", "=1+1"]
-MARKUP = "</script><img src=x onerror=alert(1)>"
-FLAGS = "gpu quic background-networking component-update sync"
 
 
 def run(seed, cost, mpc):
@@ -59,37 +57,9 @@ def comparison():
     )
 
 
-@pytest.fixture(scope="module")
-def browser():
-    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if program is None:
-        pytest.skip("Chromium is not on PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        flags = ["--no-first-run", *(f"--disable-{flag}" for flag in FLAGS.split())]
-        yield playwright.chromium.launch(executable_path=program, args=flags)
-
-
 @pytest.fixture
-def show(browser, tmp_path):
-    """Open a comparison's page. Afterwards, it must have logged nothing and asked for no other file."""
-    page, events = browser.new_page(), []
-    for kind in "console", "pageerror", "dialog":
-        page.on(kind, lambda event: events.append(event))
-    page.on("request", lambda request: request.is_navigation_request() or events.append(request))
-
-    def open_page(comparison):
-        page.goto(sim.write_report(comparison, tmp_path)[0].as_uri())
-        return page
-
-    yield open_page
-    page.close()
-    assert events == []
-
-
-def cells(page, row):
-    return page.locator(row).locator("td").all_inner_texts()
+def show(visit, tmp_path):
+    return lambda comparison: visit(sim.write_report(comparison, tmp_path)[0])
 
 
 def point_at(page, panel, tick):
@@ -132,6 +102,7 @@ def test_users_text_stays_text_in_the_page(show, comparison):
     assert page.locator(".caption b").all_inner_texts()[:3] == [*OUTPUTS, "-valve"]
     assert point_at(page, "Signal", 70) == [MARKUP]
     assert (page.locator("img").count(), page.locator("script").count()) == (0, 2)
+    check_layout(page)
 
 
 def test_traces_show_limits_regimes_and_fallbacks(show, comparison):
@@ -139,7 +110,7 @@ def test_traces_show_limits_regimes_and_fallbacks(show, comparison):
     assert pixels(page, "<script>", [0, 114, 178]) > 100
     assert pixels(page, "=1+1", limit) > pixels(page, "<script>", limit) + 200
     assert point_at(page, "Regime, mpc", 65) == ["2"]
-    assert [point_at(page, "Fallbacks, mpc", tick) for tick in (39, 40)] == [[""], ["pid: late"]]
+    assert [point_at(page, "Status, mpc", tick) for tick in (39, 40)] == [[""], ["pid: late"]]
 
 
 def test_moving_limits_and_prices_are_drawn_and_the_limits_that_bind_are_counted(show, comparison):

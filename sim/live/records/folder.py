@@ -5,9 +5,9 @@ import re
 import shutil
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ccast import storage
 from ccast.files import atomic
@@ -17,7 +17,25 @@ from sim.live.records.wiring import Wiring, check_columns, check_tick
 from sim.logs.fitting import Fit, load_fitted
 from sim.scenarios.scenario import Scenario
 
-_CHECKPOINT = re.compile(r"([0-9]+)-run[0-9]+-tick[0-9]+\.ccast")
+_CHECKPOINT = re.compile(r"([0-9]+)-run([0-9]+)-tick([0-9]+)\.ccast")
+
+
+class Saved(NamedTuple):
+    model: Any
+    run: int = 0  # 0 for the model that the runs began with
+    tick: int = 0
+
+
+def saved_models(folder: Path, scenario: Scenario) -> list[Saved]:
+    """The fit if there is one, and the checkpoints from the oldest. It takes no lock, so a run may be going on."""
+    fitted = Model.load(folder / "model.ccast") if (folder / "model.ccast").exists() else scenario.model
+    saved = [Saved(fitted)] if isinstance(fitted, Model) and fitted.fitted else []
+    for path in sorted(folder.glob("checkpoints/*.ccast")):
+        with suppress(OSError, KeyError, TypeError, ValueError):  # just thinned out, or damaged; the others still tell
+            if match := _CHECKPOINT.fullmatch(path.name):
+                model = Model.from_state(storage.read(path, "controller")["model"])
+                saved.append(Saved(model, int(match[2]), int(match[3])))
+    return saved
 
 
 class Folder:

@@ -6,7 +6,8 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from live_bench import Bench, kiln, learned
+from live_bench import GAIN, Bench, kiln, learned
+from pages import MARKUP, cells, check_layout
 
 from sim import Phase
 from sim.live.records.folder import Folder
@@ -82,3 +83,27 @@ def test_the_report_charges_each_tick_the_price_of_its_phase(monkeypatch, tmp_pa
     page = write_live_report(scenario, tmp_path).read_text("utf-8")
     bill = 5.0 * (5 * 1.0 + 6 * 3.0) / 11  # the valve stays on 5
     assert re.search(r"<td><b>(.*?)</b>", page)[1] == (f"{bill:.3g}" if length > 1 else "–")
+
+
+def test_the_page_shows_when_the_plant_has_left_its_model(monkeypatch, tmp_path, visit):
+    names = {"outputs": [MARKUP, "W" * 200], "inputs": ["<b>valve", "$\\bad{$"]}
+    scenario = kiln({"checkpoint_ticks": 200}, model=learned(), **names).replace(name=MARKUP)
+    plant = Bench(monkeypatch, tmp_path, scenario)
+    plant.run("advise", ticks=5)
+    Bench(monkeypatch, tmp_path, scenario.replace(noise=[0.1, 0.02])).run("advise", ticks=100)
+    page = visit(write_live_report(scenario, tmp_path))
+    assert page.inner_text("#fit .lead").endswith(f"those of the fit on {MARKUP}.")
+    ratios = [float(cells(page, f"#innovations tr >> nth={row}")[2]) for row in (1, 2)]
+    assert ratios == pytest.approx([0.1 / 0.02, 1], rel=0.3)
+    gains = [float(text) for text in page.locator(".matrix td").all_inner_texts()]
+    assert gains == pytest.approx(np.ravel(GAIN), abs=0.1)
+    assert "the fit; run 1 at tick 4; run 2 at tick 104" in page.inner_text("#fit")
+    assert page.locator("img:not([src^='data:']), script, .matrix b").count() == 0
+    check_layout(page)
+
+
+def test_a_damaged_model_costs_the_page_only_its_own_section(plant):
+    plant.run("auto", ticks=3)
+    (plant.out / "model.ccast").write_bytes(b"not a model")
+    page = write_live_report(plant.scenario, plant.out).read_text("utf-8")
+    assert "model.ccast" in page and "Run 1, the latest" in page

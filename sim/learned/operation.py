@@ -1,0 +1,47 @@
+"""The rows of a log that a comparison replays."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ccast.forecaster import Model
+from ccast.method.window import CODE, START
+from ccast.rows import Array
+from ccast.storage import State
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    x: Array  # (T, p) NaN where there was no reading
+    u: Array  # (T, m + d)
+    sig: list[Any] | None  # (T,) labels, or lists of numbers
+    starts: list[int]  # the first row of each run
+    setpoint: Array | None = None  # (T, p) that from which each row's inputs were chosen; NaN for an output with none
+
+    @classmethod
+    def stored(cls, state: State, model: Model) -> "Operation | None":
+        """From a saved model's state: the rows beside it, or else those that a C-CAST keeps. Or None."""
+        if state.get("operation"):
+            return cls(**state["operation"])
+        if state["model"] != "ccast":
+            return None
+        rows, layout = state["learned"]["rows"], model.layout
+        x, u, levels = np.split(rows[:, :CODE], [layout.outputs, layout.outputs + layout.inputs], axis=1)
+        sig = levels.tolist() if layout.levels else None
+        if layout.labelled:
+            labels = {code: label for label, code in layout.codes.items()}
+            first = next(iter(layout.codes))
+            sig = [labels.get(code, first) for code in rows[:, CODE].astype(int).tolist()]
+        return cls(x, u, sig, sorted({0, *np.flatnonzero(rows[:, START]).tolist()}))
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def runs(self) -> list["Operation"]:
+        return [self._rows(slice(*ends)) for ends in pairwise([*self.starts, len(self)])]
+
+    def _rows(self, rows: slice) -> "Operation":
+        setpoint = None if self.setpoint is None else self.setpoint[rows]
+        return Operation(self.x[rows], self.u[rows], self.sig and self.sig[rows], [0], setpoint)
