@@ -109,7 +109,7 @@ class Field(nn.Module):
         first = 0
         for value in self._trained:
             held = value.detach().numpy()
-            held.flat = theta[first : first + held.size]
+            held[...] = theta[first : first + held.size].reshape(held.shape)
             first += held.size
 
     def evaluate(self, theta: Array, name: str, *arguments: Array) -> Array:

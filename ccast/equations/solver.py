@@ -71,7 +71,7 @@ class Solver:
             return path
         alone = s.shape[1] == 1  # one lane is quicker as plain numbers
         step, lanes = (program.on_numbers, 0) if alone else (program.on_lanes, slice(None))
-        state, held, last = list(s[:, lanes]), [], None
+        state, last = list(s[:, lanes]), None
         with np.errstate(all="ignore"):
             for theta, given, after in zip(thetas, v[:, :, lanes], path[1:, :, lanes], strict=True):
                 if theta is not last:

@@ -195,7 +195,8 @@ def _region(fit: Fit) -> Region:
     """A state's net rate is a small difference of large flows, and it is the flows that the equations get wrong."""
     plant, points = fit.plant, fit.points
     low, high, theta = points.min(axis=0), points.max(axis=0), plant.theta_of(fit.record.regime)
-    net, slopes = differentiate(plant.solver.slope, theta, *np.split(points.T, [plant.states]), plant.scale)
+    s, v = np.split(points.T, [plant.states])
+    net, slopes = differentiate(plant.solver.slope, theta, s, v, plant.scale)
     flows = np.dstack([net, slopes * (high - low) / 2])
     return Region(low, high, np.sqrt(np.nanmean((flows**2).sum(axis=2), axis=0)))
 
