@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from ccast.analysis import Diagnosis, diagnose
     from ccast.catalogue import make_model
     from ccast.forecaster import Forecast, Forecaster, Model
+    from ccast.known import Known
     from ccast.logs import read_log
     from ccast.method.model import CCast
     from ccast.rivals.arx import ARX
@@ -29,6 +30,7 @@ __all__ = [
     "Diagnosis",
     "Forecast",
     "Forecaster",
+    "Known",
     "LocalLevel",
     "Model",
     "OrbitMap",
@@ -46,6 +48,7 @@ _HOMES = {
     "diagnose": "analysis",
     "Forecast": "forecaster",
     "Forecaster": "forecaster",
+    "Known": "known",
     "Model": "forecaster",
     "make_model": "catalogue",
     "read_log": "logs",

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from ccast.forecaster import Forecaster, Model
 from ccast.rows import Array, numbers
+from mpc import signals
 from mpc.pid import PID
 from mpc.problem import Problem
 
@@ -36,6 +39,15 @@ def check_parts(model: Any, problem: Any, fallback: Any) -> Any:
             " measured disturbances; give each input limits, or count it in disturbances="
         )
     return layout
+
+
+def start_from_known(model: Any, problem: Any, fallback: Any, u0: Any) -> None:
+    """Let a model with no log stand on what is known of the plant, if that is enough."""
+    if getattr(model, "known", None) and not isinstance(model, type) and not model.fitted:
+        check_parts(model, problem, fallback)
+        u = signals.starting_input(problem, getattr(fallback, "u", None) if u0 is None else u0)
+        d = problem.disturbances
+        model.start_from_known(np.r_[u, np.zeros(d)], np.r_[problem.u_range, np.ones(d)], problem.x_scale)
 
 
 def check_levels(problem: Problem, optimizer: str) -> None:

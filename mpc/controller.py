@@ -12,6 +12,7 @@ from ccast.forecaster import Forecaster, Model
 from ccast.rows import Array, whole
 from mpc import arguments, schedules, signals
 from mpc.action import Action
+from mpc.angles import nearest_turn, the_short_way
 from mpc.levels import Switches
 from mpc.optimizers import make_optimizer
 from mpc.pid import PID
@@ -36,6 +37,7 @@ class MPC:
     """Controls a plant through a model that goes on learning, in place, from every tick.
 
     model: any `Forecaster`. An unfitted one makes a cold start: the fallback acts until the model has earned trust.
+        A `CCast` of which every pair is `Known` needs no log, and acts at once.
     optimizer: "sampling", "convex" or "qp".
     moves: how many values of each input a plan chooses; it is linear between them. By default 10 to 20.
     centring: with more inputs than setpoints, the weight that draws their spare combinations toward rest.
@@ -71,6 +73,7 @@ class MPC:
     ) -> None:
         options = {"samples": samples, "rounds": rounds, "update": update, "threads": threads}
         settings = {"optimizer": optimizer, "seed": seed, "moves": moves, "centring": centring, "probe": probe}
+        arguments.start_from_known(model, problem, fallback, u0)
         settings["learn"] = arguments.checked_learn(learn, model)
         self._assemble(model, problem, settings | options, cost, extend, fallback, u0)
         if self._planner.learner.fitted:
@@ -118,7 +121,7 @@ class MPC:
         self._u = signals.starting_input(problem, u0)  # the last action
         self._fallback = Fallback(problem, pid, Probe(problem, probe * settings["learn"], seed), self._u)
         self._derives_fallback = fallback is None
-        self._screen = Screen(problem, layout)
+        self._screen = Screen(problem, layout, getattr(model, "logged_range", None) if layout else None)
         self._switches: Switches | None = None
         self._take_limits(problem)
         self._measured = layout.last_u[m:].tolist() if layout else [0.0] * problem.disturbances
@@ -226,7 +229,9 @@ class MPC:
         if applied is not None:
             at = self._screen.positions(signals.readback(applied, problem), commanded)
         within = list(map(_clipped, at, self._range))
-        x = self._screen.readings(x)
+        as_read, x = x, self._screen.readings(x)
+        if problem.wraps:
+            setpoint = the_short_way(setpoint, np.array(self._screen.last), problem.x_period)
         measured = self._screen.disturbances(measured, self._measured, planner.survey.measured_scale)
 
         self._end_tick(x, at, began)
@@ -238,8 +243,9 @@ class MPC:
         self._screen.expect(proposal.expected)
         frozen = self._screen.frozen(setpoint, within, self.horizon or SHORTEST)
         if frozen is not None and proposal.u is not None:
-            detail = f"the reading of output {frozen} has stopped changing, so MPC goes by its model"
-            proposal = proposal._replace(status="frozen", detail=detail)
+            proposal = proposal._replace(status="frozen", detail=frozen)
+        if problem.wraps and proposal.expected is not None:
+            proposal = proposal._replace(expected=nearest_turn(proposal.expected, np.array(as_read), problem.x_period))
 
         if planner.gains is not None:
             gains, planner.gains = planner.gains, None

@@ -11,6 +11,7 @@ from ccast.rows import Array, Codes, numbers
 from ccast.storage import State
 from mpc import schedules, signals
 from mpc.action import Action
+from mpc.angles import nearest_turn
 from mpc.levels import Switches
 from mpc.pid_forms import Form, in_form
 from mpc.problem import Problem
@@ -204,7 +205,15 @@ class PID:
 
     def _read(self, x: Any, setpoint: Any) -> tuple[list[float], list[float]]:
         p = self.problem.outputs
-        return signals.reading("x", x, p), signals.setpoints(setpoint, p)[0].tolist()
+        x, setpoint = signals.reading("x", x, p), signals.setpoints(setpoint, p)[0]
+        if self.problem.wraps:
+            last = np.full(p, np.nan)
+            for loop, tuning in zip(self._loops, self._tunings[self._label], strict=True):
+                if tuning.output >= 0:
+                    last[tuning.output] = loop.x
+            x = nearest_turn(np.array(x), last, self.problem.x_period).tolist()
+            setpoint = nearest_turn(setpoint, np.where(np.isnan(x), last, x), self.problem.x_period)
+        return x, setpoint.tolist()
 
     def _error(self, i: int, x: float, setpoint: float) -> float:
         low, high = self._bands[i]

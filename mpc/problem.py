@@ -9,7 +9,7 @@ import numpy as np
 
 from ccast.rows import MAX_MAGNITUDE, Array, Codes, numbers, whole
 from ccast.storage import State
-from mpc import levels, schedules
+from mpc import angles, levels, schedules
 from mpc.cost import Terms, Trajectory, terms_of
 
 
@@ -28,6 +28,7 @@ class Problem:
     u_levels: for each input a list of its only values, or None. min_hold (m,): the ticks that it must keep each.
     limit_rank (p,): when the outputs' limits conflict, those of rank 1 are given up last.
     u_target (m,): where a spare input should rest, or None for one that has no such place.
+    x_period (p,): a full turn of an output that is an angle, or None. Its errors go the short way round.
     """
 
     dt: float
@@ -48,6 +49,7 @@ class Problem:
     min_hold: Codes
     limit_rank: Codes
     u_target: Array
+    x_period: Array
 
     def __init__(
         self,
@@ -70,6 +72,7 @@ class Problem:
         min_hold: Any = None,
         limit_rank: Any = None,
         u_target: Any = None,
+        x_period: Any = None,
     ) -> None:
         u_min, x_scale = _finite("u_min", u_min), _finite("x_scale", x_scale)
         m, p = len(u_min), len(x_scale)
@@ -91,6 +94,7 @@ class Problem:
             min_hold=_counts("min_hold", min_hold, m, least=0),
             limit_rank=_counts("limit_rank", limit_rank, p, least=1),
             u_target=_limit("u_target", u_target, m, math.nan),
+            x_period=_limit("x_period", x_period, p, math.nan),
         )
         if len(self.u_max) != m:
             raise ValueError(f"u_min has {m} values and u_max has {len(self.u_max)}; give both one per input")
@@ -100,7 +104,10 @@ class Problem:
                     raise ValueError(f"limits are crossed: {low}[{i}] = {a:g} must be below {high}[{i}] = {b:g}")
         for j in np.flatnonzero((self.u_target < self.u_min) | (self.u_target > self.u_max)):
             raise ValueError(f"u_target[{j}] = {self.u_target[j]:g} is outside that input's limits; move it inside")
-        for name in ("x_scale", "du_max"):
+        if np.isinf(self.x_period).any():
+            raise ValueError("x_period holds an infinite value; pass None for an output that does not wrap")
+        angles.refuse_limits(self.x_period, self.x_min, self.x_max, self.x_price)
+        for name in ("x_scale", "du_max", "x_period"):
             if (getattr(self, name) <= 0).any():
                 raise ValueError(f"{name} is {getattr(self, name).tolist()}; each value must be above zero")
         if self.confidence is not None and not 0.5 <= self.confidence < 1:
@@ -129,6 +136,11 @@ class Problem:
     def ranked(self) -> bool:
         return bool(np.ptp(self.limit_rank))
 
+    @cached_property
+    def wraps(self) -> bool:
+        """Whether any output is an angle."""
+        return not np.isnan(self.x_period).all()
+
     def terms(self, x: Any, setpoint: Any, du: Any, u: Any = None, **scheduled: Any) -> Terms:
         """Each tick's cost from x (..., p), its setpoint and the moves du (..., m). NaN in x or setpoint costs 0.
 
@@ -144,7 +156,10 @@ class Problem:
         u = np.zeros_like(du) if u is None else numbers("u", u)
         if u.shape != du.shape:
             raise ValueError(f"u and du are {u.shape} and {du.shape}; pass the same shape")
-        terms = terms_of(self, numbers("setpoint", setpoint), ahead)
+        setpoint = numbers("setpoint", setpoint)
+        if self.wraps:
+            setpoint = angles.nearest_turn(setpoint, x, self.x_period)
+        terms = terms_of(self, setpoint, ahead)
         return Terms(**{term.name: term.value(Trajectory(x, du, u)) for term in terms})
 
     def cost(self, x: Any, setpoint: Any, du: Any, u: Any = None, **scheduled: Any) -> Array:
@@ -180,6 +195,7 @@ class Problem:
             "min_hold": self.min_hold,
             "limit_rank": self.limit_rank,
             "u_target": self.u_target,
+            "x_period": self.x_period,
         }
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ccast.rows import MAX_MAGNITUDE, Array, numbers
+from mpc import angles
 
 if TYPE_CHECKING:
     from mpc.problem import Problem
@@ -30,6 +31,8 @@ class Schedules(NamedTuple):
             _prices("u_price", u_price, problem.u_price),
             _prices("x_price", x_price, problem.x_price),
         )
+        if problem.wraps:
+            angles.refuse_limits(problem.x_period, schedules.x_min, schedules.x_max, schedules.x_price)
         ticks = max(len(schedules.x_min), len(schedules.x_max))
         low, high = held(schedules.x_min, ticks), held(schedules.x_max, ticks)
         if (low >= high).any():

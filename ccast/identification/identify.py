@@ -1,56 +1,89 @@
 """The slow half of learning: from a log to its regimes, with the filter standing after its last row."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from ccast.filtering.constraints import Constraints
 from ccast.filtering.disturbance import START
 from ccast.identification import causality
 from ccast.identification.adaptation import adapt
-from ccast.identification.curves.fitting import PIECE_ROWS, fit_output
+from ccast.identification.cleaning.cleaning import cleaned
+from ccast.identification.cleaning.stretches import LeftOut
+from ccast.identification.contradictions import Contradiction, contradictions
+from ccast.identification.curves.fitting import PIECE_ROWS, Curves, fit_curves
 from ccast.identification.linear import Linear, choose_linear
 from ccast.identification.replay import replay
 from ccast.identification.samples import Samples
-from ccast.identification.screening import screened
 from ccast.method.assembly import noise_of
 from ccast.method.engine import Engine
 from ccast.method.settings import Settings
 from ccast.method.tables import Tables
 from ccast.method.window import REGIME, cut_out, excerpt
 from ccast.rows import Array, Codes
+from ccast.storage import State
 from ccast.threads import one_thread
 
 
-def identify(rows: Array, outputs: int, inputs: int, settings: Settings, last: Engine | None = None) -> Engine:
-    """The curves are fitted to all the rows. Regimes and networks are looked for in those that a window would keep.
+class Findings(NamedTuple):
+    """What a fit has to say of its log."""
 
-    `last` is the engine in use, from whose network training goes on.
-    """
+    left_out: tuple[LeftOut, ...] = ()
+    contradictions: tuple[Contradiction, ...] = ()
+
+    def state(self) -> State:
+        return {name: [list(astuple(each)) for each in found] for name, found in self._asdict().items()}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Findings":
+        left_out = tuple(LeftOut(*each) for each in state["left_out"])
+        return cls(left_out, tuple(Contradiction(*each) for each in state["contradictions"]))
+
+
+def identify_log(rows: Array, outputs: int, inputs: int, settings: Settings) -> tuple[Engine, Findings]:
+    """From a raw log. If its last row is left out, the next one starts a run."""
+    fit = partial(fit_curves, outputs=outputs, known=settings.known_in_ticks)
     with one_thread():
-        whole = Samples.of(rows, outputs)
-        kept = excerpt(rows, outputs)
-        whole = replace(whole, felt=screened(whole.take(kept)).felt)
-        curves, misfits = zip(*(fit_output(whole, i, kept) for i in range(outputs)), strict=True)
-        kept = excerpt(rows, outputs, np.transpose(misfits))
-        window = cut_out(rows, kept)
-        samples = whole.take(kept)
-        samples = replace(samples, independence=causality.independence(samples))
-        choice = choose_linear(samples, list(curves), window[:, REGIME].astype(np.int64), settings)
-        model = choice.best
-        tables = model.tables()
-        tables.readouts.independence[:] = samples.independence * ~causality.led(whole)
-        engine = Engine(tables, window, settings, inputs, model.upsets)
-        if settings.nonlinear and settings.adjoint:
-            from ccast.identification.neural.identify import identify_neural
+        curves, left_out = cleaned(rows, outputs, inputs, fit) if settings.clean else (fit(rows), ())
+        engine = _with_regimes(curves, inputs, settings, None)
+        findings = Findings(left_out, contradictions(curves, settings.dt))
+    if any(each.whole_rows and each.end == len(rows) for each in left_out):
+        engine.restart()
+    return engine, findings
 
-            if neural := identify_neural(engine, choice, whole, kept, last):
-                neural.tables.stream.clock["tick"] = len(rows)
-                return neural
-        engine.window.rows[:, REGIME] = model.regime
-        adapt(tables, model)
-        _run_through(tables, model, whole, kept)
-        _allow_for_unrest(engine, model)
-        return engine
+
+def identify(rows: Array, outputs: int, inputs: int, settings: Settings, last: Engine | None = None) -> Engine:
+    """From a window's rows. `last` is the engine in use, from whose network training goes on."""
+    with one_thread():
+        return _with_regimes(fit_curves(rows, outputs, settings.known_in_ticks), inputs, settings, last)
+
+
+def _with_regimes(curves: Curves, inputs: int, settings: Settings, last: Engine | None) -> Engine:
+    """The curves have all the rows. Regimes and networks are looked for in those that a window would keep."""
+    rows, whole = curves.rows, curves.samples
+    kept = excerpt(rows, len(curves.fits), curves.misfit)
+    window = cut_out(rows, kept)
+    samples = whole.take(kept)
+    samples = replace(samples, independence=causality.independence(samples))
+    choice = choose_linear(samples, curves.equations(), window[:, REGIME].astype(np.int64), settings)
+    model = choice.best
+    tables = model.tables()
+    tables.readouts.independence[:] = samples.independence * ~causality.led(whole)
+    engine = Engine(tables, window, settings, inputs, model.upsets)
+    if settings.nonlinear and settings.adjoint and not settings.known:
+        from ccast.identification.neural.identify import identify_neural
+
+        if neural := identify_neural(engine, choice, whole, kept, last):
+            neural.tables.stream.clock["tick"] = len(rows)
+            return neural
+    engine.window.rows[:, REGIME] = model.regime
+    adapt(tables, model)
+    _run_through(tables, model, whole, kept)
+    Constraints(whole.known, tables).impose(tables)
+    _allow_for_unrest(engine, model)
+    return engine
 
 
 def _allow_for_unrest(engine: Engine, model: Linear) -> None:

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ccast.filtering.constraints import Constraints
 from ccast.filtering.disturbance import Disturbance, Shape
 from ccast.identification import regression
 from ccast.identification.curves.likelihood import Piece
@@ -100,6 +101,7 @@ class Linear:
             assembled.parameter_variance[:] = readouts.parameter_variance * self.on_lags
         tables = Tables.of(lags, assembled, copy.deepcopy(self.switcher), noise)
         set_outputs(tables, samples, self.upsets)
+        Constraints(samples.known, tables).impose(tables)
         return tables
 
     def _regression(self, readouts: Readouts, i: int) -> Equation:
@@ -178,9 +180,10 @@ class _Judge:
         return self.validation.log_errors(errors)
 
     def mixed(self, model: Linear, errors: Array) -> tuple[Linear, Array]:
-        """With the curves for each output whose regression does not beat them."""
+        """With the curves for each output whose regression does not beat them, or of which a time is known."""
         outputs = range(errors.shape[1])
         wins = np.array([self.validation.beats(errors[:, [i]], self._of_curves[:, [i]], LAGS_PRICE) for i in outputs])
+        wins[[each.output for each in model.samples.known if each.states_times]] = False
         return replace(model, on_lags=wins), np.where(wins, errors, self._of_curves)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ccast.compiled.compiling import kernel
 from ccast.filtering.gate import WILD
+from ccast.known import Known
 from ccast.method.assembly import Element, lags_of
 from ccast.method.dynamics import at_rest
 from ccast.method.tables import Lags
@@ -32,6 +33,7 @@ class Samples:
     hold: Codes  # (p,) the ticks for which each sensor holds a reading
     felt: Mask  # (p, c) the channels that each output may depend on
     independence: Array  # (m + q,) see `causality.independence`
+    known: tuple[Known, ...] = ()  # in ticks and plant units
 
     @classmethod
     def of(cls, rows: Array, p: int) -> "Samples":

@@ -10,6 +10,9 @@ from ccast.compiled.responses import free_run
 from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, Component
 from ccast.identification import regression
 from ccast.identification.causality import credit
+from ccast.identification.cleaning.stretches import LeftOut
+from ccast.identification.contradictions import Contradiction
+from ccast.identification.curves.reading import read_step
 from ccast.inspection import network_gains
 from ccast.inspection.parameters import EquationsSummary
 from ccast.method import dynamics
@@ -24,8 +27,7 @@ from ccast.rows import Array, Layout
 
 FEWEST_TICKS, SETTLING_LAGS = 3000, 16
 """A response that settles neither in so many ticks nor in so many of its slowest lags is integrating or unstable."""
-RUNAWAY = 10.0  # output scales, for a step of one input scale; such a response has its direction by then
-NEGLIGIBLE = 0.01  # of the output's spread, for a step of the input's
+MAX_LISTED = 20  # transitions, and stretches that were left out
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,8 @@ class Summary:
     transitions: tuple[Transition, ...]
     disturbances: tuple[DisturbanceSummary, ...] = ()  # of each output
     equations: EquationsSummary | None = None  # if the model was given any
+    left_out: tuple[LeftOut, ...] = ()  # of the fitted log
+    contradictions: tuple[Contradiction, ...] = ()  # of what is known
 
     def __str__(self) -> str:
         lines = [] if self.equations is None else [str(self.equations)]
@@ -109,13 +113,18 @@ class Summary:
                 if regime.gain_range is not None and not np.isinf(gain):
                     effect += "; over the log the gain runs from {:.3g} to {:.3g}".format(*regime.gain_range[:, i, j])
                 lines.append(f"  {self.inputs[j]} -> {self.outputs[i]}: {effect}")
-        shown = sorted(self.transitions, key=lambda move: -move.count)[:20]
+        shown = sorted(self.transitions, key=lambda move: -move.count)[:MAX_LISTED]
         for move in shown:
             cause = f"when {move.when}" if move.when else "unannounced"
             lines.append(f"Transition {move.source} -> {move.target}: {move.count} seen, {cause}")
         if len(shown) < len(self.transitions):
             lines.append(f"and {len(self.transitions) - len(shown)} rarer transitions")
         lines += [f"Disturbance of {name}: {each}" for name, each in zip(self.outputs, self.disturbances, strict=False)]
+        for each in self.left_out[:MAX_LISTED]:
+            lines.append(f"Left out rows {each.start} to {each.end - 1}: {each.describe(self.outputs, self.inputs)}")
+        if len(self.left_out) > MAX_LISTED:
+            lines.append(f"and {len(self.left_out) - MAX_LISTED} more stretches")
+        lines += [each.describe(self.outputs, self.inputs) for each in self.contradictions]
         return "\n".join(lines)
 
 
@@ -244,21 +253,6 @@ def describe_disturbance(upsets: Upsets, scale: float, dt: float) -> Disturbance
 
     parts = [described(each) for each in upsets.disturbance.components if each.kind in (LEVEL, LOAD, COLOUR, CYCLE)]
     return DisturbanceSummary(scale * upsets.disturbance.white**0.5, tuple(parts))
-
-
-def read_step(curve: Array) -> tuple[float, float, float]:
-    """The gain, time constant and dead time of a step response in scaled units, by Smith's two-point method."""
-    peak = np.abs(curve).max()
-    if peak < NEGLIGIBLE:
-        return curve[-1], np.nan, np.nan
-    if np.ptp(curve[len(curve) // 2 :]) > 0.1 * peak or peak >= dynamics.LIMIT:
-        return np.copysign(np.inf, curve[np.argmax(np.abs(curve) >= min(peak, RUNAWAY))]), np.nan, np.nan
-    if not curve[-1]:
-        return 0.0, np.nan, np.nan
-    reached = np.maximum.accumulate(curve / curve[-1])
-    early, late = np.interp([0.283, 0.632], reached, np.arange(len(reached)))
-    lag = min(1.5 * (late - early), late)
-    return curve[-1], lag, late - lag
 
 
 def _level(lags: Lags, channels: list[str], channel: int, sign: str, level: float) -> str:

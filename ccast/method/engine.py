@@ -132,7 +132,9 @@ class Engine(Estimator):
         """As `Plannable.excitation`."""
         if self.training is not None:
             return self.training.excitation.copy()
-        return regression.t_ratios(self.tables.lags, self.tables.readouts, self.inputs).max(axis=(0, 1))
+        ratios = regression.t_ratios(self.tables.lags, self.tables.readouts, self.inputs).max(axis=(0, 1))
+        ratios[[each.input for each in self.settings.known if each.has_effect and each.fixes_gain]] = np.inf
+        return ratios
 
     def modules(self) -> "list[nn.Module]":
         """Copies of the regimes."""

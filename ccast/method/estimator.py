@@ -4,6 +4,7 @@ import numpy as np
 
 from ccast.compiled.dispatch import direct
 from ccast.filtering.change_tests import LIKELIHOOD_THRESHOLD
+from ccast.filtering.constraints import Constraints
 from ccast.identification import regression
 from ccast.identification.regimes import guards
 from ccast.method import tick
@@ -38,15 +39,18 @@ class Estimator:
         self.settings = settings
         self.made_at = -1
         self.version = 0
+        self._constraints = Constraints(settings.known_in_ticks, tables) if settings.known else None
 
     def update(self, x: Array, u: Array, label: int, level: Array) -> None:
-        row = self.window.next_row()
+        row, version = self.window.next_row(), self.version
         if label >= 0 and self.tables.switcher.alias[label] < 0:
             self._meet(label)
         alarm = _take(self.tables, row, x, u, label, level, True)
         self.window.count += 1
         if alarm and self.tables.ode is None:  # a network's filter follows its own gains
             self._answer_alarm()
+        if self._constraints is not None:
+            (self._constraints.impose if alarm or self.version > version else self._constraints.hold)(self.tables)
 
     def observe(self, x: Array, u: Array, label: int, level: Array) -> None:
         """Filter a row, with no test for outliers or jumps. A known regime may take over, and none is made."""

@@ -2,7 +2,9 @@
 
 import copy
 import functools
+import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,10 +15,13 @@ from ccast.compiled import rollouts
 from ccast.compiled.lanes import padded
 from ccast.equations import EquationsError
 from ccast.forecaster import Forecast, Model
-from ccast.identification.identify import identify
+from ccast.identification.cleaning.stretches import LeftOut
+from ccast.identification.data_sheet import WORTH_ROWS, from_data_sheet
+from ccast.identification.identify import Findings, identify_log
 from ccast.identification.retraining import identify_if_needed
 from ccast.inspection.local import local_model
 from ccast.inspection.summary import Names, Summary, summarise
+from ccast.known import Known, check_columns, checked_known
 from ccast.method import schema
 from ccast.method.engine import Engine
 from ccast.method.settings import Settings, checked_dt
@@ -24,7 +29,6 @@ from ccast.method.window import CODE, NEWEST, START, tabulate
 from ccast.migrations import stored_forecast
 from ccast.planning import Batch, CompiledRollout, LocalModel, Predictor
 from ccast.rows import Array, Codes, Layout, Run, inputs_at, whole
-from ccast.schema import pack, same, unpack
 from ccast.storage import State
 
 if TYPE_CHECKING:
@@ -35,8 +39,6 @@ if TYPE_CHECKING:
 FEWEST_NEW_ROWS = 16  # before the regimes are identified again
 TRIAL_ROWS = 64  # after a regime is made online, before it is identified
 MOST_CHANNELS = 300  # outputs, inputs and numeric signals together
-
-_SETTINGS = same("adjoint", "transitions", "max_regimes", "nonlinear", "dt")
 
 
 class _Default(float):
@@ -56,6 +58,8 @@ class CCast(Model):
     nonlinear: if False, the regimes stay linear. Else they are neural ODEs where that clearly forecasts better.
     transitions: if False, it follows changes of regime but never predicts one.
     max_regimes: when they are used up, the one that has gone longest unused is retired.
+    known: what is `Known` of some pairs. It holds in every regime and through online learning. No network is trained.
+    clean: if False, `fit` uses every row. Else it leaves out shutdowns, stopped sensors and stuck valves.
 
         model = CCast().fit(x, u)
         model.update(x_now, u_now)
@@ -73,14 +77,26 @@ class CCast(Model):
         nonlinear: bool = True,
         equations: "torch.nn.Module | None" = None,
         dt: float = 1.0,
+        known: Sequence[Known] = (),
+        clean: bool = True,
     ) -> None:
-        most = whole("max_regimes", max_regimes, 1, 128)
-        self._settings = Settings(bool(adjoint), bool(transitions), most, bool(nonlinear), checked_dt(dt))
+        self._settings = Settings(
+            adjoint=bool(adjoint),
+            transitions=bool(transitions),
+            max_regimes=whole("max_regimes", max_regimes, 1, 128),
+            nonlinear=bool(nonlinear),
+            dt=checked_dt(dt),
+            known=checked_known(known),
+            clean=bool(clean),
+        )
         self._guess: torch.nn.Module | None = None  # the equations as the user gave them
         if equations is not None:
             from ccast.equations.checking import checked_copy
 
+            if self.known:
+                raise ValueError("known= and equations= exclude each other; write what is known into the equations")
             self._guess = checked_copy(equations)
+        self._findings = Findings()
         self.trains_inline = True
         self._identified = 0  # rows that the last identification had
         self._new_rows = 0  # rows since then
@@ -114,15 +130,44 @@ class CCast(Model):
         names = Names.of(self.layout, outputs, inputs)
         tick, z = self._settings.dt if isinstance(dt, _Default) else checked_dt(dt), self._operating_point(at)
         if isinstance(self._engine, Engine):
-            return summarise(self._engine, names, tick, z)
-        from ccast.equations import summary
+            found = summarise(self._engine, names, tick, z)
+        else:
+            from ccast.equations import summary
 
-        return summary.summarise(self._engine, names, tick, z)
+            found = summary.summarise(self._engine, names, tick, z)
+        return replace(found, **self._findings._asdict())
 
     @property
     def version(self) -> int:
         """How often the regimes have been identified again or added to since the fit. Online steps do not count."""
         return self._fitted_engine.version
+
+    @property
+    def known(self) -> tuple[Known, ...]:
+        return self._settings.known
+
+    @property
+    def left_out(self) -> tuple[LeftOut, ...]:
+        """The stretches of its log that `fit` did not use."""
+        return self._findings.left_out
+
+    def start_from_known(self, u: Array, u_range: Array, x_scale: Array) -> bool:
+        """Become the model of what is known, at rest under u (m,), if every pair is stated. `MPC` calls this."""
+        p, m = len(x_scale), len(u)
+        check_columns(self.known, p, m)
+        if sum(each.is_complete for each in self.known) < p * m:
+            return False
+        layout, runs = Layout.of(np.zeros((1, p)), u[None], None)
+        runs[0].x[:] = layout.last_x[:] = np.nan
+        self._install(from_data_sheet(tabulate(runs), x_scale, u_range, self._settings))
+        self._layout, self._identified = layout, WORTH_ROWS
+        return True
+
+    @property
+    def logged_range(self) -> Array:
+        """(p, 2) the least and the greatest reading of each output in the remembered rows."""
+        x = self._fitted_engine.window.rows[:, : self.layout.outputs]
+        return np.column_stack([np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf)])
 
     def local_model(self, regime: int = 0, *, at: Any = None, draws: int = 16) -> LocalModel:
         """A regime as a linear system with its filter, and so many draws from its posterior.
@@ -245,12 +290,17 @@ class CCast(Model):
 
     def _fit(self, runs: list[Run]) -> None:
         _check_size(self.layout)
+        check_columns(self.known, *self._sizes)
         if self._guess is None:
-            self._install(identify(tabulate(runs), *self._sizes, self._settings))
+            engine, self._findings = identify_log(tabulate(runs), *self._sizes, self._settings)
+            self._install(engine)
         else:
             from ccast.equations.identification.identify import fit_equations
 
             self._install(fit_equations(tabulate(runs), *self._sizes, self._settings, self._guess))
+        names = Names.of(self.layout, None, None)
+        for each in self._findings.contradictions:
+            warnings.warn(each.describe(names.outputs, names.inputs), stacklevel=3)
         self._engine.version = 0
 
     def _catch_up(self, rows: Array) -> None:
@@ -335,7 +385,8 @@ class CCast(Model):
 
     def _state(self) -> State:
         counts = {"reviewed": self._identified, "unreviewed": self._new_rows}
-        own = {"settings": pack(self._settings, _SETTINGS), "counts": counts, "stored_forecast": self._stored_forecast}
+        own = {"settings": self._settings.state(), "counts": counts, "stored_forecast": self._stored_forecast}
+        own["findings"] = self._findings.state()
         if isinstance(self._engine, Engine):
             return own | schema.dump(self._engine)
         from ccast.equations.schema import dump
@@ -343,7 +394,9 @@ class CCast(Model):
         return own | {"equations": dump(self._engine)}
 
     def _restore(self, state: State) -> None:
-        self._settings = Settings(**unpack({"dt": 1.0} | state["settings"], _SETTINGS))
+        self._settings = Settings.from_state(state["settings"])
+        check_columns(self.known, *self._sizes)
+        self._findings = Findings.from_state(state["findings"])
         self._identified = int(state["counts"]["reviewed"])
         self._new_rows = int(state["counts"]["unreviewed"])
         if self._guess is not None:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from ccast.migrations import version_1, version_2, version_3
+from ccast.migrations import version_1, version_2, version_3, version_4
 
 Step = Callable[[dict[str, Any], str], dict[str, Any]]
 """From a file's state and kind in one version, to its state in the next."""
 
-STEPS: dict[int, Step] = {1: version_1.upgrade, 2: version_2.upgrade, 3: version_3.upgrade}
+STEPS: dict[int, Step] = {1: version_1.upgrade, 2: version_2.upgrade, 3: version_3.upgrade, 4: version_4.upgrade}
 """By the version that each starts from. A step names stored keys only, so that no later renaming can break it."""
 
 FORMAT_VERSION = 1 + len(STEPS)

@@ -1,4 +1,4 @@
-"""The check on a reading that repeats exactly: is the sensor quantised, slow or frozen?"""
+"""The check on a reading that repeats exactly: is the sensor quantised, slow, frozen or at the end of its range?"""
 
 import math
 from dataclasses import dataclass
@@ -15,9 +15,10 @@ DUE = 0.005  # in x_scale: until a sensor has shown its kind, a repeat is stale 
 LONGEST_FIRST_HOLD = 100  # ticks for which that goes on
 PUSHED = 0.1  # of an input's range: a move that should show in a quantised reading within the horizon
 
-_KEYS = same(
-    "last", "change", "quantum", "restless", "repeats", "usual_hold", "age", "period", "inputs", "pushed", "frozen"
-)
+_KEYS = {
+    **same("last", "change", "quantum", "restless", "repeats", "usual_hold", "age", "period"),
+    **same("inputs", "pushed", "frozen", "least", "greatest"),
+}
 
 
 @dataclass(slots=True)
@@ -26,7 +27,8 @@ class Repeats:
 
     A quantised sensor repeats because its output is still, and leaves a level for the next one. A noisy sensor turns
     back by many quanta, and a slow one leaves its held value by many: neither repeats unless it has not measured.
-    A slow sensor also gives itself away by changing only on a clock.
+    A slow sensor also gives itself away by changing only on a clock. One that stops on the most extreme reading it has
+    ever given is at the end of its range, and the output is that far out or further.
     """
 
     last: float = math.nan
@@ -40,18 +42,28 @@ class Repeats:
     inputs: list[float] | None = None  # those in force as the repeats began
     pushed: int = 0  # repeats, off the setpoint, since the inputs have moved well away from those
     frozen: bool = False
+    least: float = math.inf  # of all readings
+    greatest: float = -math.inf
+
+    @property
+    def pinned(self) -> int:
+        """1 if the last reading is the greatest, −1 if it is the least, and 0 if it is neither or both."""
+        return (self.last >= self.greatest) - (self.last <= self.least)
 
     def screen(self, now: float, expected: float, scale: float) -> float:
         """The reading, or NaN if it is stale. `expected` is its forecast, or NaN."""
         self.age += 1
         if now == self.last:
             self.repeats += 1
+            if self.frozen and self.pinned:
+                return math.nan if self.pinned * (expected - now) > 0 else now
             return math.nan if self._stale(abs(expected - now) > DUE * scale) else now
         if not math.isnan(change := now - self.last):
             self._note(change, scale)
         elif math.isnan(now):
             return now
         self.last = now
+        self.least, self.greatest = min(self.least, now), max(self.greatest, now)
         return now
 
     def _stale(self, due: bool) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from ccast.catalogue import make_model, model_class
 from ccast.rows import whole
 from mpc import MPC, OPTIMIZERS, Controller
+from mpc.angles import unwrapped
 from sim.comparison import rivals
 from sim.comparison.appraisal import LOGGED
 from sim.comparison.rivals import Settings
@@ -147,6 +148,7 @@ def learn(scenario: Scenario, source: Any, seed: int) -> Any:
     model = _fresh(source)
     with Rig(scenario, seed) as rig:
         x, u, sig = rig.log
+    x = unwrapped(x, scenario.problem.x_period)
     if not getattr(model, "fitted", False):
         model.fit(x, u, sig)
         return model

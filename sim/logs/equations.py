@@ -1,7 +1,7 @@
 """The user's equations, as a command line or a scenario file names them."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ccast.catalogue import make_model
 from ccast.forecaster import Model
@@ -29,10 +29,14 @@ def named_equations(place: str, folder: Path) -> "nn.Module":
     return found
 
 
-def model_for_log(name: str, equations: str | None, dt: float | None) -> Model:
-    """What `--model` and `--equations` ask for. The equations' time is in seconds, or in ticks if the log has none."""
-    if equations is None:
-        return make_model(name)
-    if name != "ccast":
-        raise ValueError(f"--equations is for the model ccast, and not for {name}; leave out one of the two options")
-    return make_model(name, equations=named_equations(equations, Path()), dt=dt or 1.0)
+def model_for_log(name: str, equations: str | None, dt: float | None, **settings: Any) -> Model:
+    """What `--model` and C-CAST's options ask for; None is one not given. Times are in seconds, or else in ticks."""
+    given = {key: value for key, value in (settings | {"equations": equations}).items() if value is not None}
+    if given and name != "ccast":
+        option = "--" + next(iter(given)).replace("_", "-")
+        raise ValueError(f"{option} is for the model ccast, and not for {name}; leave out one of the two options")
+    if equations is not None:
+        given["equations"] = named_equations(equations, Path())
+    if "equations" in given or "known" in given:
+        given["dt"] = dt or 1.0
+    return make_model(name, **given)

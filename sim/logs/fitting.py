@@ -1,6 +1,7 @@
 """Fit a model to a log, judge whether it is enough to control from, and keep what a comparison will need."""
 
 import copy
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,12 +11,15 @@ import numpy as np
 
 from ccast import catalogue, storage
 from ccast.forecaster import Model
+from ccast.identification.cleaning.stretches import LeftOut
 from ccast.logs import Log
 from ccast.planning import Plannable
 from ccast.rows import Array
 from ccast.schema import pack, same, unpack
 from sim.logs import responses, verdict
-from sim.logs.replay import Replay, fit_start, replay_rest
+from sim.logs.left_out import sound_part
+from sim.logs.replay import Replay, first_unseen, fit_start, replay_rest
+from sim.logs.step_plan import Steps, steps_to_settle
 
 MAX_SIGNALS = 6  # the commonest labels, which the comparison visits
 
@@ -55,6 +59,9 @@ class Fit:
     check: Replay  # of a copy that was fitted without the held-back rows
     excitation: Array | None  # (m,) in standard errors; None for a model that cannot say
     simulation: responses.Simulation | None = None  # of the held-back rows, by the copy before it had seen them
+    log: Log | None = None  # as it was given. `check.log` lacks what was left out
+    left_out: tuple[LeftOut, ...] = ()
+    steps: tuple[Steps, ...] = ()  # that would settle the pairs which the log leaves unclear
 
     @property
     def informative(self) -> bool:
@@ -73,13 +80,20 @@ def fit_log(
     train: float = 0.7,
     progress: Callable[[int, int], None] | None = None,
 ) -> Fit:
-    """Score a model on the ticks after the first `train` of the log, then fit it on them all."""
+    """Score a model on the ticks after the first `train` of the log, and fit it on them all.
+
+    Stretches that the fit leaves out count for neither the score nor the verdict.
+    """
     model = catalogue.make_model(model) if isinstance(model, str) else copy.deepcopy(model)
-    trial = copy.deepcopy(model)
-    start = fit_start(trial, log, horizon, train)
+    first_unseen(log, horizon, train)  # fail before the work
+    trial, whole = copy.deepcopy(model), log
+    model.fit(*whole.by_run())
+    left_out = getattr(model, "left_out", ())
+    log = sound_part(whole, left_out)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the whole log's fit has given them
+        start = fit_start(trial, log, horizon, train)
     simulation = responses.simulate(trial, log, start)
     check = replay_rest(trial, log, start, horizon, progress)
-    model.fit(*log.by_run())
     m = len(log.inputs) - log.disturbances
     excitation = model.excitation()[:m] if isinstance(model, Plannable) and m else None
     steps = responses.in_deviations(responses.step_responses(model, log)[:, :, :m], log)
@@ -103,7 +117,9 @@ def fit_log(
         response=responses.ticks_to_reach(steps, 0.63),
         doubts=verdict.doubts(log, model, steps, excitation, check),
     )
-    return Fit(model, origin, check, excitation, simulation)
+    return Fit(
+        model, origin, check, excitation, simulation, whole, left_out, steps_to_settle(model, log, origin.response)
+    )
 
 
 def load_model(path: storage.PathLike, equations: Any = None) -> Model:

@@ -58,7 +58,7 @@ def replay_log(
 
 def fit_start(model: Forecaster, log: Log, horizon: int, train: float) -> int:
     """The first half of `replay_log`. Returns the first tick that the model has not seen."""
-    start = _first_unseen(log, horizon, train)
+    start = first_unseen(log, horizon, train)
     _fit(model, log.head(start))
     return start
 
@@ -91,7 +91,7 @@ def replay_rest(
     return Replay(log, horizon, start, mean, std, regime, held, seconds, errors, baseline)
 
 
-def _first_unseen(log: Log, horizon: int, train: float) -> int:
+def first_unseen(log: Log, horizon: int, train: float) -> int:
     if horizon < 1:
         raise ValueError(f"the horizon is {horizon}; it must be at least 1 tick")
     if not 0 < train < 1:

@@ -1,5 +1,6 @@
 """Reasons not to control from a log: what its inputs did, what the model could tell, and how it forecast."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -33,9 +34,18 @@ def doubts(log: Log, model: Model, steps: Array, excitation: Array | None, check
         kept = screened(whole.take(excerpt(rows, p)))
         causes = _cause_doubts(log, causality.lead_times(replace(whole, felt=kept.felt)), causality.independence(kept))
         gains = _gain_doubts(log, model)
-        each = [causes[j] or _effect_doubt(log, j, steps, excitation) or gains[j] for j in range(m)]
+        stated = _stated_inputs(model, p)
+        each = [
+            None if j in stated else causes[j] or _effect_doubt(log, j, steps, excitation) or gains[j] for j in range(m)
+        ]
         found = [*each, _tied_doubt(log, m)]
     return [doubt for doubt in [*found, _rounding_doubt(log, check), _forecast_doubt(check), log.caution] if doubt]
+
+
+def _stated_inputs(model: Model, outputs: int) -> set[int]:
+    """Those whose gain on every output is known, so that the log need not show it."""
+    counts = Counter(each.input for each in getattr(model, "known", ()) if each.fixes_gain)
+    return {j for j, count in counts.items() if count == outputs}
 
 
 def _cause_doubts(log: Log, leads: Array, shares: Array) -> list[str | None]:

@@ -1,6 +1,7 @@
 """The picture of a fit: each input's step response on each output, and a simulation beside the held-back rows."""
 
 import textwrap
+from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from ccast.identification.cleaning.stretches import LeftOut
 from ccast.logs import Log
 from ccast.rows import Array
 from sim.logs import responses
@@ -38,12 +40,16 @@ def _figure(fit: Fit, title: str) -> Figure:
     rows = min(len(log.outputs), MOST_OUTPUTS)
     matrix = min(len(log.outputs) * ROW_HEIGHT, WIDTH) + 1
     heights = [matrix, rows * ROW_HEIGHT + 1.7] if log.inputs else [rows * ROW_HEIGHT + 0.7]
+    if fit.left_out:
+        heights.insert(-1, rows * ROW_HEIGHT + 1.7)
     figure = Figure(figsize=(WIDTH, sum(heights) + 0.4), layout="constrained")
     panels = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     verdict = "informative enough to control from" if fit.informative else "NOT informative enough to control from"
     figure.suptitle(f"{title}: {verdict}", color="k" if fit.informative else BASELINE_COLOUR, fontweight="bold")
     if log.inputs:
         _responses(panels[0], fit, log)
+    if fit.left_out and fit.log is not None:
+        _whole_log(panels[-2], fit.left_out, fit.log, rows)
     _simulation(panels[-1], fit, log, rows)
     return figure
 
@@ -119,6 +125,27 @@ def _band(axis: Axes, time: Array, curve: Array, gain: float, error: float, size
     width = INTERVAL * error * size * opening
     axis.fill_between(time, curve - width, curve + width, color=BLUE, alpha=0.2, lw=0)
     return "no clear effect" if error > HOPELESS * abs(gain) else f"{gain:.3g} ± {INTERVAL * error:.2g}"
+
+
+def _whole_log(panel: SubFigure, left_out: Sequence[LeftOut], log: Log, rows: int) -> None:
+    """A sensor's stretch is shaded on its own output, and any other on all."""
+    heights = [ROW_HEIGHT] * rows + [1.0] * bool(log.inputs)
+    axes = panel.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    ticks, tick = np.arange(0, len(log), len(log) // MOST_POINTS + 1), log.dt or 1.0
+    for i, axis in enumerate(axes[:rows]):
+        axis.plot(tick * ticks, log.x[ticks, i], ".-" if np.isnan(log.x[:, i]).any() else "-", c="0.45", lw=0.8, ms=2)
+        axis.set_ylabel(_wrapped(log.outputs[i], ROW_HEIGHT))
+    if log.inputs:
+        _inputs(axes[-1], log, ticks, tick * ticks.astype(np.float64))
+    for each in left_out:
+        shaded = axes if each.whole_rows else axes[:rows][each.channel : each.channel + 1]
+        for axis in shaded:
+            axis.axvspan(tick * each.start, tick * each.end, color=BASELINE_COLOUR, alpha=0.2, lw=0)
+        if len(shaded) and len(left_out) <= ROOMY:
+            place = shaded[0].get_xaxis_transform()
+            shaded[0].text(tick * each.start, 0.5, f" {each.reason}", transform=place, fontsize=8)
+    axes[0].set_title("The whole log. The shaded stretches were left out, here and below", loc="left")
+    axes[-1].set_xlabel("seconds" if log.dt else "tick")
 
 
 def _simulation(panel: SubFigure, fit: Fit, log: Log, rows: int) -> None:

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ccast import storage
-from ccast.catalogue import model_class
+from ccast.catalogue import make_model, model_class
 from ccast.files import PathLike
 from ccast.rows import whole
 from mpc import Gains, Problem
 from sim.comparison.controllers import choose
 from sim.comparison.rivals import GAINS
 from sim.live.settings import read_live
+from sim.logs.known import known_from
 from sim.scenarios.builtin import SCENARIOS
 from sim.scenarios.mistakes import at_key, refuse_unknown
 from sim.scenarios.plant_table import python_object, read_plant
@@ -33,12 +34,12 @@ TABLES = {
     "problem": (
         *("dt", "u_min", "u_max", "du_max", "x_scale", "x_min", "x_max"),
         *("move_weight", "limit_weight", "confidence", "horizon", "disturbances"),
-        *("u_price", "x_price", "u_levels", "min_hold", "limit_rank", "u_target"),
+        *("u_price", "x_price", "u_levels", "min_hold", "limit_rank", "u_target", "x_period"),
     ),
     "sensors": ("noise", "gap_min", "gap_max"),
     "commissioning": ("ticks", "hold", "size", "settle", "run_in", "loop", "phases"),
 }
-TOP = ("version", *TYPES, "rest", "plant", "phases", "live", *TABLES)
+TOP = ("version", *TYPES, "rest", "plant", "phases", "live", "known", *TABLES)
 AS_WRITTEN = ("note", "objective", "outputs", "inputs", "rest", "preview", "controllers")
 PHASE = ("ticks", "setpoint", "signal", "load", "measured", "x_min", "x_max", "u_price", "x_price", "manual")
 
@@ -125,9 +126,20 @@ def _scenario(file: dict[str, Any], path: Path, opened: tuple[Path, ...]) -> Sce
     if "model" in file:
         with at_key("model"):
             scenario = with_model(scenario, file["model"])
+    if "known" in file:
+        scenario = _with_known(scenario, file["known"])
     if "controllers" in file:
         choose(scenario, file["controllers"])
     return scenario
+
+
+def _with_known(scenario: Scenario, tables: Any) -> Scenario:
+    """Measured disturbances follow the inputs, as "measured 1" and so on."""
+    if scenario.model != "ccast":
+        raise ValueError("[[known]] needs a ccast model that is yet to be fitted; for a log, use `ccast fit --known`")
+    measured = [f"measured {k + 1}" for k in range(scenario.problem.disturbances)]
+    known = known_from(tables, scenario.outputs, [*scenario.inputs, *measured])
+    return scenario.replace(model=make_model("ccast", dt=scenario.problem.dt, known=known))
 
 
 def _no_plant(seed: int) -> NoReturn:

@@ -30,7 +30,7 @@ from sim.tuning.trial import TUNING_SEED
 
 MARK = "Tuned in"  # in the first line of a result
 START = "-start"  # ends the name of a controller as it was before the search
-LATER_FIELDS = ("u_price", "x_price", "u_levels", "min_hold", "limit_rank", "u_target")  # of `Problem`, added later
+LATER_FIELDS = ("u_price", "x_price", "u_levels", "min_hold", "limit_rank", "u_target", "x_period")  # of `Problem`
 
 
 @dataclass(frozen=True, eq=False)

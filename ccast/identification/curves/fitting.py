@@ -2,20 +2,63 @@
 
 import itertools
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, START, Component, Disturbance
 from ccast.identification.curves import posterior, scan
-from ccast.identification.curves.likelihood import Piece, Structure, evaluate, refine
+from ccast.identification.curves.likelihood import Fit, Piece, Structure, evaluate, refine
 from ccast.identification.curves.search import search
 from ccast.identification.samples import Samples
+from ccast.identification.screening import screened
+from ccast.known import Known
 from ccast.method.assembly import Equation
-from ccast.method.window import CAPACITY
+from ccast.method.window import CAPACITY, excerpt
 from ccast.rows import Array, Codes
 
 SEARCHED_ROWS = 2 * CAPACITY  # a longer log is searched in an excerpt and in block means, and refined on all its rows
 PIECE_ROWS = 8 * CAPACITY  # are worked on at once
+
+
+class Curves(NamedTuple):
+    """The curves of each output, and the log that they were fitted to."""
+
+    rows: Array
+    samples: Samples
+    fits: list[Fit]
+    misfit: Array  # (T, p) the squared innovations, each scaled to the white noise's variance
+
+    @property
+    def misfit_in_plant_units(self) -> Array:
+        """(T, p) for the variance of the innovations, and not that of the white noise."""
+        sizes = np.array([fit.innovation / fit.scale for fit in self.fits])
+        return self.misfit * sizes * self.samples.scale[: len(self.fits)] ** 2
+
+    def equations(self) -> list[Equation]:
+        samples = self.samples
+        return [
+            posterior.equation(fit, pieces_of(samples, i), felt_columns(samples, i), len(self.fits))
+            for i, fit in enumerate(self.fits)
+        ]
+
+
+def fit_curves(rows: Array, outputs: int, known: tuple[Known, ...] = ()) -> Curves:
+    """`known` is in ticks."""
+    samples, kept = Samples.of(rows, outputs), excerpt(rows, outputs)
+    samples = knowing(replace(samples, felt=screened(samples.take(kept)).felt), known)
+    fits = [fit_output(samples, i, kept) for i in range(outputs)]
+    innovations = [np.concatenate(list(map(fit.innovations, pieces_of(samples, i)))) for i, fit in enumerate(fits)]
+    return Curves(rows, samples, fits, np.transpose(innovations) ** 2)
+
+
+def knowing(samples: Samples, known: tuple[Known, ...]) -> Samples:
+    """An output of which something is known reads no other output, through which an input could get round that."""
+    p, felt = samples.x.shape[1], samples.felt.copy()
+    for each in known:
+        felt[each.output, :p] = np.arange(p) == each.output
+        felt[each.output, p + each.input] = not each.is_zero
+    return replace(samples, felt=felt, known=known)
 
 
 def piece_of(samples: Samples, i: int) -> Piece:
@@ -27,22 +70,29 @@ def felt_columns(samples: Samples, i: int) -> list[int]:
     return np.flatnonzero(samples.z.any(axis=0) & samples.felt[i, samples.x.shape[1] :]).tolist()
 
 
-def fit_output(samples: Samples, i: int, excerpt: Codes) -> tuple[Equation, Array]:
-    """Output i's equation, and its squared innovations (T,). `excerpt` is the rows that show most."""
-    rows, columns = len(samples.x), felt_columns(samples, i)
+def pieces_of(samples: Samples, i: int) -> list[Piece]:
+    rows = len(samples.x)
     edges = np.linspace(0, rows, 1 - (-rows // PIECE_ROWS)).astype(np.int64)
-    pieces = [piece_of(samples.take(np.arange(*ends)), i) for ends in itertools.pairwise(edges)]
+    return [_known_piece(samples.take(np.arange(*ends)), i) for ends in itertools.pairwise(edges)]
+
+
+def _known_piece(samples: Samples, i: int) -> Piece:
+    units = samples.scale[i] / samples.scale[samples.x.shape[1] :]
+    known = tuple(each.rescaled(1.0, units[each.input]) for each in samples.known if each.output == i)
+    return piece_of(samples, i)._replace(known=known)
+
+
+def fit_output(samples: Samples, i: int, kept: Codes) -> Fit:
+    """`kept` is the rows that show most."""
+    rows, columns, pieces = len(samples.x), felt_columns(samples, i), pieces_of(samples, i)
     if rows <= SEARCHED_ROWS:
-        fit = search(pieces[0], columns)
-    else:
-        size = -(-rows // CAPACITY)
-        near = search(piece_of(samples.take(excerpt), i), columns).structure
-        far = _stretched(search(scan.block_means(piece_of(samples, i), size), columns).structure, size)
-        fit = refine(evaluate(_in_pieces(near, pieces), pieces), pieces)
-        other = refine(evaluate(_in_pieces(far, pieces), pieces), pieces, fit.score)
-        fit = min(fit, other, key=lambda each: each.score)
-    innovations = np.concatenate([fit.innovations(piece) for piece in pieces])
-    return posterior.equation(fit, pieces, columns, samples.x.shape[1]), innovations**2
+        return search(pieces[0], columns)
+    size = -(-rows // CAPACITY)
+    near = search(_known_piece(samples.take(kept), i), columns).structure
+    far = _stretched(search(scan.block_means(_known_piece(samples, i), size), columns).structure, size)
+    fit = refine(evaluate(_in_pieces(near, pieces), pieces), pieces)
+    other = refine(evaluate(_in_pieces(far, pieces), pieces), pieces, fit.score)
+    return min(fit, other, key=lambda each: each.score)
 
 
 def _stretched(structure: Structure, size: int) -> Structure:

@@ -15,10 +15,12 @@ from scipy.signal import lfilter
 from ccast.filtering.disturbance import CYCLE, START, Component, Disturbance, Shape, System
 from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.filtering.whitening import whiten
+from ccast.identification.curves import priors
 from ccast.identification.curves.paths import Path
+from ccast.identification.curves.priors import SHORTEST_LAG
+from ccast.known import Known
 from ccast.rows import Array, Codes, Mask
 
-SHORTEST_LAG = 0.125  # ticks
 LONGEST_LAG = 10.0  # lengths of the log
 VARIANCE_RANGE = 1e12  # of a component, either way from the white noise's
 ECHOES = (0.3, 1.5, 6.0, 25.0, 100.0)  # ticks
@@ -37,6 +39,7 @@ class Piece(NamedTuple):
     seen: Mask  # (T,)
     z: Array  # (m + q, T)
     run_start: Codes  # (T,)
+    known: tuple[Known, ...] = ()  # of this output, in ticks
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,7 @@ class Fit(NamedTuple):
     cost: float  # −log L, up to a constant
     scale: float  # the white noise's variance
     readings: int
+    freedom: Array | None = None  # (weights, ·) the ways in which the weights can move, if some gains are bounded
 
     @property
     def score(self) -> float:
@@ -121,8 +125,10 @@ def price(structure: Structure, readings: int) -> float:
     return 0.5 * structure.parameters * math.log(max(readings, 2))
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a trial that overflows gets an infinite cost
 def evaluate(structure: Structure, pieces: list[Piece]) -> Fit:
-    """With the likeliest gains and size of noise."""
+    """With the likeliest gains and size of noise, and brought within what is known."""
+    structure, known, freedom = _within_known(structure, pieces), pieces[0].known, None
     system = structure.system()
     gram, log_variances = np.zeros(1), 0.0
     for piece in pieces:
@@ -131,18 +137,21 @@ def evaluate(structure: Structure, pieces: list[Piece]) -> Fit:
         log_variances += logs
     readings = max(sum(int(piece.seen.sum()) for piece in pieces), 1)
     weights = solve(gram[:-1, :-1], gram[:-1, -1])
+    if known:
+        bounds = priors.gain_bounds(structure.paths, known, len(weights))
+        weights, freedom = priors.bounded_solve(gram[:-1, :-1], weights, *bounds)
     mixture = np.r_[-weights, 1.0]
     usual = math.exp(log_variances / readings)
     innovation = usual * max(mixture @ gram @ mixture, 0.0) / readings + NOISE_FLOOR
     cost = 0.5 * readings * math.log(innovation)
-    return Fit(structure, weights, cost if math.isfinite(cost) else math.inf, innovation / usual, readings)
+    return Fit(structure, weights, cost if math.isfinite(cost) else math.inf, innovation / usual, readings, freedom)
 
 
 def refine(fit: Fit, pieces: list[Piece], to_beat: float = math.inf) -> Fit:
     """The nearest minimum of the cost. It gives up early where the score has no hope of falling below `to_beat`."""
     damping = 1.0
     for _ in range(MAX_STEPS):
-        free = _free_parameters(fit.structure, sum(len(piece.x) for piece in pieces))
+        free = _free_parameters(fit.structure, sum(len(piece.x) for piece in pieces), pieces[0].known)
         if not free:
             break
         curvature, gradient = _gauss_newton(fit, free, pieces)
@@ -171,6 +180,11 @@ def solve(gram: Array, moment: Array) -> Array:
     return np.linalg.solve(balanced, (moment.T / size).T) / (size if moment.ndim == 1 else size[:, None])
 
 
+def _within_known(structure: Structure, pieces: list[Piece]) -> Structure:
+    known, rows = pieces[0].known, len(pieces[0].x)
+    return replace(structure, paths=priors.conforming(structure.paths, known, rows)) if known else structure
+
+
 def _rows(piece: Piece) -> tuple[Mask, Codes]:
     return piece.seen, piece.run_start
 
@@ -194,16 +208,22 @@ class _Parameter(NamedTuple):
         return self.value < self.high if direction > 0 else self.value > self.low
 
 
-def _free_parameters(structure: Structure, rows: int) -> list[_Parameter]:
+def _free_parameters(structure: Structure, rows: int, known: tuple[Known, ...]) -> list[_Parameter]:
     longest = LONGEST_LAG * rows
     free = []
     for k, path in enumerate(structure.paths):
         unit = 1 + min(path.lag if not path.integrates else path.second_lag, rows / LONGEST_LAG) / LONGEST_LAG
-        free.append(_Parameter(True, k, "dead_time", path.dead_time, 0.0, rows, unit))
+        stated = priors.of_path(known, path)
+        earliest, latest = priors.dead_time_range(path, stated) if stated and stated.dead_time else (0.0, rows)
+        shortest, slowest = SHORTEST_LAG, longest
+        if stated and stated.time_constant:
+            shortest, slowest = priors.lag_range(path, stated)
+        free.append(_Parameter(True, k, "dead_time", path.dead_time, earliest, latest, unit))
         if not path.integrates:
-            free.append(_Parameter(True, k, "lag", path.lag, SHORTEST_LAG, longest))
+            free.append(_Parameter(True, k, "lag", path.lag, shortest, slowest))
+            shortest, slowest = SHORTEST_LAG, longest
         if path.second_lag:
-            free.append(_Parameter(True, k, "second_lag", path.lags[1], SHORTEST_LAG, min(path.lag, longest)))
+            free.append(_Parameter(True, k, "second_lag", path.lags[1], shortest, min(path.lag, slowest)))
     for k, each in enumerate(structure.disturbance.components):
         free.append(_Parameter(False, k, "variance", each.variance, 1 / VARIANCE_RANGE, VARIANCE_RANGE))
         if each.time:
@@ -229,7 +249,7 @@ def _gauss_newton(fit: Fit, free: list[_Parameter], pieces: list[Piece]) -> tupl
     """
     structure, system = fit.structure, fit.structure.system()
     steps = [DIFFERENCE if each.after(DIFFERENCE) < each.high else -DIFFERENCE for each in free]
-    nudged = [_moved(structure, [each], [step]) for each, step in zip(free, steps, strict=True)]
+    nudged = [_within_known(_moved(structure, [each], [step]), pieces) for each, step in zip(free, steps, strict=True)]
     path_weights = fit.path_weights()
     gram = np.zeros(1)
     for piece in pieces:
@@ -249,10 +269,11 @@ def _gauss_newton(fit: Fit, free: list[_Parameter], pieces: list[Piece]) -> tupl
         for k, (each, other) in enumerate(zip(free, nudged, strict=True)):
             if not each.of_path or (structure.disturbance.variance_of(START) and other.shape != structure.shape):
                 slopes[:, k] += _spread_whitened(other.system(), residual[:, None], piece)[:, 0] - errors
-        table = np.column_stack([whitened[:, : design.shape[1]], slopes / steps, errors])
+        linear = whitened[:, : design.shape[1]]
+        table = np.column_stack([linear if fit.freedom is None else linear @ fit.freedom, slopes / steps, errors])
         gram = gram + table.T @ table
-    known = len(fit.weights)
-    left = gram[known:, known:] - gram[known:, :known] @ solve(gram[:known, :known], gram[:known, known:])
+    n = len(gram) - len(free) - 1
+    left = gram[n:, n:] - gram[n:, :n] @ solve(gram[:n, :n], gram[:n, n:])
     variance = gram[-1, -1] / fit.readings + NOISE_FLOOR
     return np.nan_to_num(left[:-1, :-1] / variance), np.nan_to_num(left[:-1, -1] / variance)
 

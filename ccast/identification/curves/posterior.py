@@ -14,8 +14,9 @@ import numpy as np
 from ccast.filtering.disturbance import LEVEL, Component, Shape
 from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.filtering.whitening import whiten
-from ccast.identification.curves.likelihood import ECHOES, SHORTEST_LAG, Fit, Piece, echoes
+from ccast.identification.curves.likelihood import ECHOES, Fit, Piece, echoes
 from ccast.identification.curves.paths import Path, prompt_share, through_lag
+from ccast.identification.curves.priors import DEFAULT_LAG, SHORTEST_LAG
 from ccast.method.assembly import Element, Equation, Upsets
 from ccast.method.tables import INTEGRATOR_RATE
 from ccast.rows import Array
@@ -25,7 +26,6 @@ UNSEEN_PRIOR = 0.3  # and of a weight on an input whose effect the log has not s
 NEIGHBOUR = 1.5  # the factor from a lag to the one that stands for a change in it
 FAR_LAG, FAR_SHARE = 4.0, 0.1  # lags so many times slower and faster may each hold about this share of the gain
 DRIFTS = (0, 3, 10, 30, 100, 300)  # how many times in the log a further random walk would move by the noise's size
-DEFAULT_LAG = 10.0  # ticks, where no path shows the plant's time scale
 
 Mixture = dict[tuple[int, int, float], float]
 """A weight for each of some lags, by their input, dead time and time constant."""

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 from ccast.identification.curves.likelihood import Piece, solve
 from ccast.identification.curves.paths import Path
+from ccast.known import Known
 from ccast.rows import Array, Codes
 
 Spectra = NDArray[np.complex128]
@@ -32,7 +33,8 @@ def block_means(piece: Piece, size: int) -> Piece:
     counts = np.add.reduceat(piece.seen.astype(float), edges)
     x = np.add.reduceat(piece.x * piece.seen, edges) / np.maximum(counts, 1)
     z = np.add.reduceat(piece.z, edges, axis=1) / np.diff(edges, append=len(piece.x))
-    return Piece(x, counts > 0, z, -(-piece.run_start[edges] // size))
+    known = tuple(each.rescaled(size) for each in piece.known)
+    return Piece(x, counts > 0, z, -(-piece.run_start[edges] // size), known)
 
 
 def coarse(piece: Piece, columns: list[int], leading: int | None = None) -> Scan:
@@ -42,7 +44,7 @@ def coarse(piece: Piece, columns: list[int], leading: int | None = None) -> Scan
     """
     size = -(-len(piece.x) // BLOCKS)
     blocks = block_means(piece, size)
-    found = _scan(blocks.x, blocks.z - blocks.z[:, :1], blocks.seen.astype(float), columns, leading)
+    found = _scan(blocks.x, blocks.z - blocks.z[:, :1], blocks.seen.astype(float), columns, blocks.known, leading)
     return found._replace(paths=tuple(path.stretched(size) for path in found.paths))
 
 
@@ -60,15 +62,16 @@ def prewhitened(piece: Piece, columns: list[int], disturbance: Array) -> Scan:
     whitener = np.r_[1.0, -solve(gram[1:, 1:], gram[1:, 0])]
     z = lfilter(whitener, 1.0, piece.z - piece.z[:, :1], axis=1)
     weight = piece.seen & (ticks - piece.run_start >= order)
-    return _scan(lfilter(whitener, 1.0, x - x[0]), z, weight.astype(float), columns, None)
+    return _scan(lfilter(whitener, 1.0, x - x[0]), z, weight.astype(float), columns, piece.known, None)
 
 
-def _scan(x: Array, z: Array, weight: Array, columns: list[int], leading: int | None) -> Scan:
+def _scan(x: Array, z: Array, weight: Array, columns: list[int], known: tuple[Known, ...], leading: int | None) -> Scan:
     """Each input's curve is chosen in turn, beside those of the others."""
     reach = int(LONGEST_DEAD_TIME * len(x))
     weight = weight / max(weight.sum(), 1e-12)
     delays = [np.arange(0, -reach - 1, -1) if j == leading else np.arange(reach, -1, -1) for j in columns]
-    banks = [_Bank(z[j], shifts, weight) for j, shifts in zip(columns, delays, strict=True)]
+    stated = {each.input: each for each in known}
+    banks = [_Bank(z[j], shifts, weight, stated.get(j)) for j, shifts in zip(columns, delays, strict=True)]
     chosen = [(len(bank.lags) // 3, int(np.abs(bank.delays).argmin())) for bank in banks]
     curves = np.column_stack([bank.curve(*pair) for bank, pair in zip(banks, chosen, strict=True)] + [np.ones(len(x))])
 
@@ -96,7 +99,8 @@ def _scan(x: Array, z: Array, weight: Array, columns: list[int], leading: int | 
 class _Bank:
     """One input through each lag of the grid, from rest. The curve after `delays[k]` ticks begins at column k."""
 
-    def __init__(self, z: Array, delays: Codes, weight: Array) -> None:
+    def __init__(self, z: Array, delays: Codes, weight: Array, known: Known | None) -> None:
+        self._known = known
         self.delays = delays  # falling
         self.lags = 0.5 * LAG_SPACING ** np.arange(2 + np.log(2 * len(z)) // np.log(LAG_SPACING))
         padded = np.pad(z, (delays[0], -delays[-1]), mode="edge")
@@ -114,10 +118,21 @@ class _Bank:
     def best(self, x: Array) -> tuple[int, int]:
         """The lag and shift of the curve that explains most of x (T,)."""
         x = x - self._weight @ x
-        errors = self._weight @ x**2 - self._products(self._spectra, self._weight * x) ** 2 / self._variances
+        products = self._products(self._spectra, self._weight * x)
+        if self._known is not None:
+            products = _as_known(products, self.delays, self._known)
+        errors = self._weight @ x**2 - products**2 / self._variances
         errors *= 1 + SHIFT_PRICE * np.abs(self.delays) / len(x)
         return divmod(int(errors.argmin()), len(self.delays))
 
     def _products(self, spectra: Spectra, values: Array) -> Array:
         """(lags, delays) the product of the values (T,) with each curve, by the correlation theorem."""
         return fft.irfft(spectra * fft.rfft(values, self._length).conj(), self._length)[:, : len(self.delays)]
+
+
+def _as_known(products: Array, delays: Codes, known: Known) -> Array:
+    """Zero where the sign or the dead time is ruled out."""
+    least, most = known.gain
+    early, late = known.dead_time or (0.0, np.inf)
+    signed = products.clip(0.0 if least >= 0 else -np.inf, 0.0 if most <= 0 else np.inf)
+    return signed * ((early - 1 < delays) & (delays < late + 1))

@@ -9,8 +9,9 @@ import numpy as np
 from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, START, Component, Disturbance
 from ccast.filtering.whitening import whiten
 from ccast.identification.curves import scan
-from ccast.identification.curves.likelihood import SHORTEST_LAG, Fit, Piece, Structure, echoes, evaluate, refine, solve
+from ccast.identification.curves.likelihood import Fit, Piece, Structure, echoes, evaluate, refine, solve
 from ccast.identification.curves.paths import Path, through_lag
+from ccast.identification.curves.priors import SHORTEST_LAG
 from ccast.rows import Array
 
 FEWEST_READINGS = 8  # to look for a path in

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ccast.logs import Log
+from mpc.angles import unwrapped
 from sim.live.records.journal import UNLEARNED, Entry, as_log
 from sim.scenarios.scenario import Scenario
 
@@ -17,7 +18,8 @@ def sound_log(entries: list[Entry], scenario: Scenario) -> Log:
             kept.append(entry)
         if entry.status == "handed_back":
             _blank_standstills(kept)
-    return as_log(kept, scenario)
+    log = as_log(kept, scenario)
+    return replace(log, x=unwrapped(log.x, scenario.problem.x_period))
 
 
 def _blank_standstills(entries: list[Entry]) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ccast.logs import Log
 from mpc import Action
 from sim.live.modes.sensors import Sensors
 from sim.live.modes.sound_log import sound_log
@@ -126,7 +125,7 @@ class StepTest:
                 "disturbances: test further from the limits, or lower the size if such steps are enough."
             )
         stepped, planned = sum(entry.written for entry in entries), self._scenario.commissioning.ticks
-        if stepped < planned and not _is_plainly_linear(fit, log):
+        if stepped < planned and not _is_plainly_linear(fit):
             doubts.append(
                 f"The test needs longer: it has had {stepped:,} of its {planned:,} ticks, and no single linear model "
                 "reproduces the outputs from the inputs."
@@ -156,17 +155,17 @@ class StepTest:
         return np.asarray(tracked & ~steered)
 
 
-def _is_plainly_linear(fit: Fit, log: Log) -> bool:
+def _is_plainly_linear(fit: Fit) -> bool:
     """Whether one linear regime simulates the held-back rows. Curves, regimes and loads all take more data to learn."""
     model: Any = fit.model
     if fit.simulation is None or (hasattr(model, "regimes") and (model.is_curved() or len(model.regimes) > 1)):
         return False
-    squares = np.ma.masked_invalid((fit.simulation.mean - log.x) ** 2).mean(axis=0)
+    squares = np.ma.masked_invalid((fit.simulation.mean - fit.check.log.x) ** 2).mean(axis=0)
     return bool((squares.filled(np.inf) <= UNEXPLAINED * fit.origin.x_std**2).all())
 
 
 def _response(fit: Fit) -> float:
     """Ticks of the slowest response. The summary also has those that begin too late for `origin.response`."""
-    regimes = fit.model.summary().regimes if hasattr(fit.model, "summary") else []
+    regimes = fit.model.summary(dt=1.0).regimes if hasattr(fit.model, "summary") else []
     times = np.array([regime.dead_time + regime.time_constant for regime in regimes])
     return times[np.isfinite(times)].max(initial=fit.origin.response)

@@ -1,0 +1,54 @@
+"""Fit the curves, leave out what they show to be no work of the plant's, and fit them again."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from ccast.identification.cleaning.sensors import stopped_sensors
+from ccast.identification.cleaning.shutdowns import idle_spells, one_plant
+from ccast.identification.cleaning.stretches import LeftOut, covered, without
+from ccast.identification.cleaning.valves import stuck_valves, wind_ups
+from ccast.identification.curves.fitting import Curves
+from ccast.rows import Array, Codes
+
+
+class Cleaned(NamedTuple):
+    curves: Curves  # of the rows that are left
+    left_out: tuple[LeftOut, ...]  # in the order of the log
+
+
+def cleaned(log: Array, outputs: int, inputs: int, fit: Callable[[Array], Curves]) -> Cleaned:
+    sensors = stopped_sensors(log[:, :outputs])
+    curves = fit(without(log, sensors)[0])
+    if found := idle_spells(curves.rows, outputs, inputs):
+        rest = fit(without(curves.rows, found)[0])
+        found, curves = ([], curves) if one_plant(found, curves, rest) else (found, rest)
+    places = without(log, found)[1]
+    stuck, curves = _less_stuck_valves(curves, inputs, fit)
+    found += [_in_the_log(each, places) for each in stuck]
+    gone = covered(found, len(log))
+    found += [each for each in sensors if not gone[each.start : each.end].all()]
+    return Cleaned(curves, tuple(sorted(found, key=lambda each: each.start)))
+
+
+def _less_stuck_valves(curves: Curves, inputs: int, fit: Callable[[Array], Curves]) -> tuple[list[LeftOut], Curves]:
+    """A stretch goes only if curves that were fitted without it find it too."""
+    rows = curves.rows
+
+    def found_by(judge: Curves) -> list[LeftOut]:
+        samples = curves.samples.rescaled(judge.samples.centre, judge.samples.scale)
+        return stuck_valves(rows, samples, inputs, judge.fits)
+
+    def less(stretches: list[LeftOut]) -> Curves:
+        return fit(without(rows, stretches)[0]) if 0 < covered(stretches, len(rows)).mean() < 0.5 else curves
+
+    suspects = found_by(less(wind_ups(rows, inputs, curves.fits)))
+    if (rest := less(suspects)) is curves:
+        return [], curves
+    again = covered(found_by(rest), len(rows))
+    stuck = [each for each in suspects if again[each.start : each.end].any()]
+    return stuck, rest if stuck == suspects else less(stuck)
+
+
+def _in_the_log(stretch: LeftOut, places: Codes) -> LeftOut:
+    return replace(stretch, start=int(places[stretch.start]), end=int(places[stretch.end - 1]) + 1)

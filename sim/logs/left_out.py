@@ -1,0 +1,37 @@
+"""A log less the stretches that its fit left out, and those stretches in the log's own times."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+
+from ccast.identification.cleaning.stretches import LeftOut, covered
+from ccast.logs import Log
+
+DATES = 1e8, 1e10  # seconds since 1970, between which a log's times are taken for dates
+
+
+def sound_part(log: Log, left_out: Sequence[LeftOut]) -> Log:
+    """With a new run after each gap, and no reading where a sensor had stopped."""
+    if not left_out:
+        return log
+    x = log.x.copy()
+    for each in left_out:
+        if not each.whole_rows:
+            x[each.start : each.end, each.channel] = np.nan
+    kept = np.flatnonzero(~covered([each for each in left_out if each.whole_rows], len(log)))
+    starts = np.flatnonzero(np.isin(kept, log.starts) | (np.diff(kept, prepend=-2) > 1))
+    sig, time = (None if column is None else column[kept] for column in (log.sig, log.time))
+    return replace(log, x=x[kept], u=log.u[kept], sig=sig, time=time, starts=tuple(starts.tolist()))
+
+
+def when(stretch: LeftOut, log: Log) -> str:
+    """As `--exclude` takes it, where the log has times. Dates with a zone are given in UTC."""
+    times = np.empty(0) if log.time is None else log.time[stretch.start : stretch.end]
+    times = times[~np.isnan(times)]
+    if not len(times):
+        return f"ticks {stretch.start}..{stretch.end - 1}"
+    if DATES[0] < times[0] <= times[-1] < DATES[1]:
+        return "..".join(f"{datetime.fromtimestamp(each, UTC):%Y-%m-%d %H:%M:%S}" for each in times[[0, -1]])
+    return f"{times[0]:.10g}..{times[-1]:.10g} s"
