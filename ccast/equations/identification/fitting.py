@@ -99,9 +99,9 @@ class Fit:
         return root, shares @ shares.T
 
 
-def first_guess(solver: Solver, record: Record, delay: Codes, unit: Array | None) -> Fit:
-    """In the shortest pieces, with their states fitted and θ as the solver holds it. `unit` is its size, if known."""
-    field, guess = solver.field, solver.field.theta()
+def first_guess(solver: Solver, record: Record, delay: Codes, unit: Array | None, guess: Array) -> Fit:
+    """In the shortest pieces, with their states fitted and θ at the guess. `unit` is its size, if known."""
+    field = solver.field
     v = record.v(delay)[np.linspace(0, len(record.regime) - 1, VISITED + 1).astype(np.int64)].T
     start = np.tile(field.start, (v.shape[1], 1))
     solver.check(guess, start.T, v)
@@ -121,7 +121,9 @@ def first_guess(solver: Solver, record: Record, delay: Codes, unit: Array | None
     now = now._replace(plant=plant)
     held = Prior(plant.theta, np.zeros((*plant.theta.shape, 0)))
     fit = Fit(record, length, pieces, now, held, Noise((), 0 * scale)).trained(adjoint=False)
-    return _with_prior(_with_units(fit) if unit is None else fit.changed(plant=replace(plant, unit=unit)), plant.theta)
+    return _with_prior(
+        _with_units(fit) if unit is None else fit.changed(plant=replace(plant, unit=unit)), field.theta()[None]
+    )
 
 
 def _finite_from(start: Array, plant: Plant, record: Record) -> tuple[int, Simulation]:

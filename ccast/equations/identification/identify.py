@@ -1,5 +1,6 @@
 """From a log and a user's equations to an engine. Each addition to them must win by the rule in `selection`."""
 
+import contextlib
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import nn
 
+from ccast.equations import EquationsError
 from ccast.equations.engine import EquationEngine, Posterior
 from ccast.equations.filtering import Filter
 from ccast.equations.identification import fitting
@@ -23,7 +25,7 @@ from ccast.identification.linear import LAGS_PRICE
 from ccast.identification.neural.identify import FEWEST_ROWS, MOST_CHANNELS, NETWORK_PRICE
 from ccast.identification.neural.record import BLOCKS, MOST_REGIMES, regimes_by_label
 from ccast.identification.retraining import ENOUGH
-from ccast.identification.samples import Samples
+from ccast.identification.samples import RESOLUTION, Samples
 from ccast.identification.selection import FOLDS, Validation, folds, mean_of
 from ccast.method.settings import Settings
 from ccast.method.window import NEWEST, REGIME, cut_out, excerpt
@@ -31,6 +33,8 @@ from ccast.rows import Array, Codes
 from ccast.threads import one_thread
 
 UNITS = 4  # of a neural remainder
+GUESS_ERROR = 2.0  # the factor by which a first guess may be off
+MIRRORED_STARTS = 2  # pairs of further starts, that far either side of the guesses
 TRIAL_STEPS = 5  # of training, with another dead time
 
 
@@ -70,6 +74,7 @@ class _Identification:
         samples = Samples.of(rows, field.outputs)
         self._samples = samples = replace(samples, independence=causality.independence(samples))
         self._solver = Solver(field, samples.z.shape[1])
+        self._guess = field.theta()
         self._whole = Record(samples, np.zeros(len(rows), np.int64), samples.measured)
         self._held_back = folds(len(rows), len(rows) / BLOCKS) == FOLDS // 2
         self._training = replace(self._whole, seen=samples.measured & ~self._held_back[:, None])
@@ -77,7 +82,7 @@ class _Identification:
 
     def engine(self) -> EquationEngine:
         """Where the equations alone leave white noise, there is nothing to add to them."""
-        fit, explained = self._from_guess(self._whole, np.zeros(self._samples.z.shape[1], np.int64)), 0.0
+        fit, explained = self._alone(), 0.0
         if fit.noise.parameters and self._training.seen.any(axis=0).all():
             best, explained = self._select(fit)
             fit = self._trained(best.changed(replace(best.record, seen=self._whole.seen)))
@@ -101,9 +106,24 @@ class _Identification:
         ]
         return mean_of(errors[0] - errors[1])
 
-    def _from_guess(self, record: Record, delay: Codes) -> Fit:
-        first = fitting.first_guess(self._solver, record, delay, self._unit)
-        return fitting.lengthened(first, self._settings.adjoint).with_noise()
+    def _alone(self) -> Fit:
+        """Errors that are not white may be those of a local minimum, so a first fit then tries other starts."""
+        no_delay = np.zeros(self._samples.z.shape[1], np.int64)
+        first = best = self._from_guess(self._whole, no_delay, self._guess).with_noise()
+        if self._unit is not None or not first.noise.parameters or not self._guess.any():
+            return first
+        signs = np.random.default_rng(0).choice([-1, 1], (MIRRORED_STARTS, len(self._guess)))
+        for guess in self._guess * GUESS_ERROR ** np.vstack([signs, -signs]):
+            with contextlib.suppress(EquationsError):  # the equations need not hold there
+                fit = self._from_guess(self._whole, no_delay, guess)
+                gain = np.log((best.squared_error + RESOLUTION) / (fit.squared_error + RESOLUTION)).mean()
+                if fit.length >= best.length and gain > LAGS_PRICE:
+                    best, self._guess = fit, guess
+        return first if best is first else best.with_noise()
+
+    def _from_guess(self, record: Record, delay: Codes, guess: Array) -> Fit:
+        first = fitting.first_guess(self._solver, record, delay, self._unit, guess)
+        return fitting.lengthened(first, self._settings.adjoint)
 
     def _trained(self, fit: Fit) -> Fit:
         return fit.trained(self._settings.adjoint).with_noise()
@@ -152,7 +172,9 @@ class _Identification:
         if not shown.any():
             return None
         record = replace(self._training, lead=int((shown + strides).max()))
-        best = replace(self._from_guess(record, shown), whitened=True).trained(self._settings.adjoint)
+        best = replace(self._from_guess(record, shown, self._guess).with_noise(), whitened=True).trained(
+            self._settings.adjoint
+        )
         for j in np.flatnonzero(shown):
             stride = strides[j]
             while stride:
