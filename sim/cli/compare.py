@@ -9,6 +9,7 @@ import typer
 from ccast.catalogue import MODELS
 from ccast.files import write_each
 from sim.cli import comparison_output as show
+from sim.cli.fit import Equations
 from sim.cli.replay_output import print_json, say
 from sim.cli.shell import command_line
 
@@ -19,6 +20,7 @@ def compare(
     model: Annotated[
         str | None, typer.Option(metavar="NAME", help=f"What MPC learns with: {', '.join(MODELS)}.")
     ] = None,
+    equations: Equations = None,
     seeds: Annotated[int, typer.Option(help="Runs of each controller.")] = 5,
     workers: show.Where = None,
     out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the results go.")] = Path("ccast-out"),
@@ -30,7 +32,9 @@ def compare(
     from sim.report.comparison_plot import plot_comparison
     from sim.scenarios.reading import load_scenario, with_model
 
-    loaded = load_scenario(scenario)
+    if model and equations:
+        raise ValueError("--equations already says what MPC learns with; leave out --model")
+    loaded = load_scenario(scenario, equations=equations)
     loaded = loaded if model is None else with_model(loaded, model)
     show.check_writable(out)
     with show.progress_bar() as progress:
@@ -39,6 +43,7 @@ def compare(
         )
     options = [word for name in controller or () for word in ("--controller", name)]
     options += ["--model", model] if model else []
+    options += ["--equations", equations] if equations else []
     result.settings["command"] = command_line("compare", scenario, *options, "--seeds", seeds)
     runs, plot = out / "runs.ccast", out / "compare.png"
     try:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sim.cli.comparison_output import AsJson, Source
+from sim.cli.fit import Equations
 from sim.cli.replay_output import print_json, say
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ def run(
     mode: Annotated[Mode, typer.Option(help="test steps the inputs, advise writes none, and auto controls.")],
     ticks: Annotated[int | None, typer.Option(metavar="N", help="Stop after so many ticks.")] = None,
     speed: Annotated[float, typer.Option(help="For a rehearsal: the speed given to `ccast serve`.")] = 1.0,
+    equations: Equations = None,
     out: Out = FOLDER,
     as_json: AsJson = False,
 ) -> None:
@@ -40,7 +42,7 @@ def run(
     from sim.live.status import Status
     from sim.scenarios.reading import load_scenario
 
-    loaded = load_scenario(scenario)
+    loaded = load_scenario(scenario, equations=equations)
     with Status(loaded) as status:
         try:
             outcome = run_live(

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from sim.cli import comparison_output as show
+from sim.cli.fit import Equations
 from sim.cli.replay_output import print_json, say
 from sim.cli.shell import command_line
 
@@ -13,6 +14,7 @@ from sim.cli.shell import command_line
 def tune(
     scenario: show.Source,
     controller: show.Names = None,
+    equations: Equations = None,
     trials: Annotated[int, typer.Option(help="The budget of each controller.")] = 24,
     save: Annotated[
         Path | None, typer.Option("-o", "--save", metavar="FILE", help="The result; by default NAME-tuned.toml.")
@@ -46,6 +48,7 @@ def tune(
             batch=batch,
             workers=show.where(workers),
             progress=progress,
+            equations=equations,
         )
     result.save(save)
     if as_json:

@@ -25,9 +25,10 @@ class Operation:
         """From a saved model's state: the rows beside it, or else those that a C-CAST keeps. Or None."""
         if state.get("operation"):
             return cls(**state["operation"])
-        if state["model"] != "ccast":
+        learned = state["learned"]
+        if state["model"] != "ccast" and "equations" not in learned:
             return None
-        rows, layout = state["learned"]["rows"], model.layout
+        rows, layout = learned.get("equations", learned)["rows"], model.layout
         x, u, levels = np.split(rows[:, :CODE], [layout.outputs, layout.outputs + layout.inputs], axis=1)
         sig = levels.tolist() if layout.levels else None
         if layout.labelled:

@@ -29,6 +29,11 @@ def named_equations(place: str, folder: Path) -> "nn.Module":
     return found
 
 
+def equations_of(model: Any) -> "nn.Module | None":
+    """Of a model, or of a model's name."""
+    return getattr(model, "equations", None)
+
+
 def model_for_log(name: str, equations: str | None, dt: float | None, **settings: Any) -> Model:
     """What `--model` and C-CAST's options ask for; None is one not given. Times are in seconds, or else in ticks."""
     given = {key: value for key, value in (settings | {"equations": equations}).items() if value is not None}

@@ -2,6 +2,7 @@
 
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,13 +22,13 @@ FEWEST_RESPONSES = 2  # a slow plant needs more ticks than those, to be steered 
 HOLD_TICKS = 1500  # the longest run at one setpoint, unless the plant is too slow for that
 
 
-def learned_scenario(path: PathLike) -> Scenario:
+def learned_scenario(path: PathLike, *, equations: Any = None) -> Scenario:
     """The operation in the log of a model from `ccast fit`, with no preview, on plants drawn from its posterior.
 
     The disturbance is what the model leaves unexplained in that log. Inputs are limited to their logged range, and
-    errors are scaled by each output's logged standard deviation.
+    errors are scaled by each output's logged standard deviation. A model that was fitted with `equations` needs them.
     """
-    model, origin = load_fitted(path)
+    model, origin = load_fitted(path, equations)
     _refuse_unusable(path, origin)
     m = len(origin.inputs) - origin.disturbances
     limits = origin.u_min[:m], origin.u_max[:m]

@@ -11,9 +11,10 @@ from ccast.catalogue import make_model, model_class
 from ccast.files import PathLike
 from ccast.rows import whole
 from mpc import Gains, Problem
-from sim.comparison.controllers import choose
+from sim.comparison.controllers import choose, model_name
 from sim.comparison.rivals import GAINS
 from sim.live.settings import read_live
+from sim.logs.equations import equations_of, named_equations
 from sim.logs.known import known_from
 from sim.scenarios.builtin import SCENARIOS
 from sim.scenarios.mistakes import at_key, refuse_unknown
@@ -25,7 +26,7 @@ MAX_BYTES = 10_000_000
 CONTINUOUS = "continuous"  # in u_levels, since TOML has no None
 
 TYPES: dict[str, tuple[type, str]] = {
-    **dict.fromkeys(("base", "name", "note", "objective", "model"), (str, "text in quotes")),
+    **dict.fromkeys(("base", "name", "note", "objective", "model", "equations"), (str, "text in quotes")),
     **dict.fromkeys(("outputs", "inputs"), (list, "a list of names")),
     "preview": (bool, "true or false"),
     "controllers": (dict, "tables such as [controllers.pid]"),
@@ -44,12 +45,26 @@ AS_WRITTEN = ("note", "objective", "outputs", "inputs", "rest", "preview", "cont
 PHASE = ("ticks", "setpoint", "signal", "load", "measured", "x_min", "x_max", "u_price", "x_price", "manual")
 
 
-def load_scenario(source: Scenario | PathLike) -> Scenario:
+def load_scenario(source: Scenario | PathLike, *, equations: Any = None) -> Scenario:
     """`source` is "edm", "furnace", "furnace-taps", "ph", a TOML file, a model from `ccast fit`, or "file.py:name".
 
+    equations: a torch module or "file.py:Name", which MPC learns with, or which the saved model was fitted with.
     A scenario file may name Python code, which is then run: trust it as you would a script.
     """
-    return source if isinstance(source, Scenario) else _open(os.fspath(source), Path(), ())
+    if isinstance(equations, str):
+        equations = named_equations(equations, Path())
+    scenario = source if isinstance(source, Scenario) else _open(os.fspath(source), Path(), (), equations)
+    return _with_equations(scenario, equations)
+
+
+def _with_equations(scenario: Scenario, equations: Any) -> Scenario:
+    """Its model takes them, at the scenario's tick. A saved one has been opened with them already."""
+    model, own = scenario.model, equations_of(scenario.model)
+    if equations is None or (own is not None and getattr(model, "fitted", False)):
+        return scenario
+    if own is None and model != "ccast":
+        raise ValueError(f"equations are for the model ccast, and this scenario has {model_name(model)}; leave one out")
+    return scenario.replace(model=make_model("ccast", equations=equations, dt=scenario.problem.dt))
 
 
 def with_model(scenario: Scenario, name: str) -> Scenario:
@@ -60,7 +75,7 @@ def with_model(scenario: Scenario, name: str) -> Scenario:
     return scenario.replace(model=name)
 
 
-def _open(source: str, folder: Path, opened: tuple[Path, ...]) -> Scenario:
+def _open(source: str, folder: Path, opened: tuple[Path, ...], equations: Any) -> Scenario:
     """`opened` is the files that have this one as their base."""
     if source in SCENARIOS:
         return SCENARIOS[source]()
@@ -80,11 +95,11 @@ def _open(source: str, folder: Path, opened: tuple[Path, ...]) -> Scenario:
         storage.read(path, "model")  # refuse a bad file before the slow import
         from sim.scenarios.learned import learned_scenario
 
-        return learned_scenario(path)
+        return learned_scenario(path, equations=equations)
     if path.resolve() in opened:
         raise ValueError(f"{path} is its own base; let one file stand alone")
     with at_key(path):
-        return _scenario(_parse(path), path, (*opened, path.resolve()))
+        return _scenario(_parse(path), path, (*opened, path.resolve()), equations)
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -97,9 +112,12 @@ def _parse(path: Path) -> dict[str, Any]:
         raise ValueError(f"not TOML in UTF-8: {error}{advice}") from None
 
 
-def _scenario(file: dict[str, Any], path: Path, opened: tuple[Path, ...]) -> Scenario:
+def _scenario(file: dict[str, Any], path: Path, opened: tuple[Path, ...], equations: Any) -> Scenario:
     _check_keys(file)
-    base = _open(file["base"], path.parent, opened) if "base" in file else None
+    if equations is None and "equations" in file:
+        with at_key("equations"):
+            equations = named_equations(file["equations"], path.parent)
+    base = _open(file["base"], path.parent, opened, equations) if "base" in file else None
     given = file.get("problem", {})
     if base is None:
         _require("", file, *([] if "live" in file else ["plant"]), "problem", "phases")
@@ -130,7 +148,7 @@ def _scenario(file: dict[str, Any], path: Path, opened: tuple[Path, ...]) -> Sce
         scenario = _with_known(scenario, file["known"])
     if "controllers" in file:
         choose(scenario, file["controllers"])
-    return scenario
+    return _with_equations(scenario, equations_of(scenario.model) if equations is None else equations)
 
 
 def _with_known(scenario: Scenario, tables: Any) -> Scenario:

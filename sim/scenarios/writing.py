@@ -20,12 +20,15 @@ from sim.scenarios.scenario import Phase
 MAX_PHASES = 200  # that are written out; a log can give one for every tick
 
 
-def starter(path: PathLike, base: str | None = None) -> str:
+def starter(path: PathLike, base: str | None = None, equations: str | None = None) -> str:
     """The commented file for `path`: a whole example, or the settings of `base` with the example's comments."""
     example = (files("sim.scenarios") / "starter.toml").read_text("utf-8")
+    if base is None and equations is not None:
+        raise ValueError('--equations goes with --base; or add equations = "file.py:Name" at the top of the new file')
     if base is None:
         return example
-    scenario, document = load_scenario(base), _begin(path, base, "Keys left out keep the base's values.")
+    scenario = load_scenario(base, equations=equations)
+    document = _begin(path, base, "Keys left out keep the base's values.", equations)
     remarks: Any = tomlkit.parse(example)
 
     def fill(table: Any, source: Any, keys: Any, remarks: Any) -> Any:
@@ -53,20 +56,25 @@ def starter(path: PathLike, base: str | None = None) -> str:
     return document.as_string()
 
 
-def with_controllers(path: PathLike, base: str, controllers: Mapping[str, Any], remark: str) -> str:
+def with_controllers(
+    path: PathLike, base: str, controllers: Mapping[str, Any], remark: str, equations: str | None
+) -> str:
     """The text of a file at `path` that is `base` with other controllers."""
-    document = _begin(path, base, remark)
+    document = _begin(path, base, remark, equations)
     document["controllers"] = _tables(controllers)
     return document.as_string()
 
 
-def _begin(path: PathLike, base: str, remark: str) -> tomlkit.TOMLDocument:
+def _begin(path: PathLike, base: str, remark: str, equations: str | None) -> tomlkit.TOMLDocument:
     if base not in SCENARIOS:
         base = _seen_from(Path(path).resolve().parent, Path(base).resolve())
         base = f"./{base}" if base in SCENARIOS else base
     document = tomlkit.document()
     document.add(tomlkit.comment(f"Run this file with `ccast compare`. {remark}"))
     document.update(version=FORMAT_VERSION, base=base)
+    if equations is not None:
+        beside = _seen_from(Path(path).resolve().parent, Path(equations).resolve())
+        document["equations"] = beside if ".py:" in equations else equations
     return document
 
 

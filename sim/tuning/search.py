@@ -42,6 +42,7 @@ class Tuning:
     costs: dict[str, list[float]]  # by controller, each trial's cost on the tuning seeds; NaN if it failed
     comparison: Comparison  # the winners, and each start as NAME-start, on fresh seeds
     base: str | None  # the name or file that the scenario came from
+    equations: str | None = None  # "file.py:Name", if they were given beside it
 
     def save(self, path: PathLike, *, base: PathLike | None = None) -> None:
         """Write a scenario file for `compare`: the base with the winners. A `Scenario` from Python needs `base`."""
@@ -50,7 +51,7 @@ class Tuning:
         refuse_to_overwrite(path, source)
         trials = len(next(iter(self.costs.values())))
         remark = f"{MARK} {trials} trials each: {', '.join(map(repr, self.best))}."
-        text = with_controllers(path, source, self.scenario.controllers, remark)
+        text = with_controllers(path, source, self.scenario.controllers, remark, self.equations)
         with atomic(path) as scratch:
             scratch.write_text(text, encoding="utf-8")
 
@@ -67,6 +68,7 @@ def tune(
     batch: int = 4,
     workers: int | str | None = None,
     progress: Progress | None = None,
+    equations: str | None = None,
 ) -> Tuning:
     """Give each controller `trials` tries on the same `seeds` tuning seeds. The first try is as `compare` runs it.
 
@@ -74,8 +76,9 @@ def tune(
     study: an SQLite file. Calling again resumes it, or extends it to more trials.
     space: by controller, {setting: (low, high) or [choices]} to vary in place of the usual settings.
     batch: the trials of each controller that are proposed together and can run side by side.
+    equations: "file.py:Name", as in `load_scenario`. The result's file names them too.
     """
-    loaded, fresh = load_scenario(scenario), control.check_seeds(fresh_seeds)
+    loaded, fresh = load_scenario(scenario, equations=equations), control.check_seeds(fresh_seeds)
     lineup = Lineup(loaded, _tunable(loaded, controllers))
     trials, batch = whole("trials", trials), whole("batch", batch)
     tuning_seeds = range(TUNING_SEED, TUNING_SEED + whole("seeds", seeds))
@@ -112,6 +115,7 @@ def tune(
         },
         comparison=_relabelled(comparison, lineup, trials),
         base=None if isinstance(scenario, Scenario) else os.fspath(scenario),
+        equations=equations,
     )
 
 

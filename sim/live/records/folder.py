@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ccast import storage
+from ccast.catalogue import model_from_state
 from ccast.files import atomic
 from ccast.forecaster import Model
 from mpc import MPC
 from sim.live.records.wiring import Wiring, check_columns, check_tick
-from sim.logs.fitting import Fit, load_fitted
+from sim.logs.equations import equations_of
+from sim.logs.fitting import Fit, load_fitted, load_model
 from sim.scenarios.scenario import Scenario
 
 _CHECKPOINT = re.compile(r"([0-9]+)-run([0-9]+)-tick([0-9]+)\.ccast")
@@ -28,12 +30,13 @@ class Saved(NamedTuple):
 
 def saved_models(folder: Path, scenario: Scenario) -> list[Saved]:
     """The fit if there is one, and the checkpoints from the oldest. It takes no lock, so a run may be going on."""
-    fitted = Model.load(folder / "model.ccast") if (folder / "model.ccast").exists() else scenario.model
+    equations = equations_of(scenario.model)
+    fitted = load_model(folder / "model.ccast", equations) if (folder / "model.ccast").exists() else scenario.model
     saved = [Saved(fitted)] if isinstance(fitted, Model) and fitted.fitted else []
     for path in sorted(folder.glob("checkpoints/*.ccast")):
         with suppress(OSError, KeyError, TypeError, ValueError):  # just thinned out, or damaged; the others still tell
             if match := _CHECKPOINT.fullmatch(path.name):
-                model = Model.from_state(storage.read(path, "controller")["model"])
+                model = model_from_state(storage.read(path, "controller")["model"], equations)
                 saved.append(Saved(model, int(match[2]), int(match[3])))
     return saved
 
@@ -70,18 +73,19 @@ class Folder:
 
     def model(self, scenario: Scenario) -> Any:
         """The latest that runs in this folder have learned, or None. One of another tick or other names is refused."""
+        equations = equations_of(scenario.model)
         if self.controller_path.exists():
             state = storage.read(self.controller_path, "controller")
             try:
                 check_tick(self.controller_path, state["problem"]["dt"], scenario)
-                return Model.from_state(state["model"])
+                return model_from_state(state["model"], equations)
             except (KeyError, TypeError) as error:
                 raise ValueError(f"{self.controller_path} is damaged ({error!r}); delete it") from error
         if not self.model_path.exists():
             return None
         if "origin" not in storage.read(self.model_path, "model"):
-            return Model.load(self.model_path)
-        model, origin = load_fitted(self.model_path)
+            return load_model(self.model_path, equations)
+        model, origin = load_fitted(self.model_path, equations)
         check_tick(self.model_path, origin.dt, scenario)
         check_columns(self.model_path, origin, scenario)
         self.doubts = origin.doubts
