@@ -69,6 +69,10 @@ class EquationEngine:
         self.filter.take(x, np.append(u, level), regime, learn)
         self.filter.consult_module()
 
+    def coast(self, u: Array, label: int, level: Array) -> Array:
+        regime = self.regime_of[label] if label >= 0 else -1
+        return self.filter.coast(np.concatenate([u, level]), self.usual_regime if regime < 0 else int(regime))
+
     def restart(self) -> None:
         self.filter.age = -1
 

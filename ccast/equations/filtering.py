@@ -23,6 +23,8 @@ from ccast.method.tables import OUTPUT
 from ccast.neural.filtering import INPUT_LIKENESS, START_ITERATIONS
 from ccast.rows import Array, Codes
 
+STEP_INTERVAL = 16  # ticks of coasting between checks of the solver's step
+
 _NO_LAGS = lags_of([], 1, np.zeros(1), np.ones(1))
 
 
@@ -125,6 +127,20 @@ class Filter:
         errors = self._correct(readings, base, observation, settled and learn)
         self.age = age
         return errors
+
+    def coast(self, z: Array, regime: int) -> Array:
+        """Move the mean alone through a tick with no reading. Returns the outputs (p,) in plant units."""
+        fitted, plant, width = self.fitted, self.fitted.plant, len(self.fitted.plant.scale)
+        self.age, self.regime = self.age + 1, regime
+        self.past[1:], self.past[0] = self.past[:-1], z
+        theta, (s, v) = plant.theta[regime], self.point
+        if self.age % STEP_INTERVAL == 0:
+            self.substeps = plant.bounded(plant.substeps_at(regime, s, v))
+        after = plant.solver.tick(theta, s, v, self.substeps)
+        self.mean = self.matrices.transition @ self.mean
+        self.mean[: plant.states] = after[:, 0]
+        added = fitted.scale * (self.matrices.observation[:, width:] @ self.mean[width:])
+        return plant.solver.reading(theta, after, v)[:, 0] + added
 
     def _new_readings(self, x: Array, age: int) -> Array:
         """Scaled, with NaN for one that its sensor only holds."""

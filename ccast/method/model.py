@@ -188,6 +188,15 @@ class CCast(Model):
         self._engine.observe(row.last_x, row.last_u, row.last_label, row.last_level)
         self._stored_forecast = None
 
+    def coast(self, u: Array, sig: Any = None) -> Array | None:
+        """For a copy that stands in for the plant: move its equations on by a tick, with no filter, and give the
+        outputs (p,). A model without equations gives None and stays as it is."""
+        if isinstance(self._engine, Engine):
+            return None
+        row = self.layout
+        row.accept(np.full(row.outputs, np.nan), u, sig)
+        return self._engine.coast(row.last_u, row.last_label, row.last_level)
+
     def _operating_point(self, at: Any) -> Array:
         p, m = self._sizes
         return inputs_at(at, self._engine.window.rows[:, p:CODE].mean(axis=0), m)

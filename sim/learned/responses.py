@@ -83,6 +83,8 @@ class ModelResponse:
         self._model.update(x, u, sig)
 
     def step(self, u: Array, sig: Any) -> Array:
+        if hasattr(self._model, "coast") and (x := self._model.coast(u, sig)) is not None:
+            return x
         x = self._model.forecast(u[None], sig).mean[0]
         self._model.update(self._unmeasured, u, sig)
         return x
