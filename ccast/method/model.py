@@ -115,6 +115,10 @@ class CCast(Model):
             return self._engine.field.equations
         return self._guess
 
+    @property
+    def dt(self) -> float:
+        return self._settings.dt
+
     def summary(
         self,
         *,

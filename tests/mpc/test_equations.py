@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from equation_plants import DT, NOISE, Tank, learned
 
+from ccast import CCast
 from mpc import MPC, Problem
 
 PROBLEM = Problem(DT, [0], [5], [0.2])
@@ -50,3 +51,15 @@ def test_a_saved_controller_goes_on_exactly_when_it_is_given_the_equations(tmp_p
         MPC.load(tmp_path / "controller")
     loaded = MPC.load(tmp_path / "controller", equations=Tank())
     assert loaded.step(plant.state[1:], 2.0).u == controller.step(plant.state[1:], 2.0).u
+
+
+def test_a_cold_start_is_saved_though_its_equations_hold_only_near_their_start(tmp_path):
+    class Hot(Tank):
+        start = (300.0, 300.0)
+
+        def forward(self, s, u):
+            return self.outflow * (u - s) * (1 - 300 / s).exp()
+
+    MPC(CCast(equations=Hot(), dt=DT), Problem(DT, [250], [350], [3]), "qp").save(tmp_path / "controller")
+    loaded = MPC.load(tmp_path / "controller", equations=Hot())
+    assert not loaded.model.fitted and loaded.model.dt == DT and loaded.step([300.0], 310.0).status == "learning"

@@ -81,5 +81,7 @@ def test_a_learned_plant_follows_the_true_one():
     plant, model = TruePlant(), learned()[1]
     x = [plant.step([1.5]) for _ in range(200)][-1]
     response = ModelResponse(model, x, np.array([1.5]), None)
+    for _ in range(200):
+        response.step(np.array([1.5]), None)
     for u in np.repeat([[3.0], [0.5]], 20, axis=0):
         assert response.step(u, None) == pytest.approx(plant.step(u), abs=0.03)

@@ -14,6 +14,8 @@ from ccast.equations.plant import Plant, propagate
 from ccast.identification.samples import Samples
 from ccast.rows import Array, Codes, Mask
 
+LARGEST_ERROR = 1e12  # in output scales; beyond it, the squares in the normal equations may overflow
+
 
 @dataclass(frozen=True)
 class Record:
@@ -86,8 +88,8 @@ class Simulation(NamedTuple):
         return pieces.regime[real], self.path[:, :-1][real].T, self.path[:, 1:][real].T, pieces.v[real].T
 
     def is_finite(self, pieces: Pieces) -> Mask:
-        """(K,)."""
-        finite = np.isfinite(self.path[:, 1:]).all(axis=2) & np.isfinite(self.errors).all(axis=2)
+        """(K,) whether each piece has stayed within bounds."""
+        finite = np.isfinite(self.path[:, 1:]).all(axis=2) & (np.abs(self.errors) < LARGEST_ERROR).all(axis=2)
         return np.all(finite | ~pieces.real, axis=1)
 
 

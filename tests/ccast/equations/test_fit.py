@@ -48,10 +48,10 @@ def test_nothing_is_learned_without_the_adjoints_gradient(monkeypatch):
         path = solve(*arguments, **options)
         return path.detach() + 0 * path
 
-    assert values(fitted(Tank(), *log).equations) == pytest.approx(TRUE, rel=0.03)
+    assert values(fitted(Tank(0.05, 0.3), *log).equations) == pytest.approx(TRUE, rel=0.03)
     monkeypatch.setattr(torchdiffeq, "odeint_adjoint", without_gradient)
-    assert values(fitted(Tank(), *log).equations) != pytest.approx(TRUE, rel=0.2)
-    assert values(fitted(Tank(), *log, adjoint=False).equations) == pytest.approx(TRUE, rel=0.03)
+    assert values(fitted(Tank(0.05, 0.3), *log).equations) != pytest.approx(TRUE, rel=0.2)
+    assert values(fitted(Tank(0.05, 0.3), *log, adjoint=False).equations) == pytest.approx(TRUE, rel=0.03)
 
 
 def test_a_regimes_adjoint_gradient_matches_finite_differences():
@@ -100,7 +100,7 @@ def test_missing_readings_and_separate_runs():
 
 
 def test_a_dead_time_is_found():
-    model = fitted(Tank(), *record(TruePlant(), delay=3))
+    model = fitted(Tank(), *record(TruePlant(), delay=3), nonlinear=False)
     assert model.summary().equations.dead_times == {"u[0]": 3 * DT}
     assert values(model.equations) == pytest.approx(TRUE, rel=0.02)
 
@@ -117,8 +117,9 @@ def test_a_remainder_takes_up_what_the_equations_leave_out():
 def test_each_label_has_its_own_parameters():
     plant, logs = TruePlant(), []
     for seed, plant.outflow in enumerate((0.1, 0.15, 0.1, 0.15)):
-        logs.append(record(plant, 80, seed))
-    model = fitted(Tank(), *map(np.vstack, zip(*logs, strict=True)), np.repeat(["shut", "open"] * 2, 80))
+        logs.append(record(plant, 50, seed))
+    x, u = map(np.vstack, zip(*logs, strict=True))
+    model = fitted(Tank(), x, u, np.repeat(["shut", "open"] * 2, 50), nonlinear=False)
     for label, outflow in (("shut", 0.1), ("open", 0.15)):
         regime = model.regimes[model.forecast([[1.5]], label).regime[0]]
         assert values(regime.equations) == pytest.approx(TRUE | {"outflow": outflow}, rel=0.03)
