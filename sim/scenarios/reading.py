@@ -59,8 +59,13 @@ def load_scenario(source: Scenario | PathLike, *, equations: Any = None) -> Scen
 
 def _with_equations(scenario: Scenario, equations: Any) -> Scenario:
     """Its model takes them, at the scenario's tick. A saved one has been opened with them already."""
-    model, own = scenario.model, equations_of(scenario.model)
-    if equations is None or (own is not None and getattr(model, "fitted", False)):
+    model: Any = scenario.model
+    own = equations_of(model)
+    if (
+        equations is None
+        or (own is not None and model.fitted)
+        or (own is equations and model.dt == scenario.problem.dt)
+    ):
         return scenario
     if own is None and model != "ccast":
         raise ValueError(f"equations are for the model ccast, and this scenario has {model_name(model)}; leave one out")
