@@ -5,6 +5,7 @@ The cost is a sum of squares, so the gains are found by Gauss-Newton on whole cl
 
 import math
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,9 @@ MAX_LABELS = 8  # only the commonest labels get gains of their own
 STEP_TEST = 0.05  # of each input's range
 SHORTEST_STEP_TEST = 20  # ticks
 SPARE_RESET = 5  # a spare input integrates so many times more slowly, so that two loops do not fight over one output
-GAIN_STARTS = (0.1, 0.3, 1, 3)  # times the rule's kp; the descent begins at the best of these, with each shape
-SHAPE_STARTS = ((0, 0), (0, 0.5), (10, 0.5))  # td and tf; against a cycle, a descent from no td may lose kp instead
+GAIN_STARTS = (0.1, 0.3, 1, 3)  # times the rule's kp
+# (td, tf) for one descent with no derivative and one with. The first seldom finds one, as a td and a tf cancel.
+SHAPE_STARTS = (((0, 0), (0, 0.5)), ((2, 0.5), (10, 0.5)))
 LABEL_RANGE = 5.0  # the most by which a label's parameter departs from the common one
 RIDGE = 0.001  # share of the cost charged per squared unit that a label's parameter departs from the common one
 
@@ -35,7 +37,7 @@ Schedule = dict[Any, Gains]
 
 
 def tune_pid(scenario: Scenario) -> Gains:
-    """Try the relative-gain pairing and one that also puts the spare inputs to work, and tune the better.
+    """Try the relative-gain pairing and one that also puts the spare inputs to work, and tune the best start.
 
     Further seeds choose among the steps of the descent, whose last ones may only fit the luck of its own seeds.
     """
@@ -48,8 +50,8 @@ def tune_pid(scenario: Scenario) -> Gains:
     def residuals(start: Gains, theta: Array) -> Array:
         return trial.residuals(partial(PID, scenario.problem, _gains(theta, start)))
 
-    for start in starting_gains(scenario):
-        rows = [[math.log(scale), 0, *shape, 1] for scale in GAIN_STARTS for shape in SHAPE_STARTS]
+    for start, shapes in product(starting_gains(scenario), SHAPE_STARTS):
+        rows = [[math.log(scale), 0, *shape, 1] for scale in GAIN_STARTS for shape in shapes]
         origins = np.tile(rows, len(active_loops(start)))
         origin = origins[np.argmin([cost(trial, _gains(theta, start)) for theta in origins])]
         tries.append((descend(partial(residuals, start), origin, LOWER, UPPER, range(2)), start))
