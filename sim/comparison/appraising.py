@@ -34,10 +34,13 @@ LINEAR_RIVALS = ("pid", "scheduled", "feedforward")
 BY_LABEL = ("schedule", "signal", "offsets", "parkings")  # settings that suit only their own program's labels
 
 
-def appraised(
-    comparison: Comparison, lineup: Lineup, seeds: Sequence[int], pool: Workers, progress: Progress | None
-) -> Comparison:
-    """The comparison of a lineup on `LearnedPlants`, with its appraisal."""
+def appraised(lineup: Lineup, seeds: Sequence[int], pool: Workers, progress: Progress | None) -> Comparison:
+    """The comparison of a lineup on `LearnedPlants`, with its appraisal. The steps are run beside it."""
+    on_steps = _on_steps(lineup)
+    comparison, *others = run_lineups([lineup, *on_steps.values()], seeds, pool, progress)
+    if not comparison.runs:
+        return comparison
+    stepped = dict(zip(on_steps, others, strict=True))
     scenario, plants = lineup.scenario, _plants(lineup.scenario)
     mpc = [name for name in comparison.mpcs() if lineup.controllers[name]["kind"] in OPTIMIZERS][:1]
     leading = dict.fromkeys([LOGGED, comparison.baseline, comparison.best_rival(), *mpc])
@@ -54,7 +57,6 @@ def appraised(
     failures = [f"{key[0]}, appraisal: {each.message}" for key, each in found.items() if isinstance(each, Failure)]
     found = {key: each for key, each in found.items() if not isinstance(each, Failure)}
     margins = {name: own for name in comparison.runs if (own := found.get((name, "margins")))}
-    stepped = _on_steps(lineup, mpc, seeds, pool, progress)
 
     spread, travel = _as_logged(plants)
     appraisal = Appraisal(
@@ -77,10 +79,9 @@ def _plants(scenario: Scenario) -> LearnedPlants:
     return scenario.plant
 
 
-def _on_steps(
-    lineup: Lineup, mpc: list[str], seeds: Sequence[int], pool: Workers, progress: Progress | None
-) -> dict[str, Comparison]:
-    """The rivals are tuned afresh for the steps. With preview, only MPC runs."""
+def _on_steps(lineup: Lineup) -> dict[str, Lineup]:
+    """For the first MPC. The rivals are tuned afresh for the steps. With preview, only MPC runs."""
+    mpc = [name for name, settings in lineup.controllers.items() if settings["kind"] in OPTIMIZERS][:1]
     if not mpc:
         return {}
     scenario = lineup.scenario
@@ -93,9 +94,7 @@ def _on_steps(
         and settings["kind"] != "scheduled"
         and settings.keys().isdisjoint(BY_LABEL)
     }
-    lineups = [Lineup(stepped, others | planners), Lineup(stepped.replace(preview=True), planners)]
-    staged = progress and (lambda stage, *counts: progress(f"{stage}, on setpoint steps", *counts))
-    return dict(zip((ON_STEPS, WITH_PREVIEW), run_lineups(lineups, seeds, pool, staged), strict=True))
+    return {ON_STEPS: Lineup(stepped, others | planners), WITH_PREVIEW: Lineup(stepped.replace(preview=True), planners)}
 
 
 def _costs(comparison: Comparison, seeds: Sequence[int]) -> dict[str, list[float]]:

@@ -7,6 +7,7 @@ from ccast.files import PathLike
 from sim.comparison import controllers as control
 from sim.comparison.appraising import appraised
 from sim.comparison.lineups import Lineup, Progress, run_lineups
+from sim.learned.plants import LearnedPlants
 from sim.parallel import Workers
 from sim.records import Comparison
 from sim.scenarios.reading import load_scenario
@@ -33,8 +34,9 @@ def compare(
     """
     chosen, lineup = control.check_seeds(seeds), _lineup(scenario, controllers)
     with Workers(workers) as pool:
-        [result] = _checked(run_lineups([lineup], chosen, pool, progress))
-        return appraised(result, lineup, chosen, pool, progress) if result.drawn else result
+        if isinstance(lineup.scenario.plant, LearnedPlants):
+            return _checked([appraised(lineup, chosen, pool, progress)])[0]
+        return _checked(run_lineups([lineup], chosen, pool, progress))[0]
 
 
 def sweep(
