@@ -1,6 +1,6 @@
 """What the equations, the network and the adjoint each contribute: python benchmarks/equations.py
 
-Each model is fitted, and then controls its plant under `qp` with no further learning.
+Each model is fitted, simulates a fresh log from its inputs alone, and controls its plant under `qp` with no further learning.
 """
 
 import time
@@ -32,21 +32,27 @@ def sensitivities_only():
 
 
 def row(name, kind, logs, change=nullcontext, **settings):
-    seconds, costs = [], []
+    seconds, costs, errors, misses = [], [], [], []
+    x, u = kind().log(TICKS)
     for log in logs:
         began = time.process_time()
         with change():
             model = CCast(**settings).fit(*log)
         seconds.append(time.process_time() - began)
+        errors.append(np.sqrt(np.mean((model.forecast(u).mean - x) ** 2)) / kind.noise)
+        if model.equations is not None:
+            misses += [abs(getattr(model.equations, key).item() / true - 1) for key, true in EXAMPLE["TRUE"].items()]
         loop = Loop(kind(), ours(model, kind().problem(), optimizer="qp", learn=False))
         loop.advance(TICKS)
         costs.append(np.mean(loop.costs))
-    print(f"| {kind.__name__} | {name} | {np.mean(costs):.3f} | {np.median(seconds):.1f} |", flush=True)
+    worst = f"{max(misses):.0%}" if misses else ""
+    cells = kind.__name__, name, worst, f"{np.mean(errors):.2f}", f"{np.mean(costs):.3f}", f"{np.median(seconds):.1f}"
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    print("| Plant | Model | Cost | Fit, s |\n|---|---|---|---|")
+    print("| Plant | Model | Worst constant | Free run / noise | Cost | Fit, s |\n|---|---|---|---|---|---|")
     logs, given = [Reactor().log(300, seed) for seed in range(SEEDS)], {"equations": EXAMPLE["Reactor"](), "dt": 4.0}
     row("equations", Reactor, logs, **given)
     row("equations, by finite differences", Reactor, logs, **given, adjoint=False)

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 from control_rig import PLANTS, run
+from equation_plants import TRUE, Tank, values
 
+from ccast import CCast
 from mpc import MPC
 
 FORMATS = Path(__file__).parent / "formats"
@@ -27,3 +29,9 @@ def test_a_version_3_controller_learns_and_is_tuned_on_its_next_tick():
     actions = [controller.step(controller.model.forecast(horizon=1).mean[0], 0.3) for _ in range(5)]
     assert {action.source for action in actions} == {"mpc"} and controller.__getstate__()["settings"]["learn"]
     assert 1 <= controller.margins().peak_sensitivity[0] <= 8
+
+
+def test_a_model_with_equations_opens_with_its_module():
+    model = CCast.load(FORMATS / "equations_v4.ccast", equations=Tank())
+    assert values(model.equations) == pytest.approx(TRUE, rel=0.01)
+    assert model.forecast([[2.5]] * 300).mean[-1] == pytest.approx([4.0], abs=0.03)  # level = (0.8 u)²

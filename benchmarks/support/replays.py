@@ -15,7 +15,7 @@ from sim.logs.replay import replay_log
 
 HORIZON = 5
 ABLATIONS = {
-    "no-adjoint": {"adjoint": False},
+    "no-network": {"adjoint": False},
     "no-transitions": {"transitions": False},
     "no-signal": {},
     "one-regime": {"max_regimes": 1},

@@ -66,7 +66,7 @@ class EquationEngine:
         row[REGIME] = regime
         self.window.count += 1
         self.tick += 1
-        self.filter.take(x, np.append(u, level), regime, learn)
+        self.filter.take(x, np.append(u, level), regime, gated=True, learn=learn)
         self.filter.consult_module()
 
     def coast(self, u: Array, label: int, level: Array) -> Array:

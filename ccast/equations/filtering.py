@@ -114,17 +114,18 @@ class Filter:
         v = self.past[plant.delay, np.arange(len(plant.delay))] + self.mean[n : len(plant.scale)]
         return self.mean[:n, None], v[:, None]
 
-    def take(self, x: Array, z: Array, regime: int, learn: bool) -> Array:
+    def take(self, x: Array, z: Array, regime: int, gated: bool, learn: bool) -> Array:
         """Filter a row whose channels are z (k,). Returns the innovations (p,) in output scales, or NaN.
 
-        Unless it may `learn`, no reading is an outlier or a jump. If the equations fail, the next row starts a run.
+        Only a `gated` reading can be an outlier or a jump, and only with `learn` does the noise's size follow it. If
+        the equations fail, the next row starts a run.
         """
         age, self.age, self.regime = self.age + 1, -1, regime
         self.past = np.vstack([z, self.past[:-1]]) if age else np.tile(z, (len(self.past), 1))
         readings = self._new_readings(x, age)
         settled = age >= len(self.past)
         base, observation = self._predict() if settled else self._start(readings)
-        errors = self._correct(readings, base, observation, settled and learn)
+        errors = self._correct(readings, base, observation, settled and gated, settled and learn)
         self.age = age
         return errors
 
@@ -194,7 +195,7 @@ class Filter:
             raise fitted.plant.solver.failure("output", mean[: fitted.plant.states], self.past[0])
         return base
 
-    def _correct(self, readings: Array, base: Array, observation: Array, learn: bool) -> Array:
+    def _correct(self, readings: Array, base: Array, observation: Array, gated: bool, learn: bool) -> Array:
         errors = np.full(len(readings), np.nan)
         for i, reading in enumerate(readings):
             out = SimpleNamespace(**dict(zip(OUTPUT.names or (), self.output[i].item(), strict=True)))  # read faster
@@ -202,7 +203,7 @@ class Filter:
             if np.isnan(reading):
                 out.fed_back, out.suspect = observing.estimate(own), 0.0
             else:
-                found = observing.observe(own, _NO_LAGS, self.past, reading, learn, False)
+                found = observing.observe(own, _NO_LAGS, self.past, reading, gated, False)
                 errors[i] = found.error
                 if learn and found.used:
                     size = next_noise(self.size[i], found.error**2 / found.variance, NOISE_MEMORY)

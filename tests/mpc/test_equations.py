@@ -18,10 +18,10 @@ def run(controller, plant, setpoint, ticks):
     return actions
 
 
-@pytest.mark.parametrize("optimizer", ["sampling", "qp", "convex"])
-def test_a_setpoint_far_above_the_log_is_held_under_a_load(optimizer):
+@pytest.mark.parametrize(("optimizer", "learn"), [("sampling", True), ("qp", False), ("convex", True)])
+def test_a_setpoint_far_above_the_log_is_held_under_a_load(optimizer, learn):
     plant, model = learned()
-    plant.load, controller = -0.2, MPC(model, PROBLEM, optimizer)
+    plant.load, controller = -0.2, MPC(model, PROBLEM, optimizer, learn=learn)
     actions = run(controller, plant, 5.0, 70)
     assert {action.source for action in actions} == {"mpc"}
     assert plant.state[1] == pytest.approx(5.0, abs=4 * NOISE)

@@ -22,7 +22,7 @@ def replay(running: Filter, rows: Array, regime: Codes, learn: bool) -> tuple[Ar
             running.age = -1
         means[t] = running.mean
         with contextlib.suppress(EquationsError):  # the row has no innovation, and the next starts a run
-            errors[t] = running.take(row[:p], row[p:CODE], regime[t], learn)
+            errors[t] = running.take(row[:p], row[p:CODE], regime[t], gated=learn, learn=learn)
     return errors, means
 
 
