@@ -1,6 +1,6 @@
 """What the equations, the network and the adjoint each contribute: python benchmarks/equations.py
 
-Each model is fitted, simulates a fresh log from its inputs alone, and controls its plant under `qp` with no further learning.
+Each model is fitted, simulates a fresh log from its inputs alone, and controls its plant with no further learning.
 """
 
 import time
