@@ -89,7 +89,7 @@ def test_a_parametrization_is_trained_through_and_reported_by_its_own_name():
 def test_a_state_ten_times_faster_than_the_tick_does_not_blow_up():
     module = Tank()
     module.lag.data.fill_(DT / 10)
-    model = fitted(module, *record(TruePlant(lag=DT / 10), 100))
+    model = fitted(module, *record(TruePlant(lag=DT / 10), 60))
     assert values(model.equations) == pytest.approx(TRUE, rel=0.02)
 
 
@@ -100,7 +100,7 @@ def test_missing_readings_and_separate_runs():
 
 
 def test_a_dead_time_is_found():
-    model = fitted(Tank(), *record(TruePlant(), delay=3), nonlinear=False)
+    model = fitted(Tank(), *record(TruePlant(), 150, delay=3), nonlinear=False)
     assert model.summary().equations.dead_times == {"u[0]": 3 * DT}
     assert values(model.equations) == pytest.approx(TRUE, rel=0.02)
 
@@ -108,7 +108,7 @@ def test_a_dead_time_is_found():
 def test_a_remainder_takes_up_what_the_equations_leave_out():
     plant, module = TruePlant(leak=lambda level: 0.04 * (level - 1.5)), Tank(**TRUE)
     module.outflow.requires_grad_(False)
-    model = fitted(module, *record(plant, 300))
+    model = fitted(module, *record(plant, 200))
     found = model.summary().equations
     assert found.remainder == "linear" and found.explained > 0.9
     assert forecast_error(model, plant) < 2 * NOISE
