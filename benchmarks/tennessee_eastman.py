@@ -3,16 +3,19 @@
 pip install tep-studio==0.2.0
 python benchmarks/tennessee_eastman.py [PLOT.png]
 
-The process is Downs and Vogel's (1993), as revised by Bathelt, Ricker and Jelali (2015).
+The process is Downs and Vogel's (1993), as revised by Bathelt, Ricker and Jelali (2015). The layer's own ramps on
+production and grade are off: the problem's rate limits take their place, with MPC and without.
 """
 
 import copy
 import sys
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from tep_studio import RickerMultiLoopController, TennesseeEastmanProcess
+from tep_studio.control.registry import RICKER_MODE1
 
 from ccast import CCast
 from mpc import MPC, Problem
@@ -54,19 +57,32 @@ CASES = {
 class Plant:
     """The process under its PI layer. A reading is the mean over a tick; the analyser's is NaN unless it is new."""
 
-    def __init__(self, seed):
-        self._process, self._layer = TennesseeEastmanProcess(), RickerMultiLoopController()
-        self._measured, _ = self._process.reset(mode="mode1", seed=float(1000 + seed))
-        self._layer.reset(self._measured, time=self._process.time)
+    def __init__(self, seed, start=None):
+        """`start` is a state of the process with its layer and measurements; by default the paper's base case."""
+        state, layer, measured = start or (None, None, None)
+        self._process = TennesseeEastmanProcess()
+        self._measured, _ = self._process.reset(mode="mode1", initial_state=state, seed=float(1000 + seed))
+        if start:
+            self._layer, self._measured, self._clock = copy.deepcopy(layer), measured, SETTLING_TICKS * TICK
+            return
+        nominal = replace(RICKER_MODE1.nominal, production_sp_rate_limit=1e9, pct_g_sp_rate_limit=1e9)
+        self._layer, self._clock = RickerMultiLoopController(registry=replace(RICKER_MODE1, nominal=nominal)), 0.0
+        self._layer.reset(self._measured)
+
+    @staticmethod
+    @cache
+    def settled():
+        plant = Plant(0)
         for _ in range(SETTLING_TICKS):
-            self.step(NOMINAL)
+            plant.step(NOMINAL)
+        return plant._process.state.copy(), plant._layer, plant._measured
 
     def step(self, u, disturbance=None):
         active = np.arange(1, 29) == disturbance
         self._layer.setpoints = replace(self._layer.setpoints, **dict(zip(INPUTS, u.tolist(), strict=True)))
         grade, readings = self._measured[GRADE], []
         for _ in range(round(TICK / LAYER_TICK)):
-            valves, _ = self._layer.compute_action(self._measured, time=self._process.time)
+            valves, _ = self._layer.compute_action(self._measured, time=self._clock + self._process.time)
             result = self._process.advance(valves, control_interval=LAYER_TICK, disturbances=active)
             if result.shutdown_status["terminated"]:
                 raise RuntimeError(f"the process tripped after {self._process.time:.1f} h")
@@ -79,7 +95,7 @@ class Plant:
 
 def step_test(seed=0):
     """All six setpoints step at once, each after 2 to 16 hours."""
-    rng, plant = np.random.default_rng(seed), Plant(seed)
+    rng, plant = np.random.default_rng(seed), Plant(seed, Plant.settled())
     levels = [np.repeat(np.r_[0, rng.uniform(-1, 1, 200)], rng.integers(20, 160, 201))[:LOG_TICKS] for _ in INPUTS]
     u = NOMINAL + STEP_SIZES * np.transpose(levels)
     return np.array([plant.step(row) for row in u]), u
@@ -87,19 +103,20 @@ def step_test(seed=0):
 
 def run(case, model=None, seed=1):
     """Under MPC, or else under the layer alone. Returns the readings, inputs, setpoints and statuses."""
-    plant, setpoints = Plant(seed), np.full((RUN_TICKS, len(OUTPUTS)), np.nan)
+    plant, setpoints = Plant(seed, Plant.settled()), np.full((RUN_TICKS, len(OUTPUTS)), np.nan)
     setpoints[:, :2] = np.where(np.arange(RUN_TICKS)[:, None] < ONSET, NOMINAL[:2], case.target)
     if model is not None:
         model = copy.deepcopy(model)
         model.restart()
         controller = MPC(model, PROBLEM, "qp", u0=NOMINAL)
-    x, u, statuses = [plant.step(NOMINAL)], [], []
+    x, u, statuses = [plant.step(NOMINAL)], [NOMINAL], []
     for t, setpoint in enumerate(setpoints):
         action = model and controller.step(x[-1], setpoint)
-        u.append(action.u if action else np.r_[setpoint[:2], NOMINAL[2:]])
+        wanted = action.u if action else np.r_[setpoint[:2], NOMINAL[2:]]
+        u.append(wanted.clip(u[-1] - PROBLEM.du_max, u[-1] + PROBLEM.du_max))
         statuses.append(action.status if action else "ok")
         x.append(plant.step(u[-1], case.disturbance if t >= ONSET else None))
-    return np.array(x[1:]), np.array(u), setpoints, statuses
+    return np.array(x[1:]), np.array(u[1:]), setpoints, statuses
 
 
 def errors(x, _, setpoints, __):
