@@ -23,6 +23,7 @@ from ccast.method.settings import Settings
 from ccast.method.tables import Tables
 from ccast.method.window import REGIME, cut_out, excerpt
 from ccast.rows import Array, Codes
+from ccast.stages import announce
 from ccast.storage import State
 from ccast.threads import one_thread
 
@@ -62,6 +63,7 @@ def identify(rows: Array, outputs: int, inputs: int, settings: Settings, last: E
 
 def _with_regimes(curves: Curves, inputs: int, settings: Settings, last: Engine | None) -> Engine:
     """The curves have all the rows. Regimes and networks are looked for in those that a window would keep."""
+    announce("Looking for regimes")
     rows, whole = curves.rows, curves.samples
     kept = excerpt(rows, len(curves.fits), curves.misfit)
     window = cut_out(rows, kept)
@@ -96,6 +98,7 @@ def _allow_for_unrest(engine: Engine, model: Linear) -> None:
 
 def _run_through(tables: Tables, model: Linear, whole: Samples, kept: Codes) -> None:
     """Filter the whole log. The regression learns from the rows that it has not been fitted to."""
+    announce("Filtering the log")
     regime = np.full(len(whole.x), -1)
     regime[kept] = model.regime
     rows = whole.rows(regime)

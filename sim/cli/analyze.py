@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sim.cli.log_options import printable, reads_log
+from sim.cli.progress import LENGTHY_ROWS, stage
 from sim.cli.replay_output import print_json
 
 if TYPE_CHECKING:
@@ -28,14 +29,16 @@ def analyze(
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
     """Say how predictable one column is, whether it is chaotic or self-similar noise, and which model to try."""
-    from ccast.analysis import diagnose
-    from sim.report.figures import save_figure
+    with stage("Loading"):
+        from ccast.analysis import diagnose
+        from sim.report.figures import save_figure
 
     if len(log.outputs) != 1:
         raise ValueError(f"analyze takes one --output, and got {len(log.outputs)}; run it once for each")
     if log.inputs or log.sig is not None:
         typer.echo("warning: the diagnosis looks at the output alone; --input and --signal are not used", err=True)
-    found = diagnose([log.x[run] for run in log.runs], library=library, delay=delay, tolerance=tolerance)
+    with stage("Diagnosing", len(log) > LENGTHY_ROWS):
+        found = diagnose([log.x[run] for run in log.runs], library=library, delay=delay, tolerance=tolerance)
     name, plot = printable(log.outputs[0]), out / "analysis.png"
     save_figure(lambda: _draw(found, name, tolerance), plot)
     if as_json:

@@ -10,6 +10,7 @@ from ccast.catalogue import MODELS
 from ccast.files import write_each
 from sim.cli import comparison_output as show
 from sim.cli.fit import Equations
+from sim.cli.progress import progress_bars, stage
 from sim.cli.replay_output import print_json, say
 from sim.cli.shell import command_line
 
@@ -27,17 +28,18 @@ def compare(
     as_json: show.AsJson = False,
 ) -> None:
     """Learn a plant, tune PID, run PID and MPC on the same seeds, and say which costs less."""
-    from sim.comparison import running
-    from sim.report import report_paths, write_report
-    from sim.report.comparison_plot import plot_comparison
-    from sim.scenarios.reading import load_scenario, with_model
+    with stage("Loading"):
+        from sim.comparison import running
+        from sim.report import report_paths, write_report
+        from sim.report.comparison_plot import plot_comparison
+        from sim.scenarios.reading import load_scenario, with_model
 
     if model and equations:
         raise ValueError("--equations already says what MPC learns with; leave out --model")
-    loaded = load_scenario(scenario, equations=equations)
-    loaded = loaded if model is None else with_model(loaded, model)
-    show.check_writable(out)
-    with show.progress_bar() as progress:
+    with progress_bars() as progress:
+        loaded = load_scenario(scenario, equations=equations)
+        loaded = loaded if model is None else with_model(loaded, model)
+        show.check_writable(out)
         result = running.compare(
             loaded, controller or None, seeds=seeds, workers=show.where(workers), progress=progress
         )

@@ -1,9 +1,6 @@
 """What `ccast compare` and `ccast tune` share: their options, the progress bar and the table."""
 
 import math
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -49,35 +46,6 @@ def check_writable(folder: Path) -> None:
     """Find out before the runs, and not after them."""
     folder.mkdir(parents=True, exist_ok=True)
     TemporaryFile(dir=folder).close()
-
-
-@contextmanager
-def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar for each stage on a terminal, and elsewhere a line as each begins. What plants print goes to stderr."""
-    from contextlib import redirect_stdout
-
-    from rich import progress as bars
-    from rich.console import Console
-
-    columns = (
-        bars.TextColumn("{task.description}"),
-        bars.BarColumn(),
-        bars.MofNCompleteColumn(),
-        bars.TimeElapsedColumn(),
-    )
-    tasks: dict[str, Any] = {}
-    live = sys.stderr.isatty()
-    with redirect_stdout(sys.stderr), bars.Progress(*columns, console=Console(stderr=True), disable=not live) as bar:
-
-        def advance(stage: str, done: int, total: int) -> None:
-            if total and stage not in tasks:
-                tasks[stage] = bar.add_task(stage)
-                if not live:
-                    typer.echo(f"{stage}...", err=True)
-            if total:
-                bar.update(tasks[stage], completed=done, total=total)
-
-        yield advance
 
 
 def print_comparison(comparison: "Comparison") -> None:

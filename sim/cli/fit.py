@@ -13,6 +13,7 @@ from ccast.catalogue import MODELS
 from ccast.files import write_each
 from sim.cli import replay_output as show
 from sim.cli.log_options import reads_log
+from sim.cli.progress import LENGTHY_ROWS, fitting_progress, stage
 from sim.cli.shell import command_line
 
 if TYPE_CHECKING:
@@ -52,10 +53,11 @@ def fit(
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
     """Learn a model from a log, draw it, and save it for `ccast compare MODEL`."""
-    from sim.logs.equations import model_for_log
-    from sim.logs.fitting import fit_log
-    from sim.logs.known import read_known
-    from sim.report.fit_plot import plot_fit
+    with stage("Loading"):
+        from sim.logs.equations import model_for_log
+        from sim.logs.fitting import fit_log
+        from sim.logs.known import read_known
+        from sim.report.fit_plot import plot_fit
 
     _refuse_to_overwrite(save)
     switches = {"clean": clean, "nonlinear": nonlinear, "adjoint": adjoint, "transitions": transitions}
@@ -63,9 +65,10 @@ def fit(
     forecaster = model_for_log(model, equations, log.dt, known=statements, max_regimes=max_regimes, **switches)
     plot = out / "fit.png"
     out.mkdir(parents=True, exist_ok=True)  # fail before the work, not after it
-    with show.replay_progress() as progress, warnings.catch_warnings():
+    with fitting_progress(len(log)) as progress, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The log contradicts")  # it is printed below, with the columns' names
         result = fit_log(log, forecaster, horizon=horizon, train=train, progress=progress)
+    with stage("Saving and drawing", len(log) > LENGTHY_ROWS):
         title = show.printable(f"{model} on {log.name}")
         write_each(partial(result.save, save), partial(plot_fit, result, title, plot))
     if as_json:

@@ -11,6 +11,7 @@ from ccast.files import write_each
 from sim.cli import replay_output as show
 from sim.cli.fit import Equations
 from sim.cli.log_options import reads_log
+from sim.cli.progress import LENGTHY_ROWS, fitting_progress, stage
 
 if TYPE_CHECKING:
     from ccast.logs import Log
@@ -27,16 +28,18 @@ def forecast(
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
     """Replay a log row by row, and print a model's forecast errors beside those of persistence."""
-    from sim.logs.equations import model_for_log
-    from sim.logs.replay import replay_log
-    from sim.report.forecast_plot import plot_replay
-    from sim.report.sheets import write_forecasts
+    with stage("Loading"):
+        from sim.logs.equations import model_for_log
+        from sim.logs.replay import replay_log
+        from sim.report.forecast_plot import plot_replay
+        from sim.report.sheets import write_forecasts
 
     forecaster = model_for_log(model, equations, log.dt)
     table, plot = out / "forecasts.csv", out / "forecasts.png"
     out.mkdir(parents=True, exist_ok=True)  # fail before the work, not after it
-    with show.replay_progress() as progress:
+    with fitting_progress(len(log)) as progress:
         result = replay_log(forecaster, log, horizon=horizon, train=train, progress=progress)
+    with stage("Writing and drawing", len(log) > LENGTHY_ROWS):
         title = show.printable(f"{model} on {log.name}")
         write_each(partial(write_forecasts, result, table), partial(plot_replay, result, title, plot))
     if as_json:

@@ -9,8 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from sim.cli.progress import stage
+
 if TYPE_CHECKING:
     from ccast.logs import Log
+
+LENGTHY_BYTES = 10**7
 
 
 def _role(flag: str, text: str) -> Any:
@@ -71,15 +75,17 @@ def _read(
     options["exclude"] = [_stretch(text) for text in exclude or []]
     options["where"] = _conditions(where or [])
     options["periods"] = dict(map(_period, periods or []))
-    from ccast.logs import read_log, read_table
-    from ccast.logs.options import Reading
-    from ccast.logs.spelling import WARNING, count
-    from ccast.logs.tags.channels import Origin
+    with stage("Loading"):
+        from ccast.logs import read_log, read_table
+        from ccast.logs.options import Reading
+        from ccast.logs.spelling import WARNING, count
+        from ccast.logs.tags.channels import Origin
 
     if not outputs:
         table = read_table(files[0], encoding=encoding, separator=separator, header_line=header_line, sheet=sheet)
         raise ValueError(f"name at least one --output. {Origin(table, (), Reading(tag=tag)).contents()}")
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they are printed below
+    lengthy = sum(file.stat().st_size for file in files if file.is_file()) > LENGTHY_BYTES
+    with stage("Reading the log", lengthy), warnings.catch_warnings(action="ignore", category=UserWarning):
         log = read_log(options.pop("files"), **options)
     ticks = count(len(log), "tick") + (f" of {log.dt:g} s" if log.dt else "")
     lines = [f"{log.name}: {count(log.rows, 'row')}, as {ticks} in {count(len(log.starts), 'run')}."]

@@ -1,10 +1,6 @@
-"""What `ccast forecast` and `ccast fit` both show: progress, and the errors of a replay."""
+"""What `ccast forecast` and `ccast fit` both show: the errors of a replay."""
 
 import json
-import logging
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -14,45 +10,6 @@ from sim.cli.log_options import printable
 if TYPE_CHECKING:
     from ccast.forecaster import Model
     from sim.logs.replay import Replay
-
-
-@contextmanager
-def replay_progress() -> Iterator[Callable[[int, int], None]]:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
-        task = bar.add_task("Fitting", total=None)
-
-        def advance(done: int, total: int) -> None:
-            bar.update(task, completed=done, total=total, description="Replaying" if done < total else "Finishing")
-
-        def show_training(message: str) -> None:
-            bar.update(task, description=message)
-            if bar.disable:
-                typer.echo(message, err=True)
-
-        with _listening("ccast.training", show_training):
-            yield advance
-
-
-@contextmanager
-def _listening(name: str, listener: Callable[[str], None]) -> Iterator[None]:
-    """Pass what a logger says of its progress to `listener`."""
-
-    class Relay(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            listener(record.getMessage())
-
-    logger, relay = logging.getLogger(name), Relay()
-    level = logger.level
-    logger.setLevel(logging.INFO)
-    logger.addHandler(relay)
-    try:
-        yield
-    finally:
-        logger.removeHandler(relay)
-        logger.setLevel(level)
 
 
 def say(text: str = "") -> None:

@@ -9,6 +9,7 @@ import typer
 
 from sim.cli.comparison_output import AsJson, Source
 from sim.cli.fit import Equations
+from sim.cli.progress import stage
 from sim.cli.replay_output import print_json, say
 
 if TYPE_CHECKING:
@@ -36,11 +37,12 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Step-test, advise or control a live plant. Ctrl-C hands control back. Interlocks must stay in the PLC."""
-    from sim.live.records.folder import writing
-    from sim.live.records.report import write_live_report
-    from sim.live.runner import run_live
-    from sim.live.status import Status
-    from sim.scenarios.reading import load_scenario
+    with stage("Loading"):
+        from sim.live.records.folder import writing
+        from sim.live.records.report import write_live_report
+        from sim.live.runner import run_live
+        from sim.live.status import Status
+        from sim.scenarios.reading import load_scenario
 
     loaded = load_scenario(scenario, equations=equations)
     with Status(loaded) as status:

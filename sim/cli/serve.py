@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from sim.cli.comparison_output import Source
+from sim.cli.progress import stage
 from sim.cli.replay_output import say
 from sim.cli.shell import command_line
 
@@ -18,9 +19,10 @@ def serve(
     speed: Annotated[float, typer.Option(help="Times faster than the plant's own clock.")] = 1.0,
 ) -> None:
     """Serve a simulated plant under its PID, to rehearse `ccast run` on. Ctrl-C stops it."""
-    from sim.live.servers.serving import serving
-    from sim.live.tag_list import tags_of
-    from sim.scenarios.reading import load_scenario
+    with stage("Loading"):
+        from sim.live.servers.serving import serving
+        from sim.live.tag_list import tags_of
+        from sim.scenarios.reading import load_scenario
 
     loaded = load_scenario(scenario)
     with serving(loaded, url, speed, threading.Event()) as (plc, server):

@@ -7,6 +7,7 @@ import typer
 
 from sim.cli import comparison_output as show
 from sim.cli.fit import Equations
+from sim.cli.progress import progress_bars, stage
 from sim.cli.replay_output import print_json, say
 from sim.cli.shell import command_line
 
@@ -29,7 +30,8 @@ def tune(
     as_json: show.AsJson = False,
 ) -> None:
     """Tune PID and MPC on equal budgets. The same command again resumes a search that was stopped."""
-    from sim.tuning import search
+    with stage("Loading"):
+        from sim.tuning import search
 
     name = Path(scenario.partition(".py:")[0]).stem
     save, study = save or Path(f"{name}-tuned.toml"), study or Path("ccast-out", f"{name}-study.db")
@@ -37,7 +39,7 @@ def tune(
     if save.resolve() == study.resolve():
         raise ValueError(f"{save} is given for both the result and the study; name two files")
     show.check_writable(save.parent)
-    with show.progress_bar() as progress:
+    with progress_bars() as progress:
         result = search.tune(
             scenario,
             controller or None,

@@ -16,6 +16,7 @@ from ccast.logs import Log
 from ccast.planning import Plannable
 from ccast.rows import Array
 from ccast.schema import pack, same, unpack
+from ccast.stages import announce
 from sim.logs import responses, verdict
 from sim.logs.left_out import sound_part
 from sim.logs.replay import Replay, first_unseen, fit_start, replay_rest
@@ -94,6 +95,7 @@ def fit_log(
         start = fit_start(trial, log, horizon, train)
     simulation = responses.simulate(trial, log, start)
     check = replay_rest(trial, log, start, horizon, progress)
+    announce("Judging the log")
     m = len(log.inputs) - log.disturbances
     excitation = model.excitation()[:m] if isinstance(model, Plannable) and m else None
     steps = responses.in_deviations(responses.step_responses(model, log)[:, :, :m], log)

@@ -10,6 +10,7 @@ from ccast.identification.cleaning.stretches import LeftOut, covered, without
 from ccast.identification.cleaning.valves import stuck_valves, wind_ups
 from ccast.identification.curves.fitting import Curves
 from ccast.rows import Array, Codes
+from ccast.stages import announce
 
 
 class Cleaned(NamedTuple):
@@ -36,6 +37,7 @@ def _less_stuck_valves(curves: Curves, inputs: int, fit: Callable[[Array], Curve
     rows = curves.rows
 
     def found_by(judge: Curves) -> list[LeftOut]:
+        announce("Looking for stuck valves")
         samples = curves.samples.rescaled(judge.samples.centre, judge.samples.scale)
         return stuck_valves(rows, samples, inputs, judge.fits)
 

@@ -16,6 +16,7 @@ from ccast.known import Known
 from ccast.method.assembly import Equation
 from ccast.method.window import CAPACITY, excerpt
 from ccast.rows import Array, Codes
+from ccast.stages import announce
 
 SEARCHED_ROWS = 2 * CAPACITY  # a longer log is searched in an excerpt and in block means, and refined on all its rows
 PIECE_ROWS = 8 * CAPACITY  # are worked on at once
@@ -84,6 +85,7 @@ def _known_piece(samples: Samples, i: int) -> Piece:
 
 def fit_output(samples: Samples, i: int, kept: Codes) -> Fit:
     """`kept` is the rows that show most."""
+    announce("Fitting the curves of output %d of %d", i + 1, samples.x.shape[1])
     rows, columns, pieces = len(samples.x), felt_columns(samples, i), pieces_of(samples, i)
     if rows <= SEARCHED_ROWS:
         return search(pieces[0], columns)

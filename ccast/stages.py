@@ -1,0 +1,5 @@
+"""Where a long fit says what it is doing."""
+
+import logging
+
+announce = logging.getLogger("ccast.stages").info
