@@ -8,12 +8,16 @@ import numpy as np
 
 from ccast.identification.cleaning.stretches import LeftOut, covered
 from ccast.logs import Log
+from ccast.logs.feedback import find_feedback
 
 DATES = 1e8, 1e10  # seconds since 1970, between which a log's times are taken for dates
 
 
 def sound_part(log: Log, left_out: Sequence[LeftOut]) -> Log:
-    """With a new run after each gap, and no reading where a sensor had stopped."""
+    """With a new run after each gap, and no reading where a sensor had stopped.
+
+    A doubt about the order within a row goes too, if it came from those stretches.
+    """
     if not left_out:
         return log
     x = log.x.copy()
@@ -23,7 +27,9 @@ def sound_part(log: Log, left_out: Sequence[LeftOut]) -> Log:
     kept = np.flatnonzero(~covered([each for each in left_out if each.whole_rows], len(log)))
     starts = np.flatnonzero(np.isin(kept, log.starts) | (np.diff(kept, prepend=-2) > 1))
     sig, time = (None if column is None else column[kept] for column in (log.sig, log.time))
-    return replace(log, x=x[kept], u=log.u[kept], sig=sig, time=time, starts=tuple(starts.tolist()))
+    sound = replace(log, x=x[kept], u=log.u[kept], sig=sig, time=time, starts=tuple(starts.tolist()))
+    run = np.searchsorted(starts, np.arange(len(kept)), side="right")
+    return replace(sound, caution=None) if log.caution and not find_feedback(sound.x, sound.u, run) else sound
 
 
 def when(stretch: LeftOut, log: Log) -> str:
