@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from ccast.forecaster import Forecast, Forecaster, Model
     from ccast.known import Known
     from ccast.logs import read_log
-    from ccast.method.model import CCast
+    from ccast.model import CCast
     from ccast.rivals.arx import ARX
     from ccast.rivals.orbitmap import OrbitMap
     from ccast.rivals.persistence import Persistence

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from ccast.forecaster import Model
 
 MODELS = {
-    "ccast": "ccast.method.model:CCast",
+    "ccast": "ccast.model:CCast",
     "persistence": "ccast.rivals.persistence:Persistence",
     "arx": "ccast.rivals.arx:ARX",
     "orbitmap": "ccast.rivals.orbitmap:OrbitMap",
@@ -55,6 +55,6 @@ def model_from_state(state: dict[str, Any], equations: Any = None) -> "Model":
 
     if equations is None:
         return Model.from_state(state)
-    from ccast.method.model import CCast
+    from ccast.model import CCast
 
     return CCast.from_state(state, equations)

@@ -11,7 +11,7 @@ from ccast.forecaster import Forecast
 from ccast.rows import Array, Codes
 
 if TYPE_CHECKING:
-    from ccast.compiled.rollouts import Workspace
+    from ccast.rollouts.rollouts import Workspace
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,7 +101,7 @@ def is_curved(model: object) -> bool:
 
 
 class CompiledRollout(Protocol):
-    """One thread's means to roll out plans from inside a kernel, by `ccast.compiled.rollouts.roll`."""
+    """One thread's means to roll out plans from inside a kernel, by `ccast.rollouts.rollouts.roll`."""
 
     def workspace(self, sig: Any) -> "Workspace":
         """What `roll` takes, brought up to the model's last row. It is the same object until the model is rebuilt."""

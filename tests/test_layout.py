@@ -52,3 +52,25 @@ def test_every_library_that_is_imported_is_declared_once():
     libraries = {name for package in LAYERS for name in imported(package)} - sys.stdlib_module_names - set(LAYERS)
     providers = packages_distributions()
     assert {name for name in libraries if declared.keys().isdisjoint(map(distribution, providers[name]))} == set()
+
+
+def test_the_folders_of_ccast_import_one_way():
+    """In the order of the table in docs/architecture.md."""
+    table = (ROOT / "docs/architecture.md").read_text("utf-8").partition("| In `mpc/`")[0]
+    order = re.findall(r"`(\w+)/`", table.partition("| In `ccast/` |")[2])
+    assert sorted(order) == sorted(path.parent.name for path in ROOT.glob("ccast/*/__init__.py"))
+    upward = []
+    for place, folder in enumerate(order):
+        for path in (ROOT / "ccast" / folder).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_bytes())):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                    homes = [f"{prefix}{alias.name}.".split(".")[:2] for alias in node.names]
+                    upward += [(path, home) for top, home in homes if top == "ccast" and home in order[place + 1 :]]
+    assert not upward
+
+
+def test_a_public_class_name_has_one_meaning():
+    sources = [path for package in LAYERS for path in (ROOT / package).rglob("*.py")]
+    names = Counter(name for path in sources for name in re.findall(r"^class ([A-Z]\w*)", path.read_text("utf-8"), re.M))
+    assert [name for name, count in names.items() if count > 1] == []

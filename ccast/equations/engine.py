@@ -11,11 +11,11 @@ from ccast.equations.filtering import Filter, Path
 from ccast.equations.modules import EquationRegime
 from ccast.equations.plant import Slopes, propagate
 from ccast.forecaster import Forecast
-from ccast.method.dynamics import LIMIT
 from ccast.method.engine import MIN_T_RATIO, NOISE_CHANGE
-from ccast.method.settings import Settings
-from ccast.method.window import CODE, NEWEST, REGIME, TICKS, Window, write_row
 from ccast.planning import Batch, LocalModel
+from ccast.regimes.dynamics import LIMIT
+from ccast.regimes.settings import Settings
+from ccast.regimes.window import CODE, NEWEST, REGIME, TICKS, Window, write_row
 from ccast.rows import Array, Codes
 
 

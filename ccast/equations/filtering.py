@@ -14,13 +14,13 @@ from scipy.linalg import block_diag
 from ccast.equations.noise import Noise, felt_variances
 from ccast.equations.plant import Plant, Slopes, side_by_side
 from ccast.equations.solver import differentiate
-from ccast.filtering import observing
 from ccast.filtering.disturbance import LEVEL
 from ccast.filtering.least_squares import NOISE_FLOOR, NOISE_MEMORY, next_noise
 from ccast.identification.linear import JUMP_THRESHOLD
-from ccast.method.assembly import MIN_LEVEL_GAIN, lags_of
-from ccast.method.tables import OUTPUT
 from ccast.neural.filtering import INPUT_LIKENESS, START_ITERATIONS
+from ccast.regimes import observing
+from ccast.regimes.assembly import MIN_LEVEL_GAIN, lags_of
+from ccast.regimes.tables import OUTPUT
 from ccast.rows import Array, Codes
 
 STEP_INTERVAL = 16  # ticks of coasting between checks of the solver's step

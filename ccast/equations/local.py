@@ -8,11 +8,11 @@ from ccast.equations.filtering import Filter, Fitted
 from ccast.equations.plant import Plant, Slopes
 from ccast.equations.solver import differentiate
 from ccast.inspection.local import steady_gain, with_outputs
-from ccast.method.assembly import MIN_LEVEL_GAIN
-from ccast.method.dynamics import step_response
 from ccast.neural.operating_point import NEWTON_STEPS, SINGULAR
-from ccast.neural.tables import DRAW_SHARE
 from ccast.planning import LocalModel
+from ccast.regimes.assembly import MIN_LEVEL_GAIN
+from ccast.regimes.dynamics import step_response
+from ccast.regimes.ode import DRAW_SHARE
 from ccast.rows import Array
 
 DRAWS = 16  # from the posterior, for a standard error

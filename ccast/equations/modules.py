@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ccast.equations.filtering import Fitted
 from ccast.equations.local import Point
-from ccast.method.regime import checked_inputs, control_system
+from ccast.regimes.module import checked_inputs, control_system
 from ccast.rows import inputs_at
 
 if TYPE_CHECKING:

@@ -16,9 +16,9 @@ from ccast.equations.regime import Field, Region, Remainder
 from ccast.equations.solver import MOST_SUBSTEPS, Solver
 from ccast.filtering.disturbance import Component, Disturbance
 from ccast.method.schema import OUTPUT_KEYS, require_shapes, require_within
-from ccast.method.settings import Settings
-from ccast.method.tables import OUTPUT
-from ccast.method.window import CODE, REGIME
+from ccast.regimes.settings import Settings
+from ccast.regimes.tables import OUTPUT
+from ccast.regimes.window import CODE, REGIME
 from ccast.rows import MAX_LABELS, Array, Layout
 from ccast.schema import pack, pack_records, restore, same, unpack, unpack_records
 from ccast.storage import State

@@ -27,9 +27,9 @@ from ccast.inspection.summary import (
     describe_disturbance,
     read_step,
 )
-from ccast.method.assembly import Upsets
-from ccast.method.window import REGIME, START
-from ccast.neural.tables import DRAW_SHARE
+from ccast.regimes.assembly import Upsets
+from ccast.regimes.ode import DRAW_SHARE
+from ccast.regimes.window import REGIME, START
 from ccast.rows import Array
 
 VAGUE_SHARE = (

@@ -8,7 +8,7 @@ from ccast.filtering.change_tests import INNOVATION_THRESHOLD
 from ccast.identification.linear import Linear
 from ccast.identification.replay import replay
 from ccast.identification.selection import Validation
-from ccast.method.tables import Tables
+from ccast.regimes.tables import Tables
 from ccast.rows import Mask
 
 TRIAL_ROWS = 1200  # at most

@@ -7,11 +7,10 @@ from ccast.identification.curves.fitting import felt_columns, piece_of
 from ccast.identification.curves.likelihood import Piece
 from ccast.identification.curves.search import search
 from ccast.identification.samples import Samples
-from ccast.method.window import CAPACITY
+from ccast.regimes.window import CAPACITY
 from ccast.rows import Array, Codes, Mask
 
 INDEPENDENT = 0.1  # the share of an input's movement that must be its own, for a log to show its effect
-AMPLE = 0.3  # from this share on, feedback is no reason for doubt
 ORDER = 6  # of the vector autoregression, at most
 ROWS_PER_WEIGHT = 5  # at least
 SHORTEST, LONGEST = 200, 1000  # ticks over which an input's movement is traced to its sources
@@ -53,11 +52,6 @@ def independence(samples: Samples) -> Array:
         horizon = int(np.clip(TRACED * len(values), SHORTEST, LONGEST))
         share[moving[answering]] = _own_share(weights, shocks, p, horizon)[answering]
     return share
-
-
-def credit(share: Array) -> Array:
-    """How much of its t-ratio an effect keeps, given its input's `independence`: about a tenth at INDEPENDENT."""
-    return np.clip(share / AMPLE, 1e-3, 1.0) ** 2
 
 
 def led(samples: Samples) -> Mask:

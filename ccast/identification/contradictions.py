@@ -10,7 +10,7 @@ from ccast.identification.curves.reading import read_step
 from ccast.identification.samples import Samples
 from ccast.identification.selection import MIN_LOG_ODDS
 from ccast.known import Known
-from ccast.method.window import excerpt
+from ccast.regimes.window import excerpt
 
 TOLERANCE = 0.1  # of a figure, by which it may lie outside its statement; a time gets half a tick more
 SETTLING_LAGS = 8

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccast.filtering.constraints import Constraints
 from ccast.filtering.disturbance import LEVEL, START, Component, Disturbance
 from ccast.identification.curves import posterior
 from ccast.identification.curves.fitting import knowing, pieces_of
@@ -13,10 +12,11 @@ from ccast.identification.linear import set_outputs
 from ccast.identification.regimes import finding
 from ccast.identification.replay import replay
 from ccast.identification.samples import Samples
-from ccast.method.assembly import assemble
 from ccast.method.engine import Engine
-from ccast.method.settings import Settings
-from ccast.method.tables import Tables
+from ccast.regimes.assembly import assemble
+from ccast.regimes.constraints import Constraints
+from ccast.regimes.settings import Settings
+from ccast.regimes.tables import Tables
 from ccast.rows import Array
 
 OUTPUT_SCALE = 10.0  # in x_scale

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccast.filtering.constraints import Constraints
 from ccast.filtering.disturbance import START
 from ccast.identification import causality
 from ccast.identification.adaptation import adapt
@@ -17,11 +16,12 @@ from ccast.identification.curves.fitting import PIECE_ROWS, Curves, fit_curves
 from ccast.identification.linear import Linear, choose_linear
 from ccast.identification.replay import replay
 from ccast.identification.samples import Samples
-from ccast.method.assembly import noise_of
 from ccast.method.engine import Engine
-from ccast.method.settings import Settings
-from ccast.method.tables import Tables
-from ccast.method.window import REGIME, cut_out, excerpt
+from ccast.regimes.assembly import noise_of
+from ccast.regimes.constraints import Constraints
+from ccast.regimes.settings import Settings
+from ccast.regimes.tables import Tables
+from ccast.regimes.window import REGIME, cut_out, excerpt
 from ccast.rows import Array, Codes
 from ccast.stages import announce
 from ccast.storage import State

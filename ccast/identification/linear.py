@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ccast.filtering.constraints import Constraints
 from ccast.filtering.disturbance import Disturbance, Shape
 from ccast.identification import regression
 from ccast.identification.curves.likelihood import Piece
@@ -18,11 +17,13 @@ from ccast.identification.curves.search import search_disturbance
 from ccast.identification.regimes import finding, order
 from ccast.identification.samples import Samples
 from ccast.identification.selection import FOLDS, Validation, folds
-from ccast.method.assembly import Element, Equation, Upsets, assemble
-from ccast.method.dynamics import jacobian
-from ccast.method.settings import Settings
-from ccast.method.switcher import Switcher
-from ccast.method.tables import Lags, Readouts, Tables
+from ccast.regimes.assembly import Element, Equation, Upsets, assemble
+from ccast.regimes.constraints import Constraints
+from ccast.regimes.dynamics import jacobian
+from ccast.regimes.settings import Settings
+from ccast.regimes.switcher import Switcher
+from ccast.regimes.tables import Lags, Readouts, Tables
+from ccast.regimes.weights import load_size
 from ccast.rows import Array, Codes, Mask
 
 BLOCK = 64  # rows that are held back together, at most
@@ -79,7 +80,7 @@ class Linear:
         samples, readouts = self.samples, self.readouts
         errors = samples.x[:, i] - regression.estimates(readouts.weights[:, [i]], self._states, self.regime)[:, 0]
         errors /= np.sqrt(self._relative_noise(readouts)[self.regime, i])
-        sizes = [regression.load_size(self.lags, weights)[i] for weights in readouts.weights]
+        sizes = [load_size(self.lags, weights)[i] for weights in readouts.weights]
         disturbance = disturbance_of(errors, samples.weight[:, i] > 0, self.thorough)
         if any(0 < each.time < FEEDBACK_REACH for each in disturbance.components):
             disturbance = disturbance_of(errors, samples.weight[:, i] > 0, thorough=False)

@@ -6,11 +6,11 @@ import numpy as np
 
 from ccast.compiled.compiling import kernel
 from ccast.method import generator
-from ccast.method.tables import RECENT, Tables
 from ccast.method.tick import tick
-from ccast.method.window import CODE, START
 from ccast.neural import generator as neural_generator
-from ccast.neural.tables import Ode
+from ccast.regimes.ode import Ode
+from ccast.regimes.tables import RECENT, Tables
+from ccast.regimes.window import CODE, START
 from ccast.rows import Array, Codes
 
 HORIZONS = np.array([1, 4, 16, 64, 256, 1024])  # the distances ahead at which forecasts are checked

@@ -11,11 +11,11 @@ from ccast.identification.linear import LAGS_PRICE, disturbance_of, set_outputs,
 from ccast.identification.regimes.finding import HIDDEN_PRICE
 from ccast.identification.replay import replay
 from ccast.identification.samples import Samples
-from ccast.method.assembly import noise_of, with_disturbance
 from ccast.method.engine import Engine
-from ccast.method.settings import Settings
-from ccast.method.tables import Tables
-from ccast.method.window import REGIME
+from ccast.regimes.assembly import noise_of, with_disturbance
+from ccast.regimes.settings import Settings
+from ccast.regimes.tables import Tables
+from ccast.regimes.window import REGIME
 from ccast.threads import one_thread
 
 ENOUGH = 2000  # rows; a model of fewer gains from more, whatever its errors

@@ -8,10 +8,10 @@ import numpy as np
 from ccast.compiled.compiling import kernel
 from ccast.filtering.gate import WILD
 from ccast.known import Known
-from ccast.method.assembly import Element, lags_of
-from ccast.method.dynamics import at_rest
-from ccast.method.tables import Lags
-from ccast.method.window import CODE, START, TICKS
+from ccast.regimes.assembly import Element, lags_of
+from ccast.regimes.dynamics import at_rest
+from ccast.regimes.tables import Lags
+from ccast.regimes.window import CODE, START, TICKS
 from ccast.rows import Array, Codes, Mask, held
 
 FEWEST_READINGS = 20  # to tell what is ordinary

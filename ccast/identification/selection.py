@@ -10,7 +10,7 @@ import numpy as np
 
 from ccast.identification.replay import HORIZONS, replay
 from ccast.identification.samples import RESOLUTION, Samples
-from ccast.method.tables import Tables
+from ccast.regimes.tables import Tables
 from ccast.rows import Array, Codes, Mask
 
 MIN_LOG_ODDS = 8.0

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ccast.inspection.network_gains import drawn_points
-from ccast.method.assembly import MIN_LEVEL_GAIN, SETTLING_TICKS
 from ccast.method.engine import Engine
-from ccast.method.tables import Tables
 from ccast.neural.operating_point import OperatingPoint
-from ccast.neural.tables import DRAW_SHARE, Ode, parts
 from ccast.planning import LocalModel
+from ccast.regimes.assembly import MIN_LEVEL_GAIN, SETTLING_TICKS
+from ccast.regimes.ode import DRAW_SHARE, Ode, parts
+from ccast.regimes.tables import Tables
 from ccast.rows import Array, Codes
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ccast.neural.dynamics import Network
 from ccast.neural.operating_point import OperatingPoint
-from ccast.neural.tables import Ode, Training
+from ccast.regimes.network import Network
+from ccast.regimes.ode import Ode, Training
 from ccast.rows import Array
 
 QUANTILES = np.linspace(0.05, 0.95, 7)  # of each input, at which the gains are compared

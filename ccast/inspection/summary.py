@@ -6,23 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccast.compiled.responses import free_run
 from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, Component
-from ccast.identification import regression
-from ccast.identification.causality import credit
 from ccast.identification.cleaning.stretches import LeftOut
 from ccast.identification.contradictions import Contradiction
 from ccast.identification.curves.reading import read_step
 from ccast.inspection import network_gains
 from ccast.inspection.parameters import EquationsSummary
-from ccast.method import dynamics
-from ccast.method.assembly import Upsets
 from ccast.method.engine import MIN_T_RATIO, Engine
-from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
-from ccast.method.tables import INTEGRATOR_RATE, Lags
-from ccast.method.window import CODE, REGIME, START
 from ccast.neural.operating_point import OperatingPoint
-from ccast.neural.tables import DRAW_SHARE
+from ccast.regimes import dynamics
+from ccast.regimes.assembly import Upsets
+from ccast.regimes.ode import DRAW_SHARE
+from ccast.regimes.switcher import AGE, LABEL, LEAF, Switcher
+from ccast.regimes.tables import INTEGRATOR_RATE, Lags
+from ccast.regimes.weights import credit, gain_errors, t_ratios
+from ccast.regimes.window import CODE, REGIME, START
+from ccast.rollouts.responses import free_run
 from ccast.rows import Array, Layout
 
 FEWEST_TICKS, SETTLING_LAGS = 3000, 16
@@ -213,8 +212,8 @@ def _linear_responses(engine: Engine, regime: int) -> _Responses:
         for i, curve in enumerate(free_run(lags, weights, step).T):
             scaled_gain, lag[i, j], dead[i, j] = read_step(curve)
             gain[i, j] = scaled_gain * lags.scale[i] / lags.scale[p + j]
-    error = regression.gain_errors(lags, weights, readouts.cov[regime], m) / credit(readouts.independence[regime, :m])
-    faint = regression.t_ratios(lags, readouts, m)[regime] < MIN_T_RATIO
+    error = gain_errors(lags, weights, readouts.cov[regime], m) / credit(readouts.independence[regime, :m])
+    faint = t_ratios(lags, readouts, m)[regime] < MIN_T_RATIO
     unknown = faint & np.isinf(gain)
     gain[unknown] = 0.0
     error[unknown] = np.inf

@@ -5,18 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ccast.compiled import linear_rollouts, neural_rollouts, responses
 from ccast.compiled.dispatch import direct
 from ccast.forecaster import Forecast
-from ccast.identification import regression
-from ccast.method import generator, switcher
-from ccast.method.assembly import Upsets
+from ccast.method import generator
 from ccast.method.estimator import Estimator
-from ccast.method.settings import Settings
-from ccast.method.tables import Tables
-from ccast.method.window import CODE, NEWEST
 from ccast.neural import generator as neural_generator
-from ccast.neural.tables import Training
+from ccast.regimes import switcher
+from ccast.regimes.assembly import Upsets
+from ccast.regimes.ode import Training
+from ccast.regimes.settings import Settings
+from ccast.regimes.tables import Tables
+from ccast.regimes.weights import t_ratios
+from ccast.regimes.window import CODE, NEWEST
+from ccast.rollouts import linear_rollouts, neural_rollouts, responses
 from ccast.rows import Array, Codes
 
 if TYPE_CHECKING:
@@ -132,14 +133,14 @@ class Engine(Estimator):
         """As `Plannable.excitation`."""
         if self.training is not None:
             return self.training.excitation.copy()
-        ratios = regression.t_ratios(self.tables.lags, self.tables.readouts, self.inputs).max(axis=(0, 1))
+        ratios = t_ratios(self.tables.lags, self.tables.readouts, self.inputs).max(axis=(0, 1))
         ratios[[each.input for each in self.settings.known if each.has_effect and each.fixes_gain]] = np.inf
         return ratios
 
     def modules(self) -> "list[nn.Module]":
         """Copies of the regimes."""
-        from ccast.method.regime import Latent, Regime
         from ccast.neural.regime import NeuralRegime
+        from ccast.regimes.module import Latent, Regime
 
         lags, readouts, ode = self.tables.lags, self.tables.readouts, copy.deepcopy(self.tables.ode)
         if ode is not None:

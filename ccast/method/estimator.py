@@ -4,16 +4,16 @@ import numpy as np
 
 from ccast.compiled.dispatch import direct
 from ccast.filtering.change_tests import LIKELIHOOD_THRESHOLD
-from ccast.filtering.constraints import Constraints
-from ccast.identification import regression
-from ccast.identification.regimes import guards
 from ccast.method import tick
 from ccast.method.hypotheses import Evidence, Explanation
-from ccast.method.settings import Settings
-from ccast.method.switcher import LABEL, can_split, split_cell, switch
-from ccast.method.tables import RECENT, Readouts, Tables
-from ccast.method.window import CODE, REGIME, TICKS, Window
-from ccast.neural.tables import with_regime
+from ccast.regimes import guards
+from ccast.regimes.constraints import Constraints
+from ccast.regimes.ode import with_regime
+from ccast.regimes.settings import Settings
+from ccast.regimes.switcher import LABEL, can_split, split_cell, switch
+from ccast.regimes.tables import RECENT, Readouts, Tables
+from ccast.regimes.weights import offspring_prior
+from ccast.regimes.window import CODE, REGIME, TICKS, Window
 from ccast.rows import Array, Codes
 
 PROOF = 12  # rows that must speak for a new regime that nothing announces
@@ -158,7 +158,7 @@ class Estimator:
         cov = old.readouts.cov[relative].copy()
         for i in range(len(noise) if old.ode is None else 0):
             if explanations is None:
-                cov[i] = regression.offspring_prior(old.lags, old.readouts, relative, i)
+                cov[i] = offspring_prior(old.lags, old.readouts, relative, i)
             else:
                 cov[i], noise[i] = explanations[i].cov, explanations[i].noise
         regime = self._free_slot(relative)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ccast.compiled.compiling import allocating_part, kernel, part
 from ccast.filtering import kalman
-from ccast.method.dynamics import LIMIT, bounded, impulse, step
-from ccast.method.switcher import Switcher, signal_ahead, switch
-from ccast.method.tables import Belief, Lags, Noise, Readouts, Stream, Tables
+from ccast.regimes.dynamics import LIMIT, bounded, impulse, step
+from ccast.regimes.switcher import Switcher, signal_ahead, switch
+from ccast.regimes.tables import Belief, Lags, Noise, Readouts, Stream, Tables
 from ccast.rows import Array, Codes
 
 

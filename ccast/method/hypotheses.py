@@ -10,8 +10,8 @@ import numpy as np
 
 from ccast.filtering.disturbance import System
 from ccast.filtering.whitening import Whitened, whiten
-from ccast.identification import regression
-from ccast.method.tables import RECENT, Tables
+from ccast.regimes.tables import RECENT, Tables
+from ccast.regimes.weights import offspring_prior, posterior
 from ccast.rows import Array
 
 DEGREES = 4  # of freedom, of the belief in a regime's size of noise
@@ -61,7 +61,7 @@ class Evidence:
     def of_offspring(self, relative: int) -> list[Explanation]:
         """A new regime, which starts from its relative and is free to move in the ways that regimes differ."""
         lags, readouts = self._tables.lags, self._tables.readouts
-        priors = [regression.offspring_prior(lags, readouts, relative, i) for i in self._outputs]
+        priors = [offspring_prior(lags, readouts, relative, i) for i in self._outputs]
         return [self._explain(i, self._changed[i], relative, priors[i]) for i in self._outputs]
 
     def _filtered(self, i: int, at_onset: Array, process: Array | float) -> Whitened:
@@ -104,7 +104,7 @@ class Evidence:
         residual = x - s @ weights
         factor = readouts.noise[regime, i] / usual
         prior = readouts.cov[regime, i] if prior is None else prior
-        change, cov, log_evidence = regression.posterior(prior, s.T @ s, s.T @ residual, factor)
+        change, cov, log_evidence = posterior(prior, s.T @ s, s.T @ residual, factor)
         explained = change @ s.T @ residual / factor
         squares = max(residual @ residual / factor - explained, 0.0)
         count = np.count_nonzero(~np.isnan(self._tables.stream.recent_x[self._rows, i]))

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccast.filtering.disturbance import Component, Disturbance, Shape
-from ccast.method.assembly import Upsets
 from ccast.method.engine import Engine
-from ccast.method.settings import Settings
-from ccast.method.switcher import AGE, GUARD, LEAF, Switcher
-from ccast.method.tables import CLOCK, OUTPUT, Belief, Lags, Noise, Readouts, Stream, Tables, Work
-from ccast.method.window import CODE, REGIME
-from ccast.neural.dynamics import Network
-from ccast.neural.tables import Ode, Training, parts
+from ccast.regimes.assembly import Upsets
+from ccast.regimes.network import Network
+from ccast.regimes.ode import Ode, Training, parts
+from ccast.regimes.settings import Settings
+from ccast.regimes.switcher import AGE, GUARD, LEAF, Switcher
+from ccast.regimes.tables import CLOCK, OUTPUT, Belief, Lags, Noise, Readouts, Stream, Tables, Work
+from ccast.regimes.window import CODE, REGIME
 from ccast.rows import MAX_LABELS, Layout
 from ccast.schema import Keys, pack, pack_records, same, unpack, unpack_records
 from ccast.storage import State

@@ -8,15 +8,16 @@ import math
 from typing import Any
 
 from ccast.compiled.compiling import lean, part
-from ccast.filtering import change_tests, kalman, least_squares, observing
+from ccast.filtering import change_tests, kalman, least_squares
 from ccast.filtering.gate import ABSURD
-from ccast.filtering.observing import SIGNATURE_MEMORY, UNUSED, Innovation, Output
-from ccast.method.dynamics import advance, at_rest, bounded
-from ccast.method.switcher import Switcher, switch
-from ccast.method.tables import RECENT, Belief, Lags, Noise, Readouts, Stream, Tables, Work
-from ccast.method.window import CODE, REGIME, START, TICKS, write_row
 from ccast.neural import filtering
-from ccast.neural.tables import Ode, parts
+from ccast.regimes import observing
+from ccast.regimes.dynamics import advance, at_rest, bounded
+from ccast.regimes.observing import SIGNATURE_MEMORY, UNUSED, Innovation, Output
+from ccast.regimes.ode import Ode, parts
+from ccast.regimes.switcher import Switcher, switch
+from ccast.regimes.tables import RECENT, Belief, Lags, Noise, Readouts, Stream, Tables, Work
+from ccast.regimes.window import CODE, REGIME, START, TICKS, write_row
 from ccast.rows import Array
 
 PARAMETER_VARIANCE_RATE = 0.1  # per tick

@@ -10,9 +10,9 @@ import numpy as np
 
 from ccast.compiled.compiling import allocating_part, part
 from ccast.filtering import kalman
-from ccast.method.tables import Belief, Noise
-from ccast.neural.dynamics import STAGES, Trace, beyond_box, differentiate, new_trace, read_out, step, step_jacobian
-from ccast.neural.tables import Ode, parts
+from ccast.regimes.network import STAGES, Trace, beyond_box, differentiate, new_trace, read_out, step, step_jacobian
+from ccast.regimes.ode import Ode, parts
+from ccast.regimes.tables import Belief, Noise
 from ccast.rows import Array
 
 EXTRAPOLATION_ERROR = 0.5  # the standard deviation of what happens beyond the logged region, as a share of itself

@@ -7,11 +7,11 @@ import numpy as np
 
 from ccast.compiled.compiling import allocating_part, inlined_part, kernel, part
 from ccast.filtering import kalman
-from ccast.method.switcher import Switcher, signal_ahead, switch
-from ccast.method.tables import Belief, Noise, Stream, Tables
-from ccast.neural.dynamics import LIMIT, beyond_box
 from ccast.neural.filtering import EXTRAPOLATION_ERROR, Scratch, advance, linearise, new_scratch
-from ccast.neural.tables import Ode, parts
+from ccast.regimes.network import LIMIT, beyond_box
+from ccast.regimes.ode import Ode, parts
+from ccast.regimes.switcher import Switcher, signal_ahead, switch
+from ccast.regimes.tables import Belief, Noise, Stream, Tables
 from ccast.rows import Array, Codes
 
 

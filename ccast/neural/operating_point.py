@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccast.compiled.compiling import kernel
-from ccast.neural.dynamics import STAGES, Network, differentiate, new_trace, read_out, step, step_jacobian
-from ccast.neural.tables import Ode
+from ccast.regimes.network import STAGES, Network, differentiate, new_trace, read_out, step, step_jacobian
+from ccast.regimes.ode import Ode
 from ccast.rows import Array
 
 NEWTON_STEPS = 40

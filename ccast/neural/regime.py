@@ -6,10 +6,10 @@ import torch
 import torchdiffeq
 from torch import Tensor, nn
 
-from ccast.method.regime import checked_inputs, control_system
-from ccast.neural.dynamics import Network
 from ccast.neural.operating_point import OperatingPoint
-from ccast.neural.tables import Ode
+from ccast.regimes.module import checked_inputs, control_system
+from ccast.regimes.network import Network
+from ccast.regimes.ode import Ode
 from ccast.rows import inputs_at
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccast.forecaster import Model
-from ccast.method.window import CODE, START
+from ccast.regimes.window import CODE, START
 from ccast.rows import Array
 from ccast.storage import State
 

@@ -10,7 +10,7 @@ from ccast.identification import causality
 from ccast.identification.samples import Samples
 from ccast.identification.screening import screened
 from ccast.logs import Log
-from ccast.method.window import excerpt, tabulate
+from ccast.regimes.window import excerpt, tabulate
 from ccast.rows import Array, Layout
 from sim.logs.replay import Replay
 

@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 from streams import feed, noisy, rms, step_response, steps, two_lags
 
 from ccast import CCast
-from ccast.method.dynamics import step_response as step_responses
-from ccast.method.window import CAPACITY
+from ccast.regimes.dynamics import step_response as step_responses
+from ccast.regimes.window import CAPACITY
 from mpc import MPC, Problem
 
 

@@ -14,20 +14,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, signal
 
 from ccast import CCast
-from ccast.compiled import linear_rollouts, responses, rollouts
 from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, Component, Disturbance, Shape
-from ccast.identification import regression
 from ccast.identification.samples import Samples
 from ccast.inspection.local import local_model
-from ccast.method import dynamics, generator
-from ccast.method.assembly import Upsets, noise_of
+from ccast.method import generator
 from ccast.method.engine import Engine
 from ccast.method.gradient import Means
-from ccast.method.regime import Latent, Regime
-from ccast.method.settings import Settings
-from ccast.method.switcher import AGE, GUARD, LABEL, LEAF, Switcher, signal_ahead, switch
-from ccast.method.tables import Lags, Readouts, Tables, reads_all
-from ccast.method.window import CODE, tabulate
+from ccast.regimes import dynamics
+from ccast.regimes.assembly import Upsets, noise_of
+from ccast.regimes.module import Latent, Regime
+from ccast.regimes.settings import Settings
+from ccast.regimes.switcher import AGE, GUARD, LABEL, LEAF, Switcher, signal_ahead, switch
+from ccast.regimes.tables import Lags, Readouts, Tables, reads_all
+from ccast.regimes.weights import gain_errors, load_size
+from ccast.regimes.window import CODE, tabulate
+from ccast.rollouts import linear_rollouts, responses, rollouts
 from ccast.rows import MAX_LABELS, Layout
 
 DEPTH = 6  # every dead time is shorter
@@ -412,7 +413,7 @@ def test_the_error_of_a_steady_gain_is_the_covariance_passed_through_its_finite_
     slope = slopes(lambda readout: steady_gains(case, readout), readout, 1e-5).reshape(case.p, case.m, *readout.shape)
     slope = np.einsum("ijon,okn->ijok", slope, places(case.lags))
     expected = np.sqrt(np.einsum("ijok,okl,ijol->ij", slope, cov, slope))
-    assert_allclose(regression.gain_errors(case.lags, readout, cov, case.m), expected, rtol=1e-6)
+    assert_allclose(gain_errors(case.lags, readout, cov, case.m), expected, rtol=1e-6)
 
 
 def test_the_size_of_a_load_comes_from_the_states_that_a_long_hold_settles_at(case):
@@ -424,4 +425,4 @@ def test_the_size_of_a_load_comes_from_the_states_that_a_long_hold_settles_at(ca
             dynamics.advance(lags, s, v, 0)
         effect[:, j] = readout @ s
     expected = np.linalg.norm(np.column_stack([1 - np.diag(effect), effect[:, p:]]), axis=1)
-    assert_allclose(regression.load_size(lags, readout), expected, rtol=1e-6)
+    assert_allclose(load_size(lags, readout), expected, rtol=1e-6)

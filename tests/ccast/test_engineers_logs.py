@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from streams import noisy, rms, steps, two_lags
 
 from ccast import CCast
-from ccast.method.window import CAPACITY
+from ccast.regimes.window import CAPACITY
 
 
 def one_step(rows, at):

@@ -8,7 +8,7 @@ from scipy import linalg, signal, stats
 from ccast.filtering import change_tests, gate, kalman, least_squares
 from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, Component, Disturbance, Shape
 from ccast.filtering.whitening import whiten
-from ccast.method.tables import OUTPUT
+from ccast.regimes.tables import OUTPUT
 
 
 def record(fields, **values):

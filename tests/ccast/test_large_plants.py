@@ -7,8 +7,8 @@ from scipy import signal
 from ccast import CCast
 from ccast.identification.samples import Samples
 from ccast.identification.screening import screened
-from ccast.method.model import MOST_CHANNELS
-from ccast.method.window import tabulate
+from ccast.model import MOST_CHANNELS
+from ccast.regimes.window import tabulate
 from ccast.rows import Layout
 
 SIZE, ROWS = 9, 1200

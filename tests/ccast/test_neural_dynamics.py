@@ -8,17 +8,18 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
-from ccast.compiled import neural_rollouts, rollouts
 from ccast.identification.neural import noise, shooting, training
 from ccast.identification.neural.networks import Parameters, Solution, fenced
 from ccast.identification.neural.record import Record
 from ccast.identification.samples import Samples
 from ccast.method import tick
-from ccast.method.window import tabulate
-from ccast.neural import dynamics, generator
-from ccast.neural.dynamics import Network
+from ccast.neural import generator
 from ccast.neural.regime import NeuralRegime
-from ccast.neural.tables import Ode, parts
+from ccast.regimes import network as dynamics
+from ccast.regimes.network import Network
+from ccast.regimes.ode import Ode, parts
+from ccast.regimes.window import tabulate
+from ccast.rollouts import neural_rollouts, rollouts
 from ccast.rows import MAX_LABELS, Layout
 
 STATES, TAPS, OUTPUTS, REGIMES = 3, 3, 2, 2

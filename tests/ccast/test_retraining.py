@@ -11,8 +11,8 @@ from streams import feed, noisy, steps, two_lags
 from ccast import CCast
 from ccast.identification.identify import identify
 from ccast.identification.retraining import identify_if_needed
-from ccast.method.settings import Settings
-from ccast.method.window import NEWEST
+from ccast.regimes.settings import Settings
+from ccast.regimes.window import NEWEST
 from mpc.planning.learning import Learner
 
 ROWS = 1200

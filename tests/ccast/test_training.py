@@ -8,8 +8,8 @@ from scipy import signal
 from streams import noisy, step_response, steps, two_lags
 
 from ccast import CCast
-from ccast.method.regime import Latent, Regime
-from ccast.method.tables import Lags, reads_all
+from ccast.regimes.module import Latent, Regime
+from ccast.regimes.tables import Lags, reads_all
 
 
 def small_lags(rate=(2.0, 0.4, 0.1, 0.7), gain=(1.0, 0.8, 1.3, -0.6)):

@@ -27,8 +27,8 @@ from ccast.identification.neural.record import BLOCKS, MOST_REGIMES, regimes_by_
 from ccast.identification.retraining import ENOUGH
 from ccast.identification.samples import RESOLUTION, Samples
 from ccast.identification.selection import FOLDS, Validation, folds, mean_of
-from ccast.method.settings import Settings
-from ccast.method.window import NEWEST, REGIME, cut_out, excerpt
+from ccast.regimes.settings import Settings
+from ccast.regimes.window import NEWEST, REGIME, cut_out, excerpt
 from ccast.rows import Array, Codes
 from ccast.threads import one_thread
 

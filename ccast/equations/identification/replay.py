@@ -9,7 +9,7 @@ from ccast.equations.filtering import Filter, Fitted, project
 from ccast.equations.identification.shooting import Record
 from ccast.identification.replay import HORIZONS
 from ccast.identification.selection import Validation
-from ccast.method.window import CODE, START
+from ccast.regimes.window import CODE, START
 from ccast.rows import Array, Codes
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccast.method.window import CAPACITY, CODE, START, cut_out
+from ccast.regimes.window import CAPACITY, CODE, START, cut_out
 from ccast.rows import Array, Codes, Mask
 
 SHUTDOWN, FROZEN, PINNED, STUCK = "shutdown", "frozen", "pinned", "stuck"

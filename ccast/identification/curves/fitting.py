@@ -13,8 +13,8 @@ from ccast.identification.curves.search import search
 from ccast.identification.samples import Samples
 from ccast.identification.screening import screened
 from ccast.known import Known
-from ccast.method.assembly import Equation
-from ccast.method.window import CAPACITY, excerpt
+from ccast.regimes.assembly import Equation
+from ccast.regimes.window import CAPACITY, excerpt
 from ccast.rows import Array, Codes
 from ccast.stages import announce
 

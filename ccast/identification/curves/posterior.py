@@ -17,8 +17,8 @@ from ccast.filtering.whitening import whiten
 from ccast.identification.curves.likelihood import ECHOES, Fit, Piece, echoes
 from ccast.identification.curves.paths import Path, prompt_share, through_lag
 from ccast.identification.curves.priors import DEFAULT_LAG, SHORTEST_LAG
-from ccast.method.assembly import Element, Equation, Upsets
-from ccast.method.tables import INTEGRATOR_RATE
+from ccast.regimes.assembly import Element, Equation, Upsets
+from ccast.regimes.tables import INTEGRATOR_RATE
 from ccast.rows import Array
 
 WEIGHT_PRIOR = 30.0  # standard deviation of a fitted weight, in output scales per input scale

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccast.method import dynamics
+from ccast.regimes import dynamics
 from ccast.rows import Array
 
 RUNAWAY = 10.0  # output scales, for a step of one input scale; such a response has its direction by then

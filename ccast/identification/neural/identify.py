@@ -15,13 +15,13 @@ from ccast.identification.neural.training import posterior_draws, train
 from ccast.identification.replay import replay
 from ccast.identification.samples import Samples
 from ccast.identification.selection import WARM_UP, Validation, mean_of
-from ccast.method.assembly import Upsets
 from ccast.method.engine import Engine
-from ccast.method.switcher import switch
-from ccast.method.tables import Tables
-from ccast.method.window import CAPACITY, REGIME
-from ccast.neural.dynamics import Network
-from ccast.neural.tables import DRAW_SHARE, Training
+from ccast.regimes.assembly import Upsets
+from ccast.regimes.network import Network
+from ccast.regimes.ode import DRAW_SHARE, Training
+from ccast.regimes.switcher import switch
+from ccast.regimes.tables import Tables
+from ccast.regimes.window import CAPACITY, REGIME
 from ccast.rows import Array, Codes
 
 FEWEST_ROWS = 400

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ccast.neural.dynamics import Network
+from ccast.regimes.network import Network
 from ccast.rows import Array
 
 # The prior's standard deviations. All but INNER_SPREAD are shares of the usual size of the network's value.

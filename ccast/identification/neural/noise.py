@@ -10,10 +10,10 @@ from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.identification.neural.record import Record
 from ccast.identification.replay import replay
 from ccast.identification.selection import WARM_UP
-from ccast.method.assembly import lags_of
-from ccast.method.tables import Noise, Readouts, Tables
-from ccast.method.window import START
-from ccast.neural.tables import Ode, parts
+from ccast.regimes.assembly import lags_of
+from ccast.regimes.ode import Ode, parts
+from ccast.regimes.tables import Noise, Readouts, Tables
+from ccast.regimes.window import START
 from ccast.rows import Array
 
 TUNING_ROWS = 2500  # the latest

@@ -8,10 +8,10 @@ import numpy as np
 from ccast.identification.neural.shooting import Pieces
 from ccast.identification.samples import Samples
 from ccast.identification.selection import FOLDS, folds
-from ccast.method import dynamics
-from ccast.method.dynamics import step_response
-from ccast.method.switcher import Switcher, split_cell
-from ccast.method.tables import Lags, Readouts
+from ccast.regimes import dynamics
+from ccast.regimes.dynamics import step_response
+from ccast.regimes.switcher import Switcher, split_cell
+from ccast.regimes.tables import Lags, Readouts
 from ccast.rows import MAX_LABELS, Array, Codes, Mask
 
 BLOCKS = 16  # the rows are cut into so many, and one fold of them is held back

@@ -15,8 +15,8 @@ from ccast.identification.neural.subspace import Subspace, linear_parts
 from ccast.identification.neural.training import Simulation, train
 from ccast.identification.replay import replay
 from ccast.identification.selection import Validation
-from ccast.method.tables import Tables
-from ccast.neural.tables import Ode
+from ccast.regimes.ode import Ode
+from ccast.regimes.tables import Tables
 from ccast.rows import Array
 
 LONG, SHORT = 512, 16  # ticks in a piece; an unstable plant can only be simulated for a short while

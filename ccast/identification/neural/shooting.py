@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccast.compiled.compiling import kernel, part
-from ccast.neural.dynamics import STAGES, Network, Trace, differentiate, new_trace, read_out, step, step_jacobian
+from ccast.regimes.network import STAGES, Network, Trace, differentiate, new_trace, read_out, step, step_jacobian
 from ccast.rows import Array, Codes, Mask
 
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from ccast.identification import regression
 from ccast.identification.regimes import partition
-from ccast.identification.regimes.guards import learn_guard
 from ccast.identification.regimes.segmentation import WORTH, Segmenter, deviance
 from ccast.identification.regression import Readout
 from ccast.identification.samples import Samples
-from ccast.method.settings import Settings
-from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
-from ccast.method.tables import Lags
+from ccast.regimes.guards import learn_guard
+from ccast.regimes.settings import Settings
+from ccast.regimes.switcher import AGE, LABEL, LEAF, Switcher
+from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes
 
 HIDDEN = 8  # regimes that may share one cell

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ccast.identification.samples import RESOLUTION, Samples
-from ccast.method.assembly import Element, Equation
-from ccast.method.tables import Lags
+from ccast.regimes.assembly import Element, Equation
+from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes
 
 FAST = 4.0  # per tick; such a state is its channel's last value, to within 2%

@@ -9,8 +9,9 @@ import numpy as np
 from ccast.identification import regression
 from ccast.identification.regression import Readout
 from ccast.identification.samples import RESOLUTION, Samples
-from ccast.method.switcher import AGE, LABEL, LEAF, Switcher
-from ccast.method.tables import Lags
+from ccast.regimes.switcher import AGE, LABEL, LEAF, Switcher
+from ccast.regimes.tables import Lags
+from ccast.regimes.weights import directions
 from ccast.rows import Array, Codes, Mask
 
 PRICE = 14.0  # log evidence that a cut must earn
@@ -96,7 +97,7 @@ def _candidates(samples: Samples, v: dict[int, Array], rows: Codes) -> list[tupl
 def _best_cut(
     samples: Samples, lags: Lags, s: Array, v: dict[int, Array], rows: Codes, fit: Readout, overall: Array
 ) -> Cut:
-    """Score each cut by the evidence that its two sides depart from `fit` along `regression.directions`."""
+    """Score each cut by the evidence that its two sides depart from `fit` along `directions`."""
     cuts = _candidates(samples, v, rows)
     if not cuts:
         return Cut(0.0, LEAF, 0.0, np.zeros(0, bool))
@@ -108,7 +109,7 @@ def _best_cut(
         own, columns = lags.read_by(i)
         here = states[:, columns]
         residual = samples.x[rows, i] - here @ fit.weights[i, columns]
-        ways = here @ regression.directions(own, fit.weights[:, columns], i).T
+        ways = here @ directions(own, fit.weights[:, columns], i).T
         ways[:, 1:] -= ways[:, 1:].mean(axis=0)
         ways /= np.sqrt((ways**2).mean(axis=0)) + 1e-9
         size = ways.shape[1]

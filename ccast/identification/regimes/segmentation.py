@@ -8,7 +8,7 @@ from ccast.compiled.compiling import kernel
 from ccast.identification import regression
 from ccast.identification.regression import Readout
 from ccast.identification.samples import RESOLUTION
-from ccast.method.tables import Lags
+from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes, Mask
 
 SWITCH = 15.0  # log-likelihood that a change of regime must earn

@@ -4,7 +4,7 @@ import math
 
 from ccast.compiled.compiling import lean
 from ccast.compiled.lanes import LANES, fill, load, store
-from ccast.compiled.rollouts import Single
+from ccast.rollouts.rollouts import Single
 from ccast.rows import Array
 from mpc.planning.records import Records
 

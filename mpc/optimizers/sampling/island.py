@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ccast.compiled.compiling import lean, part
 from ccast.compiled.lanes import LANES
-from ccast.compiled.rollouts import Workspace, roll
+from ccast.rollouts.rollouts import Workspace, roll
 from ccast.rows import Array
 from mpc.optimizers.sampling.expansion import expand, superpose
 from mpc.optimizers.sampling.particles import FOUNDERS, breed, draw_shapes, set_founders

@@ -12,7 +12,7 @@ import numpy as np
 
 from ccast.compiled.compiling import lean, part
 from ccast.compiled.lanes import LANES, clip, load, store
-from ccast.compiled.rollouts import Single
+from ccast.rollouts.rollouts import Single
 from ccast.rows import Array, Codes
 from mpc.planning.records import Records
 

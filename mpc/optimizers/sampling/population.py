@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccast.compiled.lanes import LANES, aligned, padded
-from ccast.compiled.rollouts import Single, Whole
+from ccast.rollouts.rollouts import Single, Whole
 from ccast.rows import Array, Codes
 from mpc.optimizers.sampling.particles import FOUNDERS, SHAPES, Parents, Particles
 from mpc.optimizers.sampling.resampling import ELITES

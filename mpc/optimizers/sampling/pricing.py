@@ -7,7 +7,7 @@ import math
 
 from ccast.compiled.compiling import lean
 from ccast.compiled.lanes import LANES, clip, equal, fill, load, store, where
-from ccast.compiled.rollouts import Single, Whole
+from ccast.rollouts.rollouts import Single, Whole
 from ccast.rows import Array
 from mpc.planning.records import Records
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccast.compiled.compiling import lean, part
 from ccast.compiled.lanes import LANES, above, clip, load, size_of, store, where
-from ccast.compiled.rollouts import Single
+from ccast.rollouts.rollouts import Single
 from ccast.rows import Codes
 from mpc.optimizers.sampling.particles import Parents, Particles
 

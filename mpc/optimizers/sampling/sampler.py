@@ -9,8 +9,8 @@ import numpy as np
 
 from ccast.compiled.dispatch import direct
 from ccast.compiled.lanes import padded
-from ccast.compiled.rollouts import Single, Whole
 from ccast.planning import Compiled, CompiledRollout, is_curved, linear_in_plan
+from ccast.rollouts.rollouts import Single, Whole
 from ccast.rows import Array, whole
 from mpc.optimizers.qp import QP
 from mpc.optimizers.sampling import stepped

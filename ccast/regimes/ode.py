@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccast.compiled.compiling import part
-from ccast.neural.dynamics import Network
+from ccast.regimes.network import Network
 from ccast.rows import Array, Codes
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccast.filtering.disturbance import LEVEL, START, Disturbance, Shape, System
 from ccast.filtering.whitening import whiten
-from ccast.method.tables import INTEGRATOR_RATE, Lags, Noise, Readouts, reads_all
+from ccast.regimes.tables import INTEGRATOR_RATE, Lags, Noise, Readouts, reads_all
 from ccast.rows import Array
 
 Element = tuple[int, int, float]  # a lag's channel, dead time and rate

@@ -11,8 +11,8 @@ import torch
 import torchdiffeq
 from torch import Tensor, nn
 
-from ccast.method import dynamics
-from ccast.method.tables import Lags
+from ccast.regimes import dynamics
+from ccast.regimes.tables import Lags
 from ccast.rows import Array, inputs_at
 
 if TYPE_CHECKING:

@@ -7,10 +7,10 @@ from numba import njit
 
 from ccast.compiled.compiling import kernel, lean
 from ccast.compiled.lanes import LANES, Single, Whole, aligned, clip, fill, load, sqrt, store
-from ccast.method.tables import Tables
-from ccast.neural.dynamics import LIMIT, STAGE_WEIGHTS, STAGES, TABLEAU, Network
 from ccast.neural.generator import adaptation_under, regimes_ahead, taps_ahead
-from ccast.neural.tables import parts
+from ccast.regimes.network import LIMIT, STAGE_WEIGHTS, STAGES, TABLEAU, Network
+from ccast.regimes.ode import parts
+from ccast.regimes.tables import Tables
 from ccast.rows import Array, Codes
 
 

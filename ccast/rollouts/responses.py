@@ -3,8 +3,8 @@
 import numpy as np
 
 from ccast.compiled.compiling import allocating_part, kernel
-from ccast.method.dynamics import impulse, step
-from ccast.method.tables import Lags
+from ccast.regimes.dynamics import impulse, step
+from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes
 
 

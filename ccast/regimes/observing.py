@@ -12,8 +12,8 @@ import numpy as np
 from ccast.compiled.compiling import allocating_part, part
 from ccast.filtering import gate, kalman, least_squares
 from ccast.filtering.change_tests import sign_test
-from ccast.method.dynamics import LIMIT, advance, bounded
-from ccast.method.tables import Lags
+from ccast.regimes.dynamics import LIMIT, advance, bounded
+from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes
 
 UNUSED = -1.0  # in place of the squared innovation of a reading that was not used

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from ccast.filtering.change_tests import INNOVATION_THRESHOLD
 from ccast.filtering.gate import GATE
-from ccast.method.switcher import Switcher
-from ccast.neural.tables import Ode
+from ccast.regimes.ode import Ode
+from ccast.regimes.switcher import Switcher
 from ccast.rows import Array, Codes
 
 RECENT = 64

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccast import catalogue, storage
-from ccast.compiled import rollouts
 from ccast.compiled.lanes import padded
 from ccast.equations import EquationsError
 from ccast.forecaster import Forecast, Model
@@ -22,12 +21,12 @@ from ccast.identification.retraining import identify_if_needed
 from ccast.inspection.local import local_model
 from ccast.inspection.summary import Names, Summary, summarise
 from ccast.known import Known, check_columns, checked_known
-from ccast.method import schema
+from ccast.method import schema, stored_forecast
 from ccast.method.engine import Engine
-from ccast.method.settings import Settings, checked_dt
-from ccast.method.window import CODE, NEWEST, START, tabulate
-from ccast.migrations import stored_forecast
 from ccast.planning import Batch, CompiledRollout, LocalModel, Predictor
+from ccast.regimes.settings import Settings, checked_dt
+from ccast.regimes.window import CODE, NEWEST, START, tabulate
+from ccast.rollouts import rollouts
 from ccast.rows import Array, Codes, Layout, Run, inputs_at, whole
 from ccast.storage import State
 

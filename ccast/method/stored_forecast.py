@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ccast.forecaster import Forecast
-from ccast.method.switcher import signal_ahead, switch
-from ccast.method.tables import Tables
 from ccast.neural import generator
-from ccast.neural.dynamics import beyond_box
 from ccast.neural.operating_point import local_step
-from ccast.neural.tables import Ode, parts
+from ccast.regimes.network import beyond_box
+from ccast.regimes.ode import Ode, parts
+from ccast.regimes.switcher import signal_ahead, switch
+from ccast.regimes.tables import Tables
 from ccast.rows import Array, Codes
 
 LINEAR_LIMIT, NEURAL_LIMIT = 1e9, 1e6

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccast.method.switcher import GUARD, Switcher
+from ccast.regimes.switcher import GUARD, Switcher
 from ccast.rows import Array, Codes, Mask
 
 MAX_GUARDS = 32

@@ -12,7 +12,7 @@ import numpy as np
 
 from ccast.compiled.compiling import inlined_part, part
 from ccast.filtering.kalman import dot
-from ccast.method.tables import INTEGRATOR_RATE, Lags
+from ccast.regimes.tables import INTEGRATOR_RATE, Lags
 from ccast.rows import Array, Codes
 
 LIMIT = 1e9  # estimates of an unstable regime stop here, in output scales

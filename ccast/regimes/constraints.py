@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from ccast.known import Known, Range
-from ccast.method.tables import INTEGRATOR_RATE, Lags, Tables
+from ccast.regimes.tables import INTEGRATOR_RATE, Lags, Tables
 from ccast.rows import Array, Mask
 
 ROUNDING = 1e-9  # in a scaled gain

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from ccast.compiled.compiling import lean, part
 from ccast.compiled.lanes import ALL, LANES, Single, Whole, above, aligned, clip, fill, load, store, where
 from ccast.filtering import kalman
-from ccast.method.dynamics import LIMIT
-from ccast.method.switcher import AGE, LABEL, LEAF, signal_ahead, signal_goes_left
-from ccast.method.tables import Tables
+from ccast.regimes.dynamics import LIMIT
+from ccast.regimes.switcher import AGE, LABEL, LEAF, signal_ahead, signal_goes_left
+from ccast.regimes.tables import Tables
 from ccast.rows import Array, Codes
 
 NODE = np.dtype([("channel", "i8"), ("left", "i8"), ("active", "i8"), ("inside", "i8"), ("reaching", "i8")])

@@ -4,8 +4,8 @@ from typing import Any
 
 from numba.extending import overload
 
-from ccast.compiled import linear_rollouts, neural_rollouts
 from ccast.compiled.lanes import Single, Whole
+from ccast.rollouts import linear_rollouts, neural_rollouts
 
 __all__ = ["Single", "Whole", "Workspace", "roll"]
 

@@ -1,0 +1,1 @@
+"""A regime: its dynamics, its tables and what switches it."""

@@ -1,0 +1,1 @@
+"""Many plans at once, and the responses that linearise them."""
