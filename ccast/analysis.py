@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ccast.lags import Scale, latest
 from ccast.rows import Array, Layout
-from ccast.series.embedding import WINDOW, Trial, cross_predict, join, scan_dimensions, shifted
+from ccast.series.embedding import WINDOW, Embedding, cross_predict, join, scan_dimensions, shifted
 
 __all__ = ["Diagnosis", "Line", "diagnose"]
 
@@ -18,7 +18,7 @@ MIN_ROWS = 30
 MAX_ROWS = 50_000  # of a longer series, the end is used
 MAX_STEPS = 400
 LINEAR_ORDER = 24
-NONLINEAR = 0.7  # the ratio of Sugihara-May's error to a linear predictor's that counts as a clear win
+MAX_LINEAR_RATIO = 0.7  # the ratio of Sugihara-May's error to a linear predictor's that counts as a clear win
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,7 +70,7 @@ def diagnose(x: Any, *, library: str = "window", delay: int | None = None, toler
     if delay is not None and delay >= steps:
         raise ValueError(f"delay is {delay}, too long for a run of {longest} rows; use at most {steps - 1}")
     found = _diagnose(series, steps, delay or 1, library == "halves", tolerance)
-    if delay is None and found.kind == "unclear" and found.linear_ratio < NONLINEAR:
+    if delay is None and found.kind == "unclear" and found.linear_ratio < MAX_LINEAR_RATIO:
         delay = _leading(_changes(series, steps // 10) ** 2 < 0.3)  # while the autocorrelation is above 0.85
         if delay > 1 and (wider := _diagnose(series, steps, delay, library == "halves", tolerance)).kind == "chaotic":
             return wider
@@ -115,7 +115,7 @@ def _diagnose(series: Array, steps: int, delay: int, halves: bool, tolerance: fl
     return Diagnosis(
         kind=kind,
         reason=reason,
-        model=nonlinear if ratio < NONLINEAR else "arx",
+        model=nonlinear if ratio < MAX_LINEAR_RATIO else "arx",
         dimension=dimension,
         delay=delay,
         horizon=_leading(error <= tolerance),
@@ -141,7 +141,7 @@ def _verdict(
         return "unclear", "the series is too short to tell; the test needs 100 measurements, and likes 1,000"
     if growth.max() < 1.5:
         return "unclear", "the error hardly grows with the lead, as for white noise or a periodic signal"
-    if ratio < NONLINEAR:
+    if ratio < MAX_LINEAR_RATIO:
         doubles = semilog.slope * (semilog.last - semilog.first) > np.log(2)
         if doubles and semilog.r > max(0.97, rival.r):
             return "chaotic", "the error grows exponentially, and neighbours predict far better than a linear model"
@@ -161,7 +161,7 @@ def _leading(holds: NDArray[np.bool_]) -> int:
     return int(np.argmin(np.append(holds, False)))
 
 
-def _typical_miss(trial: Trial, series: Array) -> Array:
+def _typical_miss(trial: Embedding, series: Array) -> Array:
     """The geometric mean of the nearest neighbour's miss at each lead, as far as enough starting points reach.
 
     λ is a mean of logarithms; the root mean square follows the few fastest errors and overstates it. Points with no
@@ -183,7 +183,7 @@ def _line(growth: Array, first: int, last: int, against: Any) -> Line:
     return Line(float(slope), float(intercept), float(np.corrcoef(a, b)[0, 1]), first, last)
 
 
-def _linear_ratio(trial: Trial, series: Array, lead: int, delay: int) -> float:
+def _linear_ratio(trial: Embedding, series: Array, lead: int, delay: int) -> float:
     """Sugihara-May's error over that of a least-squares autoregression on the same starting points."""
     miss = (trial.predicted - trial.actual)[:, lead - 1]
     past = shifted(series, trial.times, -delay * np.arange(LINEAR_ORDER))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
 import numpy as np
 
 from ccast import catalogue, storage
-from ccast.rows import Array, Codes, Layout, Run
+from ccast.rows import Array, Codes, Layout, RunRows
 
 if TYPE_CHECKING:
     import torch
@@ -133,7 +133,7 @@ class Model(ABC):
         return model
 
     @abstractmethod
-    def _fit(self, runs: list[Run]) -> None:
+    def _fit(self, runs: list[RunRows]) -> None:
         """Learn from scratch, binding new objects to attributes and changing none in place."""
 
     @abstractmethod

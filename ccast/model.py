@@ -8,12 +8,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ccast import catalogue, storage
-from ccast.compiled.lanes import padded
 from ccast.equations import EquationsError
-from ccast.forecaster import Forecast, Model
+from ccast.forecaster import Forecast
 from ccast.identification.cleaning.stretches import LeftOut
 from ccast.identification.data_sheet import WORTH_ROWS, from_data_sheet
 from ccast.identification.identify import Findings, identify_log
@@ -23,11 +21,11 @@ from ccast.inspection.summary import Names, Summary, summarise
 from ccast.known import Known, check_columns, checked_known
 from ccast.method import schema, stored_forecast
 from ccast.method.engine import Engine
-from ccast.planning import Batch, CompiledRollout, LocalModel, Predictor
+from ccast.method.planning_calls import PlanningCalls
+from ccast.planning import LocalModel
 from ccast.regimes.settings import Settings, checked_dt
-from ccast.regimes.window import CODE, NEWEST, START, tabulate
-from ccast.rollouts import rollouts
-from ccast.rows import Array, Codes, Layout, Run, inputs_at, whole
+from ccast.regimes.window import CODE, NEWEST_ROWS, START, tabulate
+from ccast.rows import Array, Codes, Layout, RunRows, inputs_at, whole
 from ccast.storage import State
 
 if TYPE_CHECKING:
@@ -47,7 +45,7 @@ class _Default(float):
 _OWN_DT = _Default(1.0)
 
 
-class CCast(Model):
+class CCast(PlanningCalls):
     """Learns a machine from its rows and forecasts it. Scaling, order, dead times and thresholds come from the data.
 
     equations: a torch module with `start` (n,), `forward(s, u)` for ds/dt and `output(s, u)` for x, in plant units and
@@ -60,9 +58,13 @@ class CCast(Model):
     known: what is `Known` of some pairs. It holds in every regime and through online learning. No network is trained.
     clean: if False, `fit` uses every row. Else it leaves out shutdowns, stopped sensors and stuck valves.
 
-        model = CCast().fit(x, u)
-        model.update(x_now, u_now)
-        model.forecast(planned_u).mean
+    >>> import numpy as np
+    >>> from scipy.signal import lfilter
+    >>> u = np.repeat([0.0, 1.0, -1.0, 0.5], 30)
+    >>> model = CCast().fit(lfilter([0.4], [1, -0.8], u), u)  # a lag with a gain of 2
+    >>> model.update(x=1.0, u=0.5)
+    >>> model.forecast(np.ones(50)).mean[-1].round(1)
+    array([2.])
     """
 
     _engine: "Engine | EquationEngine"
@@ -100,11 +102,14 @@ class CCast(Model):
         self._identified = 0  # rows that the last identification had
         self._new_rows = 0  # rows since then
         self._missed: int | None = None  # rows since an identification was handed to a worker
-        self._stored_forecast: State | None = None  # see `migrations.stored_forecast`
+        self._stored_forecast: State | None = None  # see `method.stored_forecast`
 
     @property
     def regimes(self) -> "list[torch.nn.Module]":
-        """Copies of the regimes found so far, as torch modules. `Forecast.regime` indexes this list."""
+        """Copies of the regimes found so far, as torch modules. `Forecast.regime` indexes this list.
+
+        Editing one changes nothing. To set a gain or a time, pass `known=`.
+        """
         return self._engine.modules() if self.fitted else []
 
     @property
@@ -204,54 +209,8 @@ class CCast(Model):
         p, m = self._sizes
         return inputs_at(at, self._engine.window.rows[:, p:CODE].mean(axis=0), m)
 
-    def simulate(self, u: NDArray[np.float32], sig: Any = None) -> Batch:
-        """See `planning.Plannable`."""
-        _check_plans(u, 3, self.layout.inputs)
-        horizon, _, plans = u.shape
-        if not isinstance(self._engine, Engine):
-            return self._engine.simulate(u, *self.layout.future_signal(sig, horizon))
-        spare = padded(plans) - plans
-        u = np.ascontiguousarray(np.pad(u, ((0, 0), (0, 0), (0, spare))) if spare else u, np.float32)
-        x = np.empty((horizon, self.layout.outputs, plans + spare), np.float32)
-        regime = np.empty((horizon, plans + spare), np.int32)
-        workspace = _Rollout(self, horizon).workspace(sig)
-        rollouts.roll(workspace, u, x, regime)
-        if spare:
-            x, regime = x[:, :, :plans].copy(), regime[:, :plans].copy()
-        return Batch(x, regime, workspace.parameter_variance)
-
-    def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
-        """See `planning.Plannable`."""
-        return self._fitted_engine.linearise(*_ahead(self.layout, u, sig), len(u))
-
-    def brief(self) -> Predictor:
-        """See `planning.briefly`. A `forecast` or `linearise` that has been overridden is not bypassed."""
-        own = _is_own(self.forecast, Model.forecast) and _is_own(self.linearise, CCast.linearise)
-        return _Brief(self.layout, self._engine) if own else self
-
-    def steerable(self) -> bool:
-        """See `planning.Plannable`."""
-        return self._fitted_engine.steerable()
-
-    def is_linear(self) -> bool:
-        """See `planning.linear_in_plan`."""
-        return not self.steerable()
-
-    def is_curved(self) -> bool:
-        """Whether the regimes are neural ODEs or equations. See `planning.is_curved`."""
-        return self._fitted_engine.is_curved()
-
-    def excitation(self) -> Array:
-        """See `planning.Plannable`."""
-        return self._fitted_engine.excitation()
-
-    def compiled_rollout(self, horizon: int) -> CompiledRollout | None:
-        """See `planning.Compiled`. A `simulate` that has been overridden is not bypassed."""
-        compiled = self._guess is None and _is_own(self.simulate, CCast.simulate)
-        return _Rollout(self, horizon) if compiled else None
-
     def take_lesson(self) -> Callable[[], Any] | None:
-        """See `planning.Trainable`."""
+        """If an identification is due, a job that does it and shares nothing with the model."""
         if not self._identification_due():
             return None
         job = self._identification(copy.deepcopy(self._engine))
@@ -260,13 +219,13 @@ class CCast(Model):
         return job
 
     def adopt(self, result: Any) -> bool:
-        """See `planning.Trainable`. A result that comes too late to catch up is dropped, and gives False."""
+        """Install what that job returned. A result that comes too late to catch up is dropped, and gives False."""
         missed, old = self._missed, self._engine
         self._missed = None
         if result is None:
             self._install(old)
             return True
-        if missed is None or missed > NEWEST:
+        if missed is None or missed > NEWEST_ROWS:
             return False
         self._install(result)
         self._catch_up(old.window.rows[old.window.count - missed :])
@@ -300,7 +259,7 @@ class CCast(Model):
     def _restart(self) -> None:
         self._engine.restart()
 
-    def _fit(self, runs: list[Run]) -> None:
+    def _fit(self, runs: list[RunRows]) -> None:
         _check_size(self.layout)
         check_columns(self.known, *self._sizes)
         if self._guess is None:
@@ -360,11 +319,6 @@ class CCast(Model):
     def _sizes(self) -> tuple[int, int]:
         return self.layout.outputs, self.layout.inputs
 
-    @property
-    def _fitted_engine(self) -> "Engine | EquationEngine":
-        _ = self.layout  # raises before a fit
-        return self._engine
-
     def state(self) -> State:
         """The model as plain data that shares no memory with it. Of equations, it holds the numbers alone."""
         state = super().state()
@@ -422,53 +376,6 @@ class CCast(Model):
             stored_forecast.check(self._stored_forecast, engine.tables)
 
 
-class _Brief:
-    """A `planning.Predictor` that gives the spread of the first tick alone."""
-
-    __slots__ = ("_engine", "_layout")
-
-    def __init__(self, layout: Layout, engine: "Engine | EquationEngine") -> None:
-        self._layout = layout
-        self._engine = engine
-
-    def forecast(self, u: Array, sig: Any = None) -> Forecast:
-        return self._engine.forecast(*_ahead(self._layout, u, sig), 1)
-
-    def mean(self, u: Array, sig: Any, rows: int) -> Array:
-        u, label, level = _ahead(self._layout, u, sig)
-        return self._engine.forecast(u[:rows], label[:rows], level[:rows], 0).mean
-
-    def linearise(self, u: Array, sig: Any = None) -> tuple[Forecast, Array]:
-        return self._engine.linearise(*_ahead(self._layout, u, sig), 1)
-
-
-class _Rollout:
-    """A `planning.CompiledRollout`."""
-
-    def __init__(self, model: CCast, horizon: int) -> None:
-        self._model = model
-        self._horizon = horizon
-        self._pair: tuple[Any, Any] = (None, None)  # the tables, and a workspace that serves while they do
-
-    def workspace(self, sig: Any) -> rollouts.Workspace:
-        label, level = self._model.layout.future_signal(sig, self._horizon)
-        engine: Any = self._model._engine
-        if engine.tables is not self._pair[0]:
-            self._pair = engine.tables, engine.workspace(self._horizon)
-        engine.prepare(self._pair, label, level)
-        return self._pair[1]
-
-
-def _is_own(method: Any, function: Any) -> bool:
-    return getattr(method, "__func__", None) is function
-
-
-def _ahead(layout: Layout, u: Array, sig: Any) -> tuple[Array, Codes, Array]:
-    """A plan and its signal, as an engine takes them."""
-    _check_plans(u, 2, layout.inputs)
-    return np.ascontiguousarray(u, np.float64), *layout.future_signal(sig, len(u))
-
-
 def _check_size(layout: Layout) -> None:
     channels = layout.outputs + layout.inputs + layout.levels
     if channels > MOST_CHANNELS:
@@ -476,9 +383,3 @@ def _check_size(layout: Layout) -> None:
             f"the log has {channels} outputs, inputs and signals, and one model takes at most {MOST_CHANNELS}; fit "
             "each unit apart, or transpose the arrays if each row is a signal and not a tick"
         )
-
-
-def _check_plans(u: NDArray[Any], dimensions: int, inputs: int) -> None:
-    """The kernels do not check bounds."""
-    if u.ndim != dimensions or u.shape[1] != inputs or not len(u):
-        raise ValueError(f"u has shape {u.shape}; it needs {dimensions} axes: ticks first, then the {inputs} inputs")

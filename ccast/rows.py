@@ -21,7 +21,7 @@ MAX_MAGNITUDE = 1e100  # squares and sums of squares stay finite
 
 
 @dataclass(frozen=True)
-class Run:
+class RunRows:
     """One unbroken stretch of rows, in plant units. Only `x` can hold NaN."""
 
     x: Array  # (T, p)
@@ -120,7 +120,7 @@ class Layout:
     last_label: int = NO_LABEL
 
     @classmethod
-    def of(cls, x: Any, u: Any, sig: Any) -> tuple["Layout", list[Run]]:
+    def of(cls, x: Any, u: Any, sig: Any) -> tuple["Layout", list[RunRows]]:
         """Read a log, or lists of separate runs, as given to `fit`."""
         if not (isinstance(x, list | tuple) and len(x) and getattr(x[0], "ndim", None) == 2) and not _nested(x):
             x, u, sig = [x], [u], [sig]
@@ -141,7 +141,7 @@ class Layout:
         layout.last_label = int(last.label[-1])
         return layout, runs
 
-    def _run(self, x: Any, u: Any, sig: Any) -> Run:
+    def _run(self, x: Any, u: Any, sig: Any) -> RunRows:
         x = _table("x", x)
         if x.size == 0:
             raise ValueError(f"x has shape {x.shape}; it needs rows and at least one column")
@@ -158,7 +158,7 @@ class Layout:
             self.labelled, code = True, NO_LABEL
             for t, name in enumerate(sig):
                 label[t] = code = self._code(name, code, learn=True)
-        return Run(x, u, label, level)
+        return RunRows(x, u, label, level)
 
     def _code(self, label: Any, previous: int, learn: bool) -> int:
         try:

@@ -10,9 +10,9 @@ import numpy as np
 
 from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale, latest
-from ccast.rows import Array, Codes, Run, numbers, refuse_infinite
+from ccast.rows import Array, Codes, RunRows, numbers, refuse_infinite
 from ccast.schema import pack, restore, same
-from ccast.series.kalman import System
+from ccast.series.kalman import SeriesSystem
 from ccast.storage import State
 
 __all__ = ["Decomposition", "StateSpaceModel"]
@@ -45,7 +45,7 @@ class StateSpaceModel(Model):
         """The parameters of one scaled output, from its runs. The keys of variances end in "variance"."""
 
     @abstractmethod
-    def _assemble(self, parameters: dict[str, Any]) -> tuple[System, dict[str, int]]:
+    def _assemble(self, parameters: dict[str, Any]) -> tuple[SeriesSystem, dict[str, int]]:
         """The system, and the index in its state of each component."""
 
     @property
@@ -59,18 +59,18 @@ class StateSpaceModel(Model):
 
     def filter(self, x: Any) -> Decomposition:
         """Estimate each row of a series x (T, p) from the rows up to it. Changes nothing."""
-        return self._decompose(x, System.filter)
+        return self._decompose(x, SeriesSystem.filter)
 
     def smooth(self, x: Any) -> Decomposition:
         """Estimate each row from the whole series, later rows included. Changes nothing."""
-        return self._decompose(x, System.smooth)
+        return self._decompose(x, SeriesSystem.smooth)
 
     def fill(self, x: Any) -> Array:
         """A copy of x with each NaN replaced by its smoothed estimate."""
         x = numbers("x", x)
         return np.where(np.isnan(x), self.smooth(x).mean.reshape(x.shape), x)
 
-    def _decompose(self, x: Any, estimate: Callable[[System, Array], tuple[Array, Array]]) -> Decomposition:
+    def _decompose(self, x: Any, estimate: Callable[[SeriesSystem, Array], tuple[Array, Array]]) -> Decomposition:
         x, outputs = numbers("x", x), self.layout.outputs
         x = x[:, None] if x.ndim == 1 else x
         if x.ndim != 2 or x.shape[1] != outputs or not len(x):
@@ -89,7 +89,7 @@ class StateSpaceModel(Model):
         parts, part_stds = (dict(zip(names, values[1:], strict=True)) for values in (means, stds))
         return Decomposition(means[0], stds[0], parts, part_stds)
 
-    def _fit(self, runs: list[Run]) -> None:
+    def _fit(self, runs: list[RunRows]) -> None:
         tables = latest([run.x for run in runs], self._ROWS)
         counts = np.isfinite(np.concatenate(tables)).sum(axis=0)
         if counts.min() < _MIN_MEASUREMENTS:

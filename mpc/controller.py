@@ -16,7 +16,7 @@ from mpc.angles import nearest_turn, the_short_way
 from mpc.levels import Switches
 from mpc.optimizers import make_optimizer
 from mpc.pid import PID
-from mpc.planning.horizon import SHORTEST
+from mpc.planning.horizon import MIN_HORIZON
 from mpc.planning.learning import Learner
 from mpc.planning.messages import Proposal, Request
 from mpc.planning.planner import Planner
@@ -48,6 +48,14 @@ class MPC:
     u0: the input in force at the start; by default the model's last, or else mid-range.
     learn: if False the model's parameters stay as they are, and only its filter runs. It needs a fitted `CCast`.
     deadline: seconds that `step` may take. This turns on real-time mode; call `close` or use `with` afterwards.
+
+    >>> from ccast import CCast, Known
+    >>> from mpc import Problem
+    >>> model = CCast(known=[Known(output=0, input=0, gain=2, time_constant=10)])  # or CCast().fit(x, u)
+    >>> controller = MPC(model, Problem(dt=1, u_min=[-1], u_max=[1], x_scale=[0.5], du_max=0.25), "qp")
+    >>> action = controller.step(x=[0.0], setpoint=[1.0])
+    >>> action.u, action.status
+    (array([0.25]), 'ok')
     """
 
     def __init__(
@@ -217,7 +225,14 @@ class MPC:
         x_price: Any = None,
         manual: Any = None,
     ) -> Action:
-        """As `Controller.step`. It raises only for a wrong shape or kind of argument, and then changes nothing."""
+        """Choose the input for the coming tick. It raises only for a wrong shape or kind, and then changes nothing.
+
+        x (p,): the reading now, with NaN where it is missing.
+        setpoint (p,), sig, measured (disturbances,): values for the coming tick, or schedules that start with it.
+        applied (m,): what the actuators really did in the tick that has ended.
+        x_min, x_max, u_price, x_price: values or schedules, in place of the problem's for this step.
+        manual (m,): where an operator holds each input, with None for those left to the controller.
+        """
         began = clock.now()
         planner, problem = self._planner, self._problem
         x = signals.reading("x", x, problem.outputs)
@@ -243,7 +258,7 @@ class MPC:
         request = Request(problem, x, within, setpoint, signal, measured, ahead, manual, commanded, locks)
         proposal = self._think(request, began)
         self._screen.expect(proposal.expected)
-        frozen = self._screen.frozen(setpoint, within, self.horizon or SHORTEST)
+        frozen = self._screen.frozen(setpoint, within, self.horizon or MIN_HORIZON)
         if frozen is not None and proposal.u is not None:
             proposal = proposal._replace(status="frozen", detail=frozen)
         if problem.wraps and proposal.expected is not None:
@@ -307,7 +322,7 @@ class MPC:
         """An action that the optimizer did not choose, brought within the constraints from `extend`."""
         from mpc.supervision.constraints import Projection
 
-        horizon = self.horizon or self._problem.horizon or SHORTEST
+        horizon = self.horizon or self._problem.horizon or MIN_HORIZON
         try:
             if self._projection is None or self._projection.horizon != horizon:
                 self._projection = Projection(self._hooks["extend"], self._problem, horizon)

@@ -122,6 +122,11 @@ class PID:
 
     schedule: gains by the signal's label; other labels use `gains`. A change of gains is bumpless.
     u0: the input in force before the first tick; mid-range by default.
+
+    >>> from mpc import Gains, Problem
+    >>> pid = PID(Problem(dt=1, u_min=[0], u_max=[100], x_scale=[1]), Gains(kp=2, ti=10), u0=[40])
+    >>> pid.step(x=[20], setpoint=[25]).u  # 40 + 2 · 5, and a tenth of that for the integral
+    array([51.])
     """
 
     def __init__(
@@ -158,7 +163,10 @@ class PID:
         x_price: Any = None,
         manual: Any = None,
     ) -> Action:
-        """As `Controller.step`. Of a schedule only the first row counts, and `measured` and prices are not used."""
+        """Choose the input, from the arguments of `MPC.step`. Of a schedule only the first row counts.
+
+        `measured` and prices are not used.
+        """
         x, setpoint = self._read(x, setpoint)
         ahead = schedules.given(self.problem, x_min, x_max, u_price, x_price)
         if manual is not None:

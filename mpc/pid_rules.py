@@ -13,10 +13,10 @@ from mpc.problem import Problem
 from mpc.responses import normalised, step_responses
 
 DELAY_MARGIN = 1.5  # the closed loop's lag over the dead time; SIMC's 1 leaves little room for a wrong model
-FASTEST = 2.0  # ticks, of the closed loop's lag
+MIN_CLOSED_LOOP_LAG = 2.0  # ticks, of the closed loop's lag
 SIMC_RESET = 4  # ti is at most so many times the closed loop's lag and the dead time
 LEAST_RELATIVE_GAIN = 1e-6  # stands in for a negative one, which is the last resort
-USEFUL = 0.01  # of an input's strongest gain; it is held rather than paired through a weaker one
+MIN_GAIN_SHARE = 0.01  # of an input's strongest gain; it is held rather than paired through a weaker one
 SHORTEST_LAG, LONGEST_LAG = 0.3, 50  # in ticks, and in lengths of the response: the longest is as good as an integrator
 LAGS, DELAYS = 60, 40  # first-order responses tried
 
@@ -44,7 +44,9 @@ def gains_from_steps(steps: Array, problem: Problem, *, tracked: Any = None, pai
         gain, lag, delay = first_order(scaled[:, i, j])
         # No faster than the dead time allows, nor than moves are worth under the cost.
         closed = max(
-            DELAY_MARGIN * delay, FASTEST, min(lag, math.sqrt(lag * math.sqrt(problem.move_weight) / abs(gain)))
+            DELAY_MARGIN * delay,
+            MIN_CLOSED_LOOP_LAG,
+            min(lag, math.sqrt(lag * math.sqrt(problem.move_weight) / abs(gain))),
         )
         kp[j] = lag / (gain * (closed + delay)) * problem.u_range[j] / problem.x_scale[i]
         ti[j] = min(lag, SIMC_RESET * (closed + delay)) * problem.dt
@@ -63,7 +65,7 @@ def _pair(scaled: Array, tracked: NDArray[np.bool_]) -> Codes:
             relative = block * np.linalg.pinv(block).T
             distance = np.abs(np.log(np.maximum(relative, LEAST_RELATIVE_GAIN)))
             rows, columns = linear_sum_assignment(distance)
-            useful = np.abs(block[rows, columns]) > USEFUL * np.abs(gain).max(axis=0)[free[columns]]
+            useful = np.abs(block[rows, columns]) > MIN_GAIN_SHARE * np.abs(gain).max(axis=0)[free[columns]]
             pairing[free[columns[useful]]] = outputs[rows[useful]]
     return pairing
 

@@ -29,6 +29,10 @@ class Problem:
     limit_rank (p,): when the outputs' limits conflict, those of rank 1 are given up last.
     u_target (m,): where a spare input should rest, or None for one that has no such place.
     x_period (p,): a full turn of an output that is an angle, or None. Its errors go the short way round.
+
+    >>> problem = Problem(dt=1, u_min=[0], u_max=[10], x_scale=[2], move_weight=4)
+    >>> float(problem.cost(x=[23], setpoint=[20], du=[5]))  # (3 / 2)² + 4 · (5 / 10)²
+    3.25
     """
 
     dt: float

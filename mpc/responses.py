@@ -12,18 +12,18 @@ from mpc import signals
 from mpc.problem import Problem
 
 LENGTH = 200  # ticks of step response examined
-LONG = 8000  # ticks, where that does not show all of it
-STILL = 0.02  # of its peak: a response that moves less in its last quarter has ended
+MAX_LENGTH = 8000  # ticks, where that does not show all of it
+END_TOLERANCE = 0.02  # of its peak: a response that moves less in its last quarter has ended
 RUNAWAY = 1e4  # times its early size; an unstable response is cut off here
-EARLY = 5  # ticks after a response has reached one x_scale per input range
+EARLY_TICKS = 5  # ticks after a response has reached one x_scale per input range
 STEP = 0.1  # of the range, toward its middle, for a model that gives no Jacobian
-MATTERS = 0.2  # of an output's strongest response
-STIRRED = 0.01  # the share of its peak below which a response has surely not started
-FAR = 20  # in x_scale: the largest error that a loop is designed for
-RISEN = 0.8  # the share of its peak at which a response's rise ends
+MIN_RESPONSE_SHARE = 0.2  # of an output's strongest response
+ONSET_FLOOR = 0.01  # the share of its peak below which a response has surely not started
+MAX_ERROR = 20  # in x_scale: the largest error that a loop is designed for
+RISE_SHARE = 0.8  # the share of its peak at which a response's rise ends
 MOST_PAIRS = 64  # of an output and an input; with more, the Jacobian over LENGTH ticks is too large
 SWINGS = 3  # of an x_scale per input range, after which a response that never ends has shown its time scale
-REACTED = 0.1  # of all that the inputs can do to an output
+REACTION_SHARE = 0.1  # of all that the inputs can do to an output
 EARLY_EMPHASIS = 1.5  # the power of the tick by which a difference between responses is divided
 
 
@@ -47,7 +47,7 @@ def step_responses(model: Forecaster, problem: Problem, sig: Any = None, *, u0: 
 
 
 def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) -> Array:
-    """As `step_responses`, but for LONG ticks if one of them has not begun, or not ended, within LENGTH."""
+    """As `step_responses`, but for MAX_LENGTH ticks if one of them has not begun, or not ended, within LENGTH."""
     steps = step_responses(model, problem, sig, u0=u0)
     ended = _ended(steps)
     if ended.size > MOST_PAIRS:  # in a large plant most pairs have no response to wait for
@@ -56,14 +56,14 @@ def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) ->
     if len(steps) < LENGTH or ended.all():
         return steps
     with np.errstate(all="ignore"):
-        long = _stepped(model, problem, np.tile(u0, (LONG, 1)), None if sig is None else [sig] * LONG)
+        long = _stepped(model, problem, np.tile(u0, (MAX_LENGTH, 1)), None if sig is None else [sig] * MAX_LENGTH)
         long[:LENGTH] = steps
         long = until_runaway(long, problem)
     return _until_swung(long, problem) if is_curved(model) else long
 
 
 def _ended(steps: Array) -> Mask:
-    return np.ptp(steps[-len(steps) // 4 :], axis=0) < STILL * np.abs(steps).max(axis=0)
+    return np.ptp(steps[-len(steps) // 4 :], axis=0) < END_TOLERANCE * np.abs(steps).max(axis=0)
 
 
 def _until_swung(steps: Array, problem: Problem) -> Array:
@@ -72,7 +72,7 @@ def _until_swung(steps: Array, problem: Problem) -> Array:
 
     crests = [find_peaks(response, prominence=1)[0] for response in normalised(steps, problem)[:, ~_ended(steps)].T]
     ends = [ticks[SWINGS - 1] for ticks in crests if len(ticks) >= SWINGS]
-    return steps[: min(ends, default=LONG)]
+    return steps[: min(ends, default=MAX_LENGTH)]
 
 
 def _stepped(model: Forecaster, problem: Problem, held: Array, sig: Any) -> Array:
@@ -95,8 +95,8 @@ def nudges(problem: Problem, u: Array, share: float) -> Array:
 def until_runaway(steps: Array, problem: Problem) -> Array:
     size = np.abs(normalised(steps, problem)).max(axis=(1, 2))
     begun = int(np.argmax(size >= 1))
-    tame = size < RUNAWAY * np.nanmax(size[: begun + EARLY], initial=1)
-    return np.nan_to_num(steps if tame.all() else steps[: max(int(np.argmin(tame)), EARLY)], posinf=0, neginf=0)
+    tame = size < RUNAWAY * np.nanmax(size[: begun + EARLY_TICKS], initial=1)
+    return np.nan_to_num(steps if tame.all() else steps[: max(int(np.argmin(tame)), EARLY_TICKS)], posinf=0, neginf=0)
 
 
 def disturbance_scales(model: Forecaster, problem: Problem, u0: Array, ticks: int) -> list[float]:
@@ -128,26 +128,26 @@ def ticks_to_reach(steps: Array, share: float) -> Codes:
 def strong(scaled: Array) -> Mask:
     """(p, m) which of these `normalised` responses matter to their output."""
     peak = np.abs(scaled).max(axis=0)
-    return peak > MATTERS * peak.max(axis=1, keepdims=True)
+    return peak > MIN_RESPONSE_SHARE * peak.max(axis=1, keepdims=True)
 
 
 def dead_ticks(scaled: Array) -> Codes:
     """(p, m) the ticks before each response sets out for good. A learned one may ripple before that."""
     size = np.abs(scaled)
     ticks = np.arange(1, len(scaled) + 1)[:, None, None]
-    still = (size < STIRRED * size.max(axis=0)) & (ticks < ticks_to_reach(scaled, MATTERS))
+    still = (size < ONSET_FLOOR * size.max(axis=0)) & (ticks < ticks_to_reach(scaled, MIN_RESPONSE_SHARE))
     return (ticks * still).max(axis=0)
 
 
 def dead_times(scaled: Array) -> Codes:
     """(m,) the longest dead time among each input's `strong` responses."""
-    near = scaled.clip(-FAR, FAR)  # beside the end of a runaway, all its start would pass for dead time
+    near = scaled.clip(-MAX_ERROR, MAX_ERROR)  # beside the end of a runaway, all its start would pass for dead time
     return (dead_ticks(near) * strong(near)).max(axis=0, initial=0)
 
 
 def reaction(steps: Array, problem: Problem) -> Codes:
     """(p,) the first tick, from 0, on which the inputs can move each output by a tenth of what they can in all."""
-    return ticks_to_reach(np.abs(normalised(steps, problem)).sum(axis=2), REACTED) - 1
+    return ticks_to_reach(np.abs(normalised(steps, problem)).sum(axis=2), REACTION_SHARE) - 1
 
 
 def disagreement(old: Array, new: Array, u_range: Array, x_scale: Array) -> float:

@@ -8,7 +8,7 @@ from ccast.rows import Array, Mask
 from mpc.problem import Problem
 
 INDIFFERENCE = 1e-3  # the weight of an input's distance from rest, beside one that has a `u_target` or should be off
-CANCELLED = 0.1  # of an input's effect: others that leave less of it oppose it
+MAX_REMAINDER = 0.1  # of an input's effect: others that leave less of it oppose it
 
 
 def spare_directions(gain: Array, usable: Mask) -> Array:
@@ -27,7 +27,7 @@ def opposed(gain: Array, problem: Problem) -> Mask:
     switchable = np.flatnonzero((problem.u_min == 0) & gain.any(axis=0))
     for j in switchable if len(switchable) > 1 else ():
         left = nnls(gain[:, switchable[switchable != j]], -gain[:, j])[1]
-        found[j] = left < CANCELLED * np.linalg.norm(gain[:, j])
+        found[j] = left < MAX_REMAINDER * np.linalg.norm(gain[:, j])
     return found
 
 

@@ -121,7 +121,7 @@ class Bench:
         monkeypatch.setattr(pacing, "time", SimpleNamespace(sleep=lambda _: self.tick()))
         self.server.put(dict.fromkeys(self.tags, 0.0))
         self.rig = Rig(scenario, commission=False)
-        pace = pacing.Pace(scenario, speed, threading.Event())
+        pace = pacing.Pacer(scenario, speed, threading.Event())
         self.plc = plc.PLC(self.rig, plc.base_pid(scenario), self.server, self.tags, pace)
 
     def tick(self):

@@ -18,7 +18,7 @@ from ccast.rows import Array
 from mpc import PID
 from sim import Rig, Scenario, closed_loop, load_scenario
 from sim.comparison import controllers
-from sim.live.pacing import Pace
+from sim.live.pacing import Pacer
 from sim.live.runner import Outcome, run_live
 from sim.live.servers.plc import PLC, base_pid
 from sim.live.settings import Live
@@ -49,7 +49,7 @@ def served_run(rig: Rig, pid: PID, mode: str, folder: Path, ticks: int | None = 
     """With the default tags, as in a rehearsal: setpoints and signals come from the PLC, so there is no preview."""
     memory, time = Memory(), 0.0
     scenario = rig.scenario.replace(live=Live(link=lambda url: memory, timeout=TIMEOUT))
-    pace = Pace(scenario, SPEED, threading.Event())
+    pace = Pacer(scenario, SPEED, threading.Event())
 
     def tick() -> None:
         nonlocal time

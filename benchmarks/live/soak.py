@@ -27,7 +27,7 @@ from sim.live import Sample, Tag
 from sim.live.links.address import MODBUS, OPCUA, Address
 from sim.live.links.modbus import ModbusLink
 from sim.live.links.opcua import OpcUaLink
-from sim.live.pacing import Pace
+from sim.live.pacing import Pacer
 from sim.live.records.journal import Entry
 from sim.live.runner import run_live
 from sim.live.servers.base import Server, make_server
@@ -83,7 +83,7 @@ class Soak:
         self._rng = np.random.default_rng(seed)
         self._rig = Rig(scenario, seed, commission=False)
         self._stop = threading.Event()
-        self._plc = PLC(self._rig, base_pid(scenario), server, self._tags, Pace(scenario, SPEED, self._stop))
+        self._plc = PLC(self._rig, base_pid(scenario), server, self._tags, Pacer(scenario, SPEED, self._stop))
         self._faults: dict[str, int] = {}  # those in force, and their lengths in ticks
         self._connected = self._dead = self._stalled = False
         self._status = ""  # the run's

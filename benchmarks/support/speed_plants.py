@@ -150,7 +150,7 @@ class Unit(Plant):
         shape = size, self.FELT
         others = [1 + rng.choice(size - 1, self.FELT - 1, replace=False) for _ in range(size)]
         self.size = size
-        self.felt = (np.arange(size)[:, None] + np.column_stack([np.zeros(size, int), others])) % size
+        self.relevant = (np.arange(size)[:, None] + np.column_stack([np.zeros(size, int), others])) % size
         self.gain = np.column_stack([np.full(size, 2.0), rng.choice([-1, 1], shape)[:, 1:]])
         self.gain[:, 1:] *= rng.uniform(0.3, 0.8, shape)[:, 1:]
         self.kept = np.exp(-1 / rng.uniform(3, 15, shape))
@@ -160,12 +160,12 @@ class Unit(Plant):
 
     def step(self, u: np.ndarray) -> np.ndarray:
         self.past = np.vstack([u, self.past[:-1]])
-        self.state = self.kept * self.state + (1 - self.kept) * self.gain * self.past[self.dead_time, self.felt]
+        self.state = self.kept * self.state + (1 - self.kept) * self.gain * self.past[self.dead_time, self.relevant]
         return self.state.sum(axis=1)
 
     def gains(self) -> np.ndarray:
         gains = np.zeros((self.size, self.size))
-        np.put_along_axis(gains, self.felt, self.gain, axis=1)
+        np.put_along_axis(gains, self.relevant, self.gain, axis=1)
         return gains
 
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from torch import nn
 
 from ccast.equations import local
-from ccast.equations.filtering import Filter, Path
+from ccast.equations.filtering import Filter, StatePath
 from ccast.equations.modules import EquationRegime
 from ccast.equations.plant import Slopes, propagate
 from ccast.forecaster import Forecast
@@ -15,7 +15,7 @@ from ccast.method.engine import MIN_T_RATIO, NOISE_CHANGE
 from ccast.planning import Batch, LocalModel
 from ccast.regimes.dynamics import LIMIT
 from ccast.regimes.settings import Settings
-from ccast.regimes.window import CODE, NEWEST, REGIME, TICKS, Window, write_row
+from ccast.regimes.window import CODE, NEWEST_ROWS, REGIME, TICKS, Window, write_row
 from ccast.rows import Array, Codes
 
 
@@ -100,7 +100,7 @@ class EquationEngine:
         return self.tick - self.made_at
 
     def is_unclear(self) -> bool:
-        inputs = self.window.rows[-NEWEST:, self.field.outputs :][:, : self.field.inputs]
+        inputs = self.window.rows[-NEWEST_ROWS:, self.field.outputs :][:, : self.field.inputs]
         return bool(np.ptp(inputs[:, self.t_ratios < MIN_T_RATIO], axis=0).any())
 
     def excitation(self) -> Array:
@@ -118,7 +118,7 @@ class EquationEngine:
         regimes = self._regimes_ahead(label)
         path = self.filter.project(np.hstack([u, level])[:, :, None], regimes)
         self._require_finite(path, spread)
-        first = Path(path.mean[:spread], path.states[: spread + 1], path.v[:spread], path.substeps)
+        first = StatePath(path.mean[:spread], path.states[: spread + 1], path.v[:spread], path.substeps)
         std = np.full(path.mean.shape[:2], np.nan)
         if spread:
             std[:spread] = self._spread(first, self.filter.slopes(first, regimes[:spread]), regimes[:spread])
@@ -145,13 +145,13 @@ class EquationEngine:
     def _regimes_ahead(self, label: Codes) -> Codes:
         return self.regimes_of(label) if self.settings.transitions else np.full(len(label), self.filter.regime)
 
-    def _require_finite(self, path: Path, ticks: int) -> None:
+    def _require_finite(self, path: StatePath, ticks: int) -> None:
         if not (finite := np.isfinite(path.mean[:ticks]).all(axis=(1, 2))).all():
             h = int(finite.argmin())
             method = "output" if np.isfinite(path.states[h + 1]).all() else "forward"
             raise self.filter.fitted.plant.solver.failure(method, path.states[h, :, 0], path.v[h, :, 0])
 
-    def _spread(self, path: Path, slopes: Slopes, regimes: Codes) -> Array:
+    def _spread(self, path: StatePath, slopes: Slopes, regimes: Codes) -> Array:
         """(H, p) from the filter's covariance and noise, and after the first tick from the parameters' too."""
         plant, scale, ticks = self.filter.fitted.plant, self.filter.fitted.scale, len(regimes)
         with np.errstate(all="ignore"):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ccast.equations.noise import Noise, felt_variances
-from ccast.equations.plant import Plant, Slopes, side_by_side
+from ccast.equations.noise import EquationNoise, felt_variances
+from ccast.equations.plant import EquationPlant, Slopes, side_by_side
 from ccast.equations.solver import differentiate
 from ccast.filtering.disturbance import LEVEL
 from ccast.filtering.least_squares import NOISE_FLOOR, NOISE_MEMORY, next_noise
@@ -32,8 +32,8 @@ _NO_LAGS = lags_of([], 1, np.zeros(1), np.ones(1))
 class Fitted:
     """What a filter runs on. It does not change between identifications."""
 
-    plant: Plant
-    noise: Noise
+    plant: EquationPlant
+    noise: EquationNoise
     centre: Array  # (p,) of the outputs
     scale: Array  # (p,)
     hold: Codes  # (p,) the ticks for which each sensor holds a reading
@@ -83,7 +83,7 @@ class Matrices(NamedTuple):
         return whole, seen
 
 
-class Path(NamedTuple):
+class StatePath(NamedTuple):
     """H ticks ahead, in N lanes."""
 
     mean: Array  # (H, p, N) in plant units
@@ -252,11 +252,11 @@ class Filter:
         history = np.concatenate([np.repeat(self.past[::-1, :, None], z.shape[2], axis=2), z])
         return history[len(self.past) + np.arange(len(z))[:, None] - delay, np.arange(len(delay))]
 
-    def project(self, z: Array, regimes: Codes) -> Path:
+    def project(self, z: Array, regimes: Codes) -> StatePath:
         """The means under each of N plans, whose channels are z (H, k, N). All take the step that the first needs."""
         return project(self.fitted, self.matrices, self.mean[:, None], self.taps(z), regimes, self.substeps, 1)
 
-    def slopes(self, path: Path, regimes: Codes) -> Slopes:
+    def slopes(self, path: StatePath, regimes: Codes) -> Slopes:
         """Along a path of one lane."""
         return self.fitted.plant.slopes(regimes, path.states[:-1, :, 0].T, path.v[:, :, 0].T, path.substeps)
 
@@ -272,7 +272,7 @@ class Filter:
 
 def project(
     fitted: Fitted, matrices: Matrices, mean: Array, v: Array, regimes: Codes, substeps: int, watched: int
-) -> Path:
+) -> StatePath:
     """From the filter's means (·, N or 1) under v (H, k, N). It is solved again if one of the first
     `watched` lanes meets a faster mode."""
     plant, n, width = fitted.plant, fitted.plant.states, len(fitted.plant.scale)
@@ -291,4 +291,4 @@ def project(
     for h in range(horizon):
         disturbance = ahead[h] = transition @ disturbance
     added = fitted.scale[:, None] * (matrices.observation[:, width:] @ ahead)
-    return Path(plant.readings(regimes, states[1:], v) + added, states, v, substeps)
+    return StatePath(plant.readings(regimes, states[1:], v) + added, states, v, substeps)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ccast.equations.filtering import Filter, Fitted
-from ccast.equations.plant import Plant, Slopes
+from ccast.equations.plant import EquationPlant, Slopes
 from ccast.equations.solver import differentiate
 from ccast.inspection.local import steady_gain, with_outputs
-from ccast.neural.operating_point import NEWTON_STEPS, SINGULAR
+from ccast.neural.operating_point import MIN_RATE, NEWTON_STEPS
 from ccast.planning import LocalModel
 from ccast.regimes.assembly import MIN_LEVEL_GAIN
 from ccast.regimes.dynamics import step_response
@@ -23,7 +23,7 @@ JUDGED_TICKS = 200  # of a step response, in which an input's effect may stand o
 class Point:
     """One tick's derivatives in the state and the channels, in plant units."""
 
-    plant: Plant
+    plant: EquationPlant
     regime: int
     s: Array  # (n,)
     v: Array  # (k,)
@@ -46,7 +46,7 @@ class Point:
                 s = (s + last) / 2
                 continue
             rates = rates * scale / scale[:, None]
-            change = np.linalg.solve(rates.T @ rates + SINGULAR**2 * np.eye(len(s)), -rates.T @ (slope / scale))
+            change = np.linalg.solve(rates.T @ rates + MIN_RATE**2 * np.eye(len(s)), -rates.T @ (slope / scale))
             last, s = s, s + scale * change / max(np.abs(change).max(), 1)
             if np.abs(change).max() < 1e-10:
                 break

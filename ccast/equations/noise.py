@@ -15,7 +15,7 @@ REACH = 16  # ticks within which the effect of a shake or a load is sized
 
 
 @dataclass(frozen=True)
-class Noise:
+class EquationNoise:
     disturbances: tuple[Disturbance, ...]  # of each output, in its scale
     shakes: Array  # (n + k,) the variance that each state, and each channel's load, gains in a tick; in plant units
 
@@ -24,8 +24,8 @@ class Noise:
         components = [each for own in self.disturbances for each in own.components]
         return int(np.count_nonzero(self.shakes)) + sum(1 + bool(each.time) + bool(each.rise) for each in components)
 
-    def times(self, factor: float) -> "Noise":
-        return Noise(tuple(each.times(factor) for each in self.disturbances), factor * self.shakes)
+    def times(self, factor: float) -> "EquationNoise":
+        return EquationNoise(tuple(each.times(factor) for each in self.disturbances), factor * self.shakes)
 
 
 def felt_variances(transition: Array, observation: Array, white: Array) -> Array:

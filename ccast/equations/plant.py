@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccast.equations.solver import Solver, differentiate, differentiate_theta
+from ccast.equations.solver import Integrator, differentiate, differentiate_theta
 from ccast.rows import Array, Codes
 
 MOST_REFINEMENT = 16  # times the substeps that the log needed, where a state or a plan leaves its region
@@ -23,10 +23,10 @@ class Slopes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plant:
+class EquationPlant:
     """n states, k channels (the inputs and the numeric signal), R regimes and P trained values."""
 
-    solver: Solver
+    solver: Integrator
     theta: Array  # (R, P)
     unit: Array  # (P,) the size of each
     delay: Codes  # (k,) ticks

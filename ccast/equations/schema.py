@@ -10,10 +10,10 @@ from ccast.equations import EquationsError
 from ccast.equations.checking import name_of
 from ccast.equations.engine import EquationEngine, Posterior
 from ccast.equations.filtering import Filter, Fitted
-from ccast.equations.noise import Noise
-from ccast.equations.plant import Plant
+from ccast.equations.noise import EquationNoise
+from ccast.equations.plant import EquationPlant
 from ccast.equations.regime import Field, Region, Remainder
-from ccast.equations.solver import MOST_SUBSTEPS, Solver
+from ccast.equations.solver import MOST_SUBSTEPS, Integrator
 from ccast.filtering.disturbance import Component, Disturbance
 from ccast.method.schema import OUTPUT_KEYS, require_shapes, require_within
 from ccast.regimes.settings import Settings
@@ -63,11 +63,13 @@ def load(state: State, layout: Layout, settings: Settings, equations: nn.Module)
     field = Field(_with_tensors(equations, stored), settings.dt, layout.outputs, layout.inputs, remainder)
     if len(field.start) + channels != len(state["plant"]["scale"]):
         raise _other_module(equations, stored, "it has another number of states")
-    plant = Plant(Solver(field, channels), **unpack(state["plant"], PLANT))
+    plant = EquationPlant(Integrator(field, channels), **unpack(state["plant"], PLANT))
     disturbances = [
         Disturbance(white, tuple(Component(*each) for each in parts)) for white, parts in state["noise"]["disturbances"]
     ]
-    fitted = Fitted(plant, Noise(tuple(disturbances), state["noise"]["shakes"]), **unpack(state["fitted"], FITTED))
+    fitted = Fitted(
+        plant, EquationNoise(tuple(disturbances), state["noise"]["shakes"]), **unpack(state["fitted"], FITTED)
+    )
     posterior = Posterior(**unpack(state["posterior"], POSTERIOR))
     _check(state, fitted, posterior)
     plant.solver.check(plant.theta[0], *np.split(fitted.visited.T, [plant.states]))

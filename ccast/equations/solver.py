@@ -25,7 +25,7 @@ POWER = 32  # of a matrix, whose norm then shows its largest eigenvalue
 _IN_TORCH = threading.RLock()  # a call puts its θ into the module
 
 
-class Solver:
+class Integrator:
     """It runs a recording of each call, where there is one that agrees with torch."""
 
     def __init__(self, field: Field, channels: int) -> None:

@@ -8,9 +8,9 @@ from typing import Any
 from ccast.compiled.compiling import part
 from ccast.filtering.change_tests import CAP
 
-WILD = 8.0  # standard deviations of the error, beyond which one reading is set aside
-ABSURD = 20.0  # output scales, beyond which several in a row are
-MOST_ABSURD = 8
+OUTLIER_DEVIATIONS = 8.0  # standard deviations of the error, beyond which one reading is set aside
+GROSS_ERROR = 20.0  # output scales, beyond which several in a row are
+MAX_GROSS_ERRORS = 8
 
 GATE = [
     ("suspect", "f8"),  # the error of a reading that was set aside on the last tick; else zero
@@ -22,8 +22,8 @@ GATE = [
 @part
 def sets_aside(gate: Any, error: float, variance: float, leapt: bool) -> bool:
     """Whether to treat a reading as missing. If the reading has not `leapt`, it may be the estimate that is wild."""
-    patience = MOST_ABSURD if abs(error) > ABSURD else int(leapt)
-    if gate.believing or gate.rejected >= patience or not error**2 > WILD**2 * variance:
+    patience = MAX_GROSS_ERRORS if abs(error) > GROSS_ERROR else int(leapt)
+    if gate.believing or gate.rejected >= patience or not error**2 > OUTLIER_DEVIATIONS**2 * variance:
         return False
     gate.suspect = error
     gate.rejected += 1
@@ -39,6 +39,6 @@ def confirms_suspect(gate: Any, error: float, variance: float) -> bool:
 @part
 def let_through(gate: Any, squared: float) -> None:
     """Note a reading that is used, with its squared error in variances."""
-    gate.believing = (gate.believing or gate.rejected > 0) and squared > WILD**2
+    gate.believing = (gate.believing or gate.rejected > 0) and squared > OUTLIER_DEVIATIONS**2
     gate.rejected = 0
     gate.suspect = 0.0

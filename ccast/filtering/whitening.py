@@ -14,7 +14,7 @@ from ccast.filtering import kalman
 from ccast.filtering.disturbance import System
 from ccast.rows import Array, Codes, Mask
 
-CONVERGED = 1e-10  # the change in the gain from one reading to the next, below which it is held
+GAIN_TOLERANCE = 1e-10  # the change in the gain from one reading to the next, below which it is held
 
 
 class Whitened(NamedTuple):
@@ -58,7 +58,7 @@ def whiten(system: System, table: Array, seen: Mask, run_start: Codes) -> Whiten
             for i in range(size):
                 change += abs(gain[i] - last_gain[i])
                 last_gain[i] = gain[i]
-            steady = change < CONVERGED and age > system.dead_time and seen[t - 1]
+            steady = change < GAIN_TOLERANCE and age > system.dead_time and seen[t - 1]
         log_variances += log_variance
         for k in range(width):
             whitened[t, k] = table[t, k]

@@ -3,26 +3,29 @@
 import numpy as np
 
 from ccast.identification.curves import scan
-from ccast.identification.curves.fitting import felt_columns, piece_of
+from ccast.identification.curves.fitting import piece_of, relevant_columns
 from ccast.identification.curves.likelihood import Piece
 from ccast.identification.curves.search import search
 from ccast.identification.samples import Samples
 from ccast.regimes.window import CAPACITY
 from ccast.rows import Array, Codes, Mask
 
-INDEPENDENT = 0.1  # the share of an input's movement that must be its own, for a log to show its effect
+MIN_OWN_SHARE = 0.1  # the share of an input's movement that must be its own, for a log to show its effect
 ORDER = 6  # of the vector autoregression, at most
 ROWS_PER_WEIGHT = 5  # at least
-SHORTEST, LONGEST = 200, 1000  # ticks over which an input's movement is traced to its sources
-TRACED = 0.125  # of the log, between those
+MIN_HORIZON, MAX_HORIZON = 200, 1000  # ticks over which an input's movement is traced to its sources
+HORIZON_SHARE = 0.125  # of the log, between those
 GRANGER = 4.0  # F-ratio from which the outputs count as helping to predict an input
 RIDGE = 1e-9  # per row; an exact control law makes the regressors collinear
 STEP_BLOCKS = 128  # few, so that a block outlasts quantisation and a sensor's filter
 STEP = 0.08  # of an input's range, from one block to the next
-BUSIEST = 0.25  # share of the blocks in which an input that is held may move
-LED = 0.2  # of an output's variance, at most, that curves which start before an input's steps leave
-EXPLAINED = 0.01  # of an output's variance; causal curves that leave less are beyond doubt
-CLEARLY, STILL = 0.7, 0.9  # and at most these shares of what causal curves leave: alone, and beside the other inputs
+MAX_MOVING_SHARE = 0.25  # share of the blocks in which an input that is held may move
+MAX_LEAD_RESIDUAL = 0.2  # of an output's variance, at most, that curves which start before an input's steps leave
+MIN_CAUSAL_RESIDUAL = 0.01  # of an output's variance; causal curves that leave less are beyond doubt
+LEAD_RATIO_ALONE, LEAD_RATIO_JOINT = (
+    0.7,
+    0.9,
+)  # and at most these shares of what causal curves leave: alone, and beside the other inputs
 
 
 def independence(samples: Samples) -> Array:
@@ -49,7 +52,7 @@ def independence(samples: Samples) -> Array:
     left = np.diag(shocks)[p:]
     answering = (np.diag(unaided) - left) / (order * p) > GRANGER * left / (len(rows) - order * size)
     if answering.any():
-        horizon = int(np.clip(TRACED * len(values), SHORTEST, LONGEST))
+        horizon = int(np.clip(HORIZON_SHARE * len(values), MIN_HORIZON, MAX_HORIZON))
         share[moving[answering]] = _own_share(weights, shocks, p, horizon)[answering]
     return share
 
@@ -64,15 +67,18 @@ def lead_times(samples: Samples) -> Array:
     leads = np.zeros((samples.x.shape[1], samples.z.shape[1]))
     stepped = [j for j, z in enumerate(samples.z.T) if _is_stepped(z)]
     for i in range(len(leads) if stepped else 0):
-        piece, columns = piece_of(samples, i), felt_columns(samples, i)
+        piece, columns = piece_of(samples, i), relevant_columns(samples, i)
         for j in sorted(set(stepped) & set(columns)):
             early = scan.coarse(piece, [j], leading=j)  # alone, since another input of the same period can stand in
             if early.paths[0].dead_time == 0 or early.unexplained > min(
-                LED, CLEARLY * scan.coarse(piece, [j]).unexplained
+                MAX_LEAD_RESIDUAL, LEAD_RATIO_ALONE * scan.coarse(piece, [j]).unexplained
             ):
                 continue
             causal = min(scan.coarse(piece, columns).unexplained, _left_by_curves(piece, columns))
-            if causal > EXPLAINED and scan.coarse(piece, columns, leading=j).unexplained < STILL * causal:
+            if (
+                causal > MIN_CAUSAL_RESIDUAL
+                and scan.coarse(piece, columns, leading=j).unexplained < LEAD_RATIO_JOINT * causal
+            ):
                 leads[i, j] = -early.paths[0].dead_time
     return leads
 
@@ -83,7 +89,7 @@ def _is_stepped(z: Array) -> bool:
     means = np.add.reduceat(z, np.arange(0, len(z), size))[: len(z) // size] / size
     moves = np.diff(means, prepend=z[0])
     large = np.abs(moves) > STEP * np.ptp(z)
-    return bool(0 < large.mean() < BUSIEST and np.std(np.cumsum(moves * ~large)) <= STEP / 2 * np.ptp(z))
+    return bool(0 < large.mean() < MAX_MOVING_SHARE and np.std(np.cumsum(moves * ~large)) <= STEP / 2 * np.ptp(z))
 
 
 def _left_by_curves(piece: Piece, columns: list[int]) -> float:

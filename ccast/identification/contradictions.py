@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ccast.identification.curves.fitting import Curves, fit_output, pieces_of
-from ccast.identification.curves.likelihood import Fit, evaluate, refine
+from ccast.identification.curves.likelihood import CurveFit, evaluate, refine
 from ccast.identification.curves.reading import read_step
 from ccast.identification.samples import Samples
 from ccast.identification.selection import MIN_LOG_ODDS
@@ -38,10 +38,10 @@ class Contradiction:
 
 def contradictions(curves: Curves, dt: float) -> tuple[Contradiction, ...]:
     samples, p = curves.samples, len(curves.fits)
-    felt = samples.felt.copy()
+    relevant = samples.relevant.copy()
     for each in samples.known:
-        felt[each.output, p + each.input] = True
-    ignorant = replace(samples, felt=felt, known=())
+        relevant[each.output, p + each.input] = True
+    ignorant = replace(samples, relevant=relevant, known=())
     found = []
     for i in sorted({each.output for each in samples.known}):
         free = fit_output(ignorant, i, excerpt(curves.rows, p))
@@ -55,7 +55,7 @@ def contradictions(curves: Curves, dt: float) -> tuple[Contradiction, ...]:
     return tuple(found)
 
 
-def _shown(fit: Fit, samples: Samples, i: int, j: int) -> Contradiction:
+def _shown(fit: CurveFit, samples: Samples, i: int, j: int) -> Contradiction:
     """In ticks."""
     unit = float(samples.scale[i] / samples.scale[samples.x.shape[1] + j])
     for path, weights in zip(fit.structure.paths, fit.path_weights(), strict=True):

@@ -33,7 +33,7 @@ JUMP_THRESHOLD = 7.0  # of `change_tests.sign_test`: white noise passes it once 
 LOAD_SHAPE = Shape(2.0)  # feedback passes a load on, so in the regression it shows almost at once
 FEEDBACK_REACH = 12  # ticks. Quicker colour is for the weights to learn, which a new regime can change
 FILLING_ROUNDS = 3
-STALEST = 3  # ticks since a fed-back output was read, beyond which a row teaches nothing
+MAX_GAP = 3  # ticks since a fed-back output was read, beyond which a row teaches nothing
 
 
 @dataclass(frozen=True)
@@ -205,7 +205,7 @@ def _weighted(samples: Samples, lags: Lags) -> Samples:
     gap = ticks[:, None] - np.maximum.accumulate(np.where(samples.measured, ticks[:, None], -1), axis=0)
     gap *= np.isin(np.arange(samples.x.shape[1]), order.fed_back(samples))
     stale = np.max([np.roll(gap, k, axis=0) * (ticks >= k)[:, None] for k in (1, 2)], axis=0)
-    return replace(samples, weight=samples.weight * ~settling[:, None] * (stale <= STALEST) / (1 + stale / 2))
+    return replace(samples, weight=samples.weight * ~settling[:, None] * (stale <= MAX_GAP) / (1 + stale / 2))
 
 
 def _filled(samples: Samples, lags: Lags) -> Samples:

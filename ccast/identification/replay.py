@@ -9,7 +9,7 @@ from ccast.method import generator
 from ccast.method.tick import tick
 from ccast.neural import generator as neural_generator
 from ccast.regimes.ode import Ode
-from ccast.regimes.tables import RECENT, Tables
+from ccast.regimes.tables import RECENT_ROWS, Tables
 from ccast.regimes.window import CODE, START
 from ccast.rows import Array, Codes
 
@@ -71,7 +71,7 @@ def _replay(tables: Tables, ode: Ode | None, rows: Array, reach: Codes, learn: b
             states[t, j] = belief.mean[0, j]
         tick(tables, ode, rows[t], learn)
         for j in range(states.shape[1] if stream.clock[0].run_age < len(stream.past) else 0):
-            states[t, j] = stream.recent_mean[stream.clock[0].tick % RECENT, 0, j]
+            states[t, j] = stream.recent_mean[stream.clock[0].tick % RECENT_ROWS, 0, j]
         for i in range(p):
             errors[0, t, i], variances[t, i] = work.error[i], work.variance[i]
         peak = max(peak, stream.clock[0].innovation_cusum)

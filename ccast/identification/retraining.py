@@ -18,7 +18,7 @@ from ccast.regimes.tables import Tables
 from ccast.regimes.window import REGIME
 from ccast.threads import one_thread
 
-ENOUGH = 2000  # rows; a model of fewer gains from more, whatever its errors
+MIN_SETTLED_ROWS = 2000  # rows; a model of fewer gains from more, whatever its errors
 
 
 def identify_if_needed(engine: Engine, outputs: int, inputs: int, settings: Settings) -> Engine | None:
@@ -27,7 +27,7 @@ def identify_if_needed(engine: Engine, outputs: int, inputs: int, settings: Sett
     A network takes long to look for. Linear regimes that do as well as they did in their fit are spared that.
     """
     rows, surprised = engine.window.rows, engine.has_new_regime() or engine.is_unclear()
-    if not (surprised or engine.has_changed()) and (len(rows) >= ENOUGH or engine.has_forgotten()):
+    if not (surprised or engine.has_changed()) and (len(rows) >= MIN_SETTLED_ROWS or engine.has_forgotten()):
         return None
     if not (surprised or engine.has_worsened() or engine.is_curved()):
         settings = replace(settings, nonlinear=False)

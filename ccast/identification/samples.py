@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ccast.compiled.compiling import kernel
-from ccast.filtering.gate import WILD
+from ccast.filtering.gate import OUTLIER_DEVIATIONS
 from ccast.known import Known
 from ccast.regimes.assembly import Element, lags_of
 from ccast.regimes.dynamics import at_rest
@@ -31,7 +31,7 @@ class Samples:
     centre: Array  # (c,)
     scale: Array  # (c,)
     hold: Codes  # (p,) the ticks for which each sensor holds a reading
-    felt: Mask  # (p, c) the channels that each output may depend on
+    relevant: Mask  # (p, c) the channels that each output may depend on
     independence: Array  # (m + q,) see `causality.independence`
     known: tuple[Known, ...] = ()  # in ticks and plant units
 
@@ -62,7 +62,7 @@ class Samples:
             centre=centre,
             scale=scale,
             hold=hold,
-            felt=np.ones((p, len(scale)), bool),
+            relevant=np.ones((p, len(scale)), bool),
             independence=np.ones(len(scale) - p),
         )
 
@@ -83,7 +83,7 @@ class Samples:
             centre=self.centre[channels],
             scale=self.scale[channels],
             hold=self.hold[outputs],
-            felt=self.felt[np.ix_(outputs, channels)],
+            relevant=self.relevant[np.ix_(outputs, channels)],
         )
 
     def rescaled(self, centre: Array, scale: Array) -> "Samples":
@@ -174,5 +174,5 @@ def _spikes(x: Array) -> Mask:
             around = np.lib.stride_tricks.sliding_window_view(np.pad(values, 2, mode="reflect"), 5)
             excess = np.abs(values - np.median(around, axis=1))
             ordinary = max(np.quantile(excess, 0.98, method="lower"), np.quantile(np.abs(np.diff(values)), 0.75))
-            found[where, i] = (excess > WILD * ordinary) & (ordinary > 0)
+            found[where, i] = (excess > OUTLIER_DEVIATIONS * ordinary) & (ordinary > 0)
     return found

@@ -12,25 +12,25 @@ from ccast.rows import Array, Codes, Mask
 
 MOST_UNSCREENED = 16  # channels; up to so many, every output reads them all
 OF_OUTPUTS = [(0, 4.0), (1, 4.0), (0, 0.5), (0, 0.1)]  # dead time and rate
-EARLY = [(0, 4.0), (1, 4.0), (2, 4.0), (3, 1.0), (5, 0.6), (8, 0.4), (13, 0.25), (20, 0.12)]
-OF_INPUTS = [*EARLY, (0, 0.12), (0, 0.04), (0, 0.012), (40, 0.025), (100, 0.006)]
+EARLY_LAGS = [(0, 4.0), (1, 4.0), (2, 4.0), (3, 1.0), (5, 0.6), (8, 0.4), (13, 0.25), (20, 0.12)]
+OF_INPUTS = [*EARLY_LAGS, (0, 0.12), (0, 0.04), (0, 0.012), (40, 0.025), (100, 0.006)]
 F_RATIO = 3.5  # that a channel must earn; chance gives it to one input in some ten thousands
 OUTPUT_WORTH = 0.1  # share of the error that another output must save too: most only stand in for an input
-FEWEST = 500  # readings; fewer cannot show that a channel does nothing
+MIN_READINGS = 500  # readings; fewer cannot show that a channel does nothing
 MOST_IN_DOUBT = 48  # channels; up to so many, an output with too few readings reads them all
 RIDGE = 1e-6  # per row
 
 
 def screened(samples: Samples) -> Samples:
-    """With `felt` cut to the channels that help to predict each output. Inputs are tried before other outputs."""
-    p, channels = samples.felt.shape
+    """With `relevant` cut to the channels that help to predict each output. Inputs are tried before other outputs."""
+    p, channels = samples.relevant.shape
     readings = np.count_nonzero(samples.weight, axis=0)
-    in_doubt = (readings < FEWEST) & (channels <= MOST_IN_DOUBT)
+    in_doubt = (readings < MIN_READINGS) & (channels <= MOST_IN_DOUBT)
     if channels <= MOST_UNSCREENED or in_doubt.all():
         return samples
     lags = samples.lags([(j, *lag) for j in range(channels) for lag in (OF_OUTPUTS if j < p else OF_INPUTS)])
     s = samples.states(lags)[:, :-1]
-    felt = np.eye(p, channels, dtype=bool) | in_doubt[:, None]
+    relevant = np.eye(p, channels, dtype=bool) | in_doubt[:, None]
     for rows, outputs in _measured_together(samples, np.flatnonzero(~in_doubt & (readings > 0))):
         table = np.column_stack([s, samples.x[:, outputs]])[rows]
         table -= table.mean(axis=0)
@@ -42,8 +42,8 @@ def screened(samples: Samples) -> Samples:
             selection.extend(range(p, channels), worth=0.0)
             selection.extend(range(p), OUTPUT_WORTH)
             selection.extend(range(p, channels), worth=0.0)
-            felt[i, selection.taken] = True
-    return replace(samples, felt=felt)
+            relevant[i, selection.taken] = True
+    return replace(samples, relevant=relevant)
 
 
 def _measured_together(samples: Samples, outputs: Codes) -> list[tuple[Mask, list[int]]]:

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from ccast.inspection.network_gains import drawn_points
 from ccast.method.engine import Engine
-from ccast.neural.operating_point import OperatingPoint
+from ccast.neural.operating_point import Linearisation
 from ccast.planning import LocalModel
 from ccast.regimes.assembly import MIN_LEVEL_GAIN, SETTLING_TICKS
 from ccast.regimes.ode import DRAW_SHARE, Ode, parts
@@ -22,7 +22,7 @@ def local_model(engine: Engine, regime: int, z: Array, draws: int) -> LocalModel
         rng = np.random.default_rng(regime)
         drawn = [_linear(tables, regime, _drawn_weights(tables, regime, rng), m) for _ in range(draws)]
         return replace(_linear(tables, regime, tables.readouts.weights[regime], m), draws=tuple(drawn))
-    point = OperatingPoint.of(tables.ode, regime, z)
+    point = Linearisation.of(tables.ode, regime, z)
     filter_gain = _curved_filter_gain(tables, tables.ode, point)
     points = [_in_full(each, point) for each in drawn_points(engine.training, regime, point)[:draws]]
     nominal, *drawn = (_curved(tables, tables.ode, regime, each, filter_gain, m) for each in (point, *points))
@@ -66,7 +66,7 @@ def _linear(tables: Tables, regime: int, weights: Array, inputs: int) -> LocalMo
     return _in_plant_units(tables, regime, a, b, np.eye(size)[newest], filter_gain, taps)
 
 
-def _in_full(drawn: OperatingPoint, nominal: OperatingPoint) -> OperatingPoint:
+def _in_full(drawn: Linearisation, nominal: Linearisation) -> Linearisation:
     """Draws are stored at a share of their distance."""
     return replace(
         nominal,
@@ -75,7 +75,7 @@ def _in_full(drawn: OperatingPoint, nominal: OperatingPoint) -> OperatingPoint:
     )
 
 
-def _curved_matrices(point: OperatingPoint) -> tuple[Array, Array]:
+def _curved_matrices(point: Linearisation) -> tuple[Array, Array]:
     """The transition and observation of the ODE's state, the loads and the levels."""
     (n, width), p = point.transition.shape, len(point.observation)
     transition = np.eye(width + p)
@@ -83,7 +83,7 @@ def _curved_matrices(point: OperatingPoint) -> tuple[Array, Array]:
     return transition, np.column_stack([point.observation, np.eye(p)])
 
 
-def _curved_filter_gain(tables: Tables, ode: Ode, point: OperatingPoint) -> Array:
+def _curved_filter_gain(tables: Tables, ode: Ode, point: Linearisation) -> Array:
     """The levels get the least noise that they have in a linear regime."""
     at, noise = parts(ode), tables.noise
     transition, observation = _curved_matrices(point)
@@ -113,9 +113,7 @@ def with_outputs(
     return a, b, np.eye(len(a))[-p:], np.vstack([gain, np.eye(p)])
 
 
-def _curved(
-    tables: Tables, ode: Ode, regime: int, point: OperatingPoint, filter_gain: Array, inputs: int
-) -> LocalModel:
+def _curved(tables: Tables, ode: Ode, regime: int, point: Linearisation, filter_gain: Array, inputs: int) -> LocalModel:
     """The state is the ODE's, the loads, the levels and the outputs."""
     at, p = parts(ode), len(point.observation)
     transition, observation = _curved_matrices(point)

@@ -13,7 +13,7 @@ from ccast.identification.curves.reading import read_step
 from ccast.inspection import network_gains
 from ccast.inspection.parameters import EquationsSummary
 from ccast.method.engine import MIN_T_RATIO, Engine
-from ccast.neural.operating_point import OperatingPoint
+from ccast.neural.operating_point import Linearisation
 from ccast.regimes import dynamics
 from ccast.regimes.assembly import Upsets
 from ccast.regimes.ode import DRAW_SHARE
@@ -225,7 +225,7 @@ def _linear_responses(engine: Engine, regime: int) -> _Responses:
 def _curved_responses(engine: Engine, regime: int, z: Array) -> _Responses:
     ode, training, m = engine.tables.ode, engine.training, engine.inputs
     assert ode is not None and training is not None
-    point = OperatingPoint.of(ode, regime, z)
+    point = Linearisation.of(ode, regime, z)
     p = len(point.estimate)
     units = ode.scale[:p, None] / ode.scale[p : p + m]
     curves = dynamics.step_response(*point.state_space(ode, m), FEWEST_TICKS) / units

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ccast.logs.spelling import count, say
-from ccast.logs.tags.aligning import Rows
+from ccast.logs.tags.aligning import AlignedRows
 from ccast.logs.timing.ticks import Ticks
 from ccast.rows import Array, Codes
 
 
-def cut(name: str, rows: Rows, ticks: Ticks, reasons: list[str], notes: list[str]) -> tuple[Rows, Ticks]:
+def cut(name: str, rows: AlignedRows, ticks: Ticks, reasons: list[str], notes: list[str]) -> tuple[AlignedRows, Ticks]:
     """A tick goes if any of its rows fails a column of `rows.kept`, for each of which there is one of the `reasons`."""
     run = ticks.run_of(ticks.tick)
     verdicts = pd.DataFrame(rows.kept[ticks.rows]).ffill().bfill().to_numpy()

@@ -27,7 +27,10 @@ JUMP = 6.0  # robust standard deviations
 STEP_TICKS = 200
 MIN_LINK = 0.1  # a weaker correlation within a row does a fit no harm
 MAX_OTHERS = 16  # columns whose earlier rows a doubt is checked against
-HELD, SWITCHED = 0.25, 3  # an input that moves on fewer rows, among more values, is stepped as in a test
+MAX_MOVING_SHARE, MAX_SWITCH_VALUES = (
+    0.25,
+    3,
+)  # an input that moves on fewer rows, among more values, is stepped as in a test
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,7 @@ def _looks_inverted(x: Array, u: Array, rows: Codes) -> bool:
     reading = _Reading.of(xs, us, np.ones(len(xs), bool))
     if reading.link < MIN_LINK or not reading.step[-1] < 1.5:
         return False
-    stepped = np.mean(us[:, 0] != us[:, 1]) < HELD and len(np.unique(us)) > SWITCHED
+    stepped = np.mean(us[:, 0] != us[:, 1]) < MAX_MOVING_SHARE and len(np.unique(us)) > MAX_SWITCH_VALUES
     if reading.step[-1] < -0.3 and not stepped:
         return True
     own = np.column_stack([us[:, 1:], np.ones(len(us))])

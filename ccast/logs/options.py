@@ -6,7 +6,7 @@ from ccast.logs.table import Column
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class ReadOptions:
     """Each is as `read_log` describes it, and None where it is to be worked out."""
 
     time: Column | None = None

@@ -15,12 +15,12 @@ from ccast.logs.cutting import cut
 from ccast.logs.feedback import find_feedback
 from ccast.logs.formats.sources import Source, read_table
 from ccast.logs.log import Log
-from ccast.logs.options import Reading
+from ccast.logs.options import ReadOptions
 from ccast.logs.spelling import WARNING
 from ccast.logs.stretches import Stretch, check_stretches, outside
 from ccast.logs.table import Column, Table
-from ccast.logs.tags.aligning import Rows, align, are_apart
-from ccast.logs.tags.channels import Origin
+from ccast.logs.tags.aligning import AlignedRows, align, are_apart
+from ccast.logs.tags.channels import ChannelSource
 from ccast.logs.tags.recordings import Recording, find_recordings
 from ccast.logs.timing.ticks import Ticks, place
 from ccast.rows import Array
@@ -90,11 +90,11 @@ def read_log(
     form = {"encoding": encoding, "separator": separator, "header_line": header_line, "sheet": sheet}
     tables = [read_table(one, columns=[*wanted, *where], **form) for one in sources]  # type: ignore[arg-type]
     name = tables[0].name + (f" and {len(tables) - 1} more" if len(tables) > 1 else "")
-    reading = Reading(
+    reading = ReadOptions(
         time=time, time_unit=time_unit, date_format=date_format, decimal=decimal, run=run, tag=tag, value=value
     )
     notes: list[str] = []
-    origins = [Origin(table, wanted, reading) for table in tables]
+    origins = [ChannelSource(table, wanted, reading) for table in tables]
     recordings = find_recordings(origins, wanted, list(where), len(roles[2]), notes)
     found = iter(channels[0].name for channels in recordings[0].channels)
     names = [tuple(next(found) for _ in role) for role in roles]
@@ -152,11 +152,11 @@ def _on_ticks(
     kept: Array,
     dt: float | None,
     notes: list[str],
-) -> tuple[Rows, Ticks, np.ndarray | None]:
+) -> tuple[AlignedRows, Ticks, np.ndarray | None]:
     """The rows, where each goes, and the labels for which the signal's codes stand, if it has labels."""
     p, m, q = map(len, names)
     sig, written, labels = read_signal(recordings, range(p + m, p + m + q))
-    rows = Rows(
+    rows = AlignedRows(
         x=values[:, :p],
         u=values[:, p:],
         sig=sig,
@@ -176,7 +176,7 @@ def _verdicts(
     dt: float | None,
     notes: list[str],
 ) -> tuple[Array, list[str]]:
-    """`Rows.kept`, and for each of its columns why a tick that fails it is left out."""
+    """`AlignedRows.kept`, and for each of its columns why a tick that fails it is left out."""
     channels = recordings[0].channels
     verdicts, reasons = [], []
     if exclude:

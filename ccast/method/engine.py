@@ -16,7 +16,7 @@ from ccast.regimes.ode import Training
 from ccast.regimes.settings import Settings
 from ccast.regimes.tables import Tables
 from ccast.regimes.weights import t_ratios
-from ccast.regimes.window import CODE, NEWEST
+from ccast.regimes.window import CODE, NEWEST_ROWS
 from ccast.rollouts import linear_rollouts, neural_rollouts, responses
 from ccast.rows import Array, Codes
 
@@ -95,7 +95,7 @@ class Engine(Estimator):
 
     def is_unclear(self) -> bool:
         """Whether an input whose effect the fit did not show has moved of late."""
-        inputs = self.window.rows[-NEWEST:, len(self.upsets) : CODE][:, : self.inputs]
+        inputs = self.window.rows[-NEWEST_ROWS:, len(self.upsets) : CODE][:, : self.inputs]
         return bool(np.ptp(inputs[:, self.unclear], axis=0).any())
 
     def forecast(self, u: Array, label: Codes, level: Array, spread: int) -> Forecast:

@@ -11,16 +11,16 @@ from ccast.regimes.constraints import Constraints
 from ccast.regimes.ode import with_regime
 from ccast.regimes.settings import Settings
 from ccast.regimes.switcher import LABEL, can_split, split_cell, switch
-from ccast.regimes.tables import RECENT, Readouts, Tables
+from ccast.regimes.tables import RECENT_ROWS, Readouts, Tables
 from ccast.regimes.weights import offspring_prior
 from ccast.regimes.window import CODE, REGIME, TICKS, Window
 from ccast.rows import Array, Codes
 
 PROOF = 12  # rows that must speak for a new regime that nothing announces
-PRIMED = 20.0  # an open question brings the CUSUM of the innovations this close to its threshold
+ALARM_MARGIN = 20.0  # an open question brings the CUSUM of the innovations this close to its threshold
 LABEL_ROWS = 200  # recent rows that say which label is the usual one
 ROWS_PER_LABEL = 20  # labels that last for fewer rows than this say nothing
-DECIDES = 0.6  # a label decides the regime if this share of its rows is in one
+MIN_LABEL_SHARE = 0.6  # a label decides the regime if this share of its rows is in one
 GUARD_ROWS = 2000  # rows searched for what announces a change
 
 _take = direct(tick.take)
@@ -92,11 +92,11 @@ class Estimator:
         switcher.alias[label] = self._usual_alias(label)
         if np.count_nonzero(switcher.alias >= 0) > 2 + self.window.count / ROWS_PER_LABEL:
             return
-        clock["innovation_cusum"] = max(clock["innovation_cusum"], clock["threshold"] - PRIMED)
+        clock["innovation_cusum"] = max(clock["innovation_cusum"], clock["threshold"] - ALARM_MARGIN)
         v, regime = self._history(len(recent))
         own = recent[:, CODE] == usual
         relative = int(np.bincount(regime[own]).argmax())
-        decides = (switcher.test == LABEL).any() and np.mean(regime[own] == relative) > DECIDES
+        decides = (switcher.test == LABEL).any() and np.mean(regime[own] == relative) > MIN_LABEL_SHARE
         if decides or self.tables.ode is not None:
             row = np.flatnonzero(own & (regime == relative))[-1]
             _, cell = switch(switcher, -1, -1, v[row], label, int(recent[row, TICKS]))
@@ -117,7 +117,7 @@ class Estimator:
             self._learn_entry(active, *self._take_up_rival())
             return
 
-        latest = (clock["tick"] - np.arange(min(RECENT, clock["dwell"], self.window.count))) % RECENT
+        latest = (clock["tick"] - np.arange(min(RECENT_ROWS, clock["dwell"], self.window.count))) % RECENT_ROWS
         since = int(stream.recent_surprise[latest].cumsum().argmax()) + 1  # the likeliest age of a change
         evidence = Evidence(self.tables, since)
         known = [evidence.of_regime(r) for r in range(len(self.tables.readouts.rows))]
@@ -135,7 +135,7 @@ class Estimator:
                 if not announced and self.made_at < 0:
                     self.made_at = int(clock["tick"])
             else:
-                clock["innovation_cusum"] = clock["threshold"] - PRIMED
+                clock["innovation_cusum"] = clock["threshold"] - ALARM_MARGIN
         elif best != active:
             self._adopt(best, known[best])
             self._learn_entry(active, best, since)

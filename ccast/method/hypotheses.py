@@ -10,7 +10,7 @@ import numpy as np
 
 from ccast.filtering.disturbance import System
 from ccast.filtering.whitening import Whitened, whiten
-from ccast.regimes.tables import RECENT, Tables
+from ccast.regimes.tables import RECENT_ROWS, Tables
 from ccast.regimes.weights import offspring_prior, posterior
 from ccast.rows import Array
 
@@ -38,8 +38,8 @@ class Evidence:
         stream = tables.stream
         clock = stream.clock[0]
         self._active = int(clock["regime"])
-        self._rows = (clock["tick"] + np.arange(1 - since, 1)) % RECENT
-        oldest = (clock["tick"] + 1 - min(RECENT, clock["dwell"])) % RECENT
+        self._rows = (clock["tick"] + np.arange(1 - since, 1)) % RECENT_ROWS
+        oldest = (clock["tick"] + 1 - min(RECENT_ROWS, clock["dwell"])) % RECENT_ROWS
         self._absorbed = stream.recent_mean[self._rows[0], :, 0] - stream.recent_mean[oldest, :, 0]
         self._outputs = range(len(stream.output))
         self._changed = [self._filtered(i, tables.noise.unrest[i], 0.0) for i in self._outputs]

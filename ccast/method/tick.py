@@ -9,14 +9,14 @@ from typing import Any
 
 from ccast.compiled.compiling import lean, part
 from ccast.filtering import change_tests, kalman, least_squares
-from ccast.filtering.gate import ABSURD
+from ccast.filtering.gate import GROSS_ERROR
 from ccast.neural import filtering
 from ccast.regimes import observing
 from ccast.regimes.dynamics import advance, at_rest, bounded
 from ccast.regimes.observing import SIGNATURE_MEMORY, UNUSED, Innovation, Output
 from ccast.regimes.ode import Ode, parts
 from ccast.regimes.switcher import Switcher, switch
-from ccast.regimes.tables import RECENT, Belief, Lags, Noise, Readouts, Stream, Tables, Work
+from ccast.regimes.tables import RECENT_ROWS, Belief, Lags, Noise, Readouts, Stream, Tables, Work
 from ccast.regimes.window import CODE, REGIME, START, TICKS, write_row
 from ccast.rows import Array
 
@@ -45,7 +45,7 @@ def tick(tables: Tables, ode: Ode | None, row: Array, learn: bool) -> bool:
     clock = stream.clock[0]
     before = clock.regime
     _begin(lags, switcher, stream, belief.sensitivity, row)
-    x = stream.recent_x[clock.tick % RECENT]
+    x = stream.recent_x[clock.tick % RECENT_ROWS]
     regime = clock.regime
 
     own_states, starting = 0, clock.fresh > 0
@@ -103,7 +103,7 @@ def tick(tables: Tables, ode: Ode | None, row: Array, learn: bool) -> bool:
             worst = max(worst, _judge(readouts, clock, i, found, settled and unbroken, learn and settled))
         else:
             x[i] = math.nan
-        if abs(out.suspect) > ABSURD:
+        if abs(out.suspect) > GROSS_ERROR:
             row[i] = math.nan  # nor may identification learn from it
         if ode is not None and found.opened:
             filtering.pull_to_zero(ode, own.mean, own.cov, work.column, own.gain)
@@ -138,7 +138,7 @@ def _begin(lags: Lags, switcher: Switcher, stream: Stream, sensitivity: Array, r
     clock.tick += 1
     clock.dwell += 1
 
-    x = stream.recent_x[clock.tick % RECENT]
+    x = stream.recent_x[clock.tick % RECENT_ROWS]
     for i in range(len(x)):
         out = stream.output[i]
         out.repeats = out.repeats + 1 if row[i] == out.last and not clock.fresh else 0
@@ -205,7 +205,7 @@ def _start_run(mean: Array, cov: Array, lasting: Array, restart: Array) -> None:
 
 @part
 def _remember(stream: Stream, mean: Array) -> None:
-    now = stream.clock[0].tick % RECENT
+    now = stream.clock[0].tick % RECENT_ROWS
     for k in range(len(stream.s)):
         stream.recent_s[now, k] = stream.s[k]
     for g in range(len(mean)):
@@ -236,7 +236,7 @@ def _test_for_change(
     Each other `member` of the cell is filtered too, with the active regime's gains, as a shift of its state.
     """
     clock, sums = stream.clock[0], stream.likelihood_cusum
-    now, active = clock.tick % RECENT, clock.regime
+    now, active = clock.tick % RECENT_ROWS, clock.regime
     stream.recent_surprise[now] = change_tests.surprise(worst, len(stream.output)) if worst >= 0 else 0.0
     clock.innovation_cusum = min(max(clock.innovation_cusum + stream.recent_surprise[now], 0.0), 2 * clock.threshold)
     alarm = clock.innovation_cusum > clock.threshold

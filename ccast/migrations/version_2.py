@@ -11,9 +11,9 @@ import numpy as np
 State = dict[str, Any]
 
 IDLE_COLUMN = -2  # of the rows, which version 3 does not have
-RECENT = 64
+RECENT_ROWS = 64
 SLOPE_DECAY = 0.9  # per tick
-BELIEVING = 9  # stood in "rejected" for a gate that was open
+OPEN_GATE = 9  # stood in "rejected" for a gate that was open
 THRESHOLD = 60.0
 
 
@@ -62,17 +62,19 @@ def _from_linear(old: State, rows: np.ndarray) -> State:
     new |= {
         "recent_s": stream["recent_s"],
         "recent_x": stream["recent_x"],
-        "recent_mean": np.tile(mean, (RECENT, 1, 1)),
+        "recent_mean": np.tile(mean, (RECENT_ROWS, 1, 1)),
     }
     copied = {"feed": "fed_back", "above": "cusum_up", "below": "cusum_down", "alertness": "jump_threshold"}
     for before, after in (copied | {key: key for key in ("gap", "suspect", "forgetting")}).items():
         new["output"][after] = output[before]
-    new["output"]["believing"] = output["rejected"] == BELIEVING
-    new["output"]["rejected"] = output["rejected"] % BELIEVING
+    new["output"]["believing"] = output["rejected"] == OPEN_GATE
+    new["output"]["rejected"] = output["rejected"] % OPEN_GATE
     new["output"]["autoregressive"] = [i in np.r_[lags["channel"], -1][own] for i, own in enumerate(lags["reads"])]
     for key in ("regime", "cell", "label", "age", "dwell", "fresh", "threshold"):
         new["clock"][key] = clock[key]
-    new["clock"]["tick"] = clock["tick"] + RECENT * -(-len(rows) // RECENT)  # the recent rows keep their places
+    new["clock"]["tick"] = clock["tick"] + RECENT_ROWS * -(
+        -len(rows) // RECENT_ROWS
+    )  # the recent rows keep their places
 
     stored = {
         key: output[key].copy() for key in ("offset", "slope", "lasting", "drift", "var_offset", "var_slope", "band")
@@ -199,10 +201,10 @@ def _stream(s: np.ndarray, past: np.ndarray, mean: np.ndarray, p: int, regimes: 
         "clock": clock,
         "likelihood_cusum": np.zeros(regimes),
         "rival_age": np.zeros(regimes, np.int64),
-        "recent_s": np.zeros((RECENT, len(s))),
-        "recent_x": np.full((RECENT, p), np.nan),
-        "recent_mean": np.zeros((RECENT, *mean.shape)),
-        "recent_surprise": np.zeros(RECENT),
+        "recent_s": np.zeros((RECENT_ROWS, len(s))),
+        "recent_x": np.full((RECENT_ROWS, p), np.nan),
+        "recent_mean": np.zeros((RECENT_ROWS, *mean.shape)),
+        "recent_surprise": np.zeros(RECENT_ROWS),
     }
 
 

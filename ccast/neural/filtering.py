@@ -21,7 +21,7 @@ START_ITERATIONS = 4
 INPUT_LIKENESS = 0.05  # how much the taps count beside the outputs, in choosing where a run starts
 
 
-class Scratch(NamedTuple):
+class FilterScratch(NamedTuple):
     stages: Trace
     reading: Trace
     point: Array  # (n + k,)
@@ -32,10 +32,10 @@ class Scratch(NamedTuple):
 
 
 @allocating_part
-def new_scratch(ode: Ode) -> Scratch:
+def new_scratch(ode: Ode) -> FilterScratch:
     n, width = ode.drift.skip.shape
     p, size = len(ode.output.skip), parts(ode).size
-    return Scratch(
+    return FilterScratch(
         new_trace(ode.drift, STAGES),
         new_trace(ode.output, 1),
         np.zeros(width),
@@ -47,7 +47,7 @@ def new_scratch(ode: Ode) -> Scratch:
 
 
 @part
-def advance(ode: Ode, regime: int, mean: Array, v: Array, work: Scratch) -> None:
+def advance(ode: Ode, regime: int, mean: Array, v: Array, work: FilterScratch) -> None:
     """Move a filter's state on by one tick under the taps v, and put the expected reading in `work.estimate`."""
     _set_point(ode, mean, v, work.point)
     step(ode.drift, regime, work.point, work.stages)
@@ -57,7 +57,7 @@ def advance(ode: Ode, regime: int, mean: Array, v: Array, work: Scratch) -> None
 
 
 @part
-def linearise(ode: Ode, regime: int, v: Array, work: Scratch) -> None:
+def linearise(ode: Ode, regime: int, v: Array, work: FilterScratch) -> None:
     """After `advance`: fill in `work.transition` and `work.observation`."""
     step_jacobian(ode.drift, regime, work.stages, work.jacobian)
     _widen(work.jacobian, v, work.transition)
@@ -160,7 +160,7 @@ def _taps(ode: Ode, past: Array) -> Array:
 
 
 @part
-def _write_reading(work: Scratch, mean: Array, observation: Array, base: Array) -> None:
+def _write_reading(work: FilterScratch, mean: Array, observation: Array, base: Array) -> None:
     for i in range(len(base)):
         for j in range(len(mean)):
             observation[i, j] = work.observation[i, j]
@@ -177,14 +177,14 @@ def _set_point(ode: Ode, mean: Array, v: Array, point: Array) -> None:
 
 
 @part
-def _estimate(ode: Ode, regime: int, mean: Array, work: Scratch) -> None:
+def _estimate(ode: Ode, regime: int, mean: Array, work: FilterScratch) -> None:
     read_out(ode.output, regime, work.point, work.reading)
     for i in range(len(work.estimate)):
         work.estimate[i] = work.reading.value[0, i] + mean[parts(ode).offset + i]
 
 
 @part
-def _linearise_reading(ode: Ode, regime: int, v: Array, work: Scratch) -> None:
+def _linearise_reading(ode: Ode, regime: int, v: Array, work: FilterScratch) -> None:
     differentiate(ode.output, regime, work.reading, 0)
     _widen(work.reading.jacobian[0], v, work.observation)
     for i in range(len(work.observation)):

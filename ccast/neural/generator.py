@@ -7,7 +7,7 @@ import numpy as np
 
 from ccast.compiled.compiling import allocating_part, inlined_part, kernel, part
 from ccast.filtering import kalman
-from ccast.neural.filtering import EXTRAPOLATION_ERROR, Scratch, advance, linearise, new_scratch
+from ccast.neural.filtering import EXTRAPOLATION_ERROR, FilterScratch, advance, linearise, new_scratch
 from ccast.regimes.network import LIMIT, beyond_box
 from ccast.regimes.ode import Ode, parts
 from ccast.regimes.switcher import Switcher, signal_ahead, switch
@@ -15,7 +15,7 @@ from ccast.regimes.tables import Belief, Noise, Stream, Tables
 from ccast.rows import Array, Codes
 
 
-class Path(NamedTuple):
+class NeuralPath(NamedTuple):
     """H ticks of a forecast, in scaled units."""
 
     mean: Array  # (H, p)
@@ -28,7 +28,7 @@ class Path(NamedTuple):
 def generate(
     tables: Tables, u: Array, label: Codes, level: Array, spread: int, derivatives: bool
 ) -> tuple[Array, Array, Codes, Array, Array]:
-    """The mean (H, p) and spread (H, p) in plant units, the regimes (H,), and the `Path`'s two derivatives."""
+    """The mean (H, p) and spread (H, p) in plant units, the regimes (H,), and the `NeuralPath`'s two derivatives."""
     ode: Any = tables.ode
     stream = tables.stream
     regimes = regimes_ahead(tables.switcher, stream, label)
@@ -106,14 +106,14 @@ def _path(
     regimes: Codes,
     spread: int,
     derivatives: bool,
-) -> Path:
+) -> NeuralPath:
     """Repeat the filter's prediction step under taps (H, k) and regimes (H,), with `sizes` (R, p) times the noise.
 
     After `spread` ticks the spread is NaN, and the derivatives are filled in only if they are asked for.
     """
     at, work = parts(ode), new_scratch(ode)
     horizon, n, p = len(taps), at.load, len(noise.white)
-    path = Path(
+    path = NeuralPath(
         np.empty((horizon, p)),
         np.full((horizon, p), np.nan),
         np.empty((horizon, n, at.gain)),
@@ -149,7 +149,7 @@ def _path(
 
 
 @inlined_part
-def _note_derivatives(gains: Array, work: Scratch, transition: Array, observation: Array) -> None:
+def _note_derivatives(gains: Array, work: FilterScratch, transition: Array, observation: Array) -> None:
     """A tap acts as its load does, times its adapted gain."""
     n, width = transition.shape
     for k in range(width):
@@ -162,7 +162,7 @@ def _note_derivatives(gains: Array, work: Scratch, transition: Array, observatio
 
 @kernel
 def response(ode: Ode, transition: Array, observation: Array, m: int) -> Array:
-    """d mean / d u, (H·p, H·m) in plant units, from a `Path`'s derivatives."""
+    """d mean / d u, (H·p, H·m) in plant units, from a `NeuralPath`'s derivatives."""
     horizon, n, _ = transition.shape
     p = observation.shape[1]
     result = np.zeros((horizon * p, horizon * m))

@@ -11,11 +11,11 @@ from ccast.rows import Array
 
 NEWTON_STEPS = 40
 LONGEST_STEP = 0.5  # of the box's width
-SINGULAR = 1e-4  # per tick. A slower mode integrates, so it has no steady state to move to
+MIN_RATE = 1e-4  # per tick. A slower mode integrates, so it has no steady state to move to
 
 
 @dataclass(frozen=True)
-class OperatingPoint:
+class Linearisation:
     """In scaled units."""
 
     point: Array  # (n + k,) the steady state and the taps
@@ -24,7 +24,7 @@ class OperatingPoint:
     observation: Array  # (p, n + k)
 
     @classmethod
-    def of(cls, ode: Ode, regime: int, z: Array) -> "OperatingPoint":
+    def of(cls, ode: Ode, regime: int, z: Array) -> "Linearisation":
         """Under the inputs and numeric signal z, in plant units. Of several steady states it finds one near the log."""
         n, p = len(ode.drift.skip), len(ode.output.skip)
         v = ((z - ode.centre[p:]) / ode.scale[p:])[ode.channel]
@@ -35,7 +35,7 @@ class OperatingPoint:
         return cls.near(ode.drift, ode.output, regime, starts[np.argmin(unrest + unlike)])
 
     @classmethod
-    def near(cls, drift: Network, output: Network, regime: int, start: Array) -> "OperatingPoint":
+    def near(cls, drift: Network, output: Network, regime: int, start: Array) -> "Linearisation":
         """By Newton's method from a point, within the logged region."""
         n = len(drift.skip)
         point = start.copy()
@@ -43,7 +43,7 @@ class OperatingPoint:
         for _ in range(NEWTON_STEPS):
             after, _, transition, _ = local_step(drift, output, regime, point)
             slope = transition[:, :n] - np.eye(n)
-            change = np.linalg.solve(slope.T @ slope + SINGULAR**2 * np.eye(n), slope.T @ (point - after)[:n])
+            change = np.linalg.solve(slope.T @ slope + MIN_RATE**2 * np.eye(n), slope.T @ (point - after)[:n])
             change /= max(np.abs(change / (high - low + 1e-12)).max() / LONGEST_STEP, 1)
             point[:n] = (point[:n] + change).clip(low, high)
             if np.abs(change).max() < 1e-10:

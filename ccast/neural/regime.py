@@ -6,7 +6,7 @@ import torch
 import torchdiffeq
 from torch import Tensor, nn
 
-from ccast.neural.operating_point import OperatingPoint
+from ccast.neural.operating_point import Linearisation
 from ccast.regimes.module import checked_inputs, control_system
 from ccast.regimes.network import Network
 from ccast.regimes.ode import Ode
@@ -107,7 +107,7 @@ class NeuralRegime(nn.Module):
         centre, scale = torch.tensor(ode.centre), torch.tensor(ode.scale)
         longest = int(ode.delay.max())
         past = nn.functional.pad((z - centre[p:]) / scale[p:], (0, 0, longest, 0))
-        rest = OperatingPoint.of(ode, 0, ode.centre[p:]).point
+        rest = Linearisation.of(ode, 0, ode.centre[p:]).point
         s = torch.tensor(rest[: len(self.A)]).expand(*z.shape[:-2], -1)
         estimates = []
         for t in range(z.shape[-2]):
@@ -122,7 +122,7 @@ class NeuralRegime(nn.Module):
         It is a discrete python-control system from changes in u to changes in x, in plant units.
         """
         ode = self._present()
-        point = OperatingPoint.of(ode, 0, inputs_at(at, ode.centre[len(self.d) :], self._inputs))
+        point = Linearisation.of(ode, 0, inputs_at(at, ode.centre[len(self.d) :], self._inputs))
         return control_system(*point.state_space(ode, self._inputs), dt)
 
     def _present(self) -> Ode:

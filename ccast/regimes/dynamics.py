@@ -16,7 +16,7 @@ from ccast.regimes.tables import INTEGRATOR_RATE, Lags
 from ccast.rows import Array, Codes
 
 LIMIT = 1e9  # estimates of an unstable regime stop here, in output scales
-SPARSE = 4  # an output that uses fewer than one in so many states is quicker to read by their indices
+SPARSITY = 4  # an output that uses fewer than one in so many states is quicker to read by their indices
 
 
 @part
@@ -52,7 +52,7 @@ def advance(lags: Lags, s: Array, v: Array, now: int) -> None:
 def step(lags: Lags, readout: Array, s: Array, v: Array, now: int) -> None:
     """`advance`, and feed the estimates of the readout [C d] (p, n + 1) back as the next tick's first channels."""
     advance(lags, s, v, now)
-    dense = SPARSE * lags.reads.shape[1] > len(s)
+    dense = SPARSITY * lags.reads.shape[1] > len(s)
     for i in range(len(readout)):
         v[now - 1, i] = bounded(dot(readout[i], s) if dense else read(readout[i], s, lags.reads[i]))
 

@@ -19,7 +19,7 @@ from ccast.regimes.ode import Ode
 from ccast.regimes.switcher import Switcher
 from ccast.rows import Array, Codes
 
-RECENT = 64
+RECENT_ROWS = 64
 """How many rows the estimator can look back when it finds that the regime has changed."""
 
 INTEGRATOR_RATE = 1e-9
@@ -173,7 +173,7 @@ CLOCK = np.dtype(
 
 
 class Stream(NamedTuple):
-    """Where the stream stands. The `recent` arrays are indexed by tick modulo RECENT."""
+    """Where the stream stands. The `recent` arrays are indexed by tick modulo RECENT_ROWS."""
 
     s: Array  # (n + 1,) the lags, then a 1
     past: Array  # (longest delay + 1, c) channels, newest first
@@ -181,10 +181,10 @@ class Stream(NamedTuple):
     clock: NDArray[Any]  # (1,) of CLOCK
     likelihood_cusum: Array  # (R,) of each regime against the active one
     rival_age: Codes  # (R,) ticks since that sum left zero
-    recent_s: Array  # (RECENT, n + 1)
-    recent_x: Array  # (RECENT, p) scaled, NaN where missing or set aside
-    recent_mean: Array  # (RECENT, G, N) the filter's, before the row's readings
-    recent_surprise: Array  # (RECENT,) what each row added to the CUSUM of the innovations
+    recent_s: Array  # (RECENT_ROWS, n + 1)
+    recent_x: Array  # (RECENT_ROWS, p) scaled, NaN where missing or set aside
+    recent_mean: Array  # (RECENT_ROWS, G, N) the filter's, before the row's readings
+    recent_surprise: Array  # (RECENT_ROWS,) what each row added to the CUSUM of the innovations
 
     @classmethod
     def empty(cls, lags: Lags, noise: Noise, regimes: int, ode: Ode | None) -> "Stream":
@@ -197,10 +197,10 @@ class Stream(NamedTuple):
             clock=np.zeros(1, CLOCK),
             likelihood_cusum=np.zeros(regimes),
             rival_age=np.zeros(regimes, np.int64),
-            recent_s=np.zeros((RECENT, states + 1)),
-            recent_x=np.full((RECENT, outputs), np.nan),
-            recent_mean=np.zeros((RECENT, *noise.lasting.shape)),
-            recent_surprise=np.zeros(RECENT),
+            recent_s=np.zeros((RECENT_ROWS, states + 1)),
+            recent_x=np.full((RECENT_ROWS, outputs), np.nan),
+            recent_mean=np.zeros((RECENT_ROWS, *noise.lasting.shape)),
+            recent_surprise=np.zeros(RECENT_ROWS),
         )
         stream.output["hold"] = stream.output["learns"] = 1
         stream.output["jump_threshold"] = np.inf

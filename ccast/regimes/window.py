@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from ccast.compiled.compiling import part
-from ccast.rows import Array, Codes, Run
+from ccast.rows import Array, Codes, RunRows
 
 CODE = -4  # the label's code
 TICKS = -3  # ticks since the label changed
@@ -16,8 +16,8 @@ REGIME = -1  # the regime that was in force
 
 CAPACITY = 8192
 BLOCK = 512  # rows that are dropped together
-NEWEST = 2048  # rows that are never dropped
-OUTSTANDING = 2.5  # times an even share: a block that holds so much of something outlives its turn
+NEWEST_ROWS = 2048  # rows that are never dropped
+KEEP_RATIO = 2.5  # times an even share: a block that holds so much of something outlives its turn
 
 
 class Window:
@@ -76,7 +76,7 @@ def _contents(rows: Array, outputs: int, edges: Codes | None = None) -> Array:
     """(blocks, ·) what each block shows: how far each input is from where it lately was, each regime and label."""
     edges = np.arange(0, len(rows), BLOCK) if edges is None else edges
     block = np.searchsorted(edges, np.arange(len(rows)), side="right") - 1
-    kept = 1 - 1 / NEWEST
+    kept = 1 - 1 / NEWEST_ROWS
     columns = [np.bincount(block, lfilter([1, -1], [1, -kept], z - z[0]) ** 2) for z in rows[:, outputs:CODE].T]
     for groups in (rows[:, REGIME], rows[:, CODE]):
         group = np.unique(groups, return_inverse=True)[1]
@@ -88,8 +88,8 @@ def _contents(rows: Array, outputs: int, edges: Codes | None = None) -> Array:
 
 def _most_expendable(contents: Array) -> int:
     """The oldest block that has no outstanding share of anything, or else the one with the least."""
-    share = (contents / (contents.sum(axis=0) + 1e-300)).max(axis=1)[: -NEWEST // BLOCK]
-    return int(np.maximum(share, OUTSTANDING / len(contents)).argmin())
+    share = (contents / (contents.sum(axis=0) + 1e-300)).max(axis=1)[: -NEWEST_ROWS // BLOCK]
+    return int(np.maximum(share, KEEP_RATIO / len(contents)).argmin())
 
 
 @part
@@ -101,7 +101,7 @@ def write_row(row: Array, x: Array, u: Array, label: int, level: Array, start: i
     row[START] = start
 
 
-def tabulate(runs: list[Run]) -> Array:
+def tabulate(runs: list[RunRows]) -> Array:
     """Runs as rows of the window, all in regime 0."""
     tables = []
     for run in runs:

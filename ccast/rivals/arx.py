@@ -7,7 +7,7 @@ import numpy as np
 
 from ccast.forecaster import Forecast, Model
 from ccast.lags import BOUND, Scale, lag_table, one_hot, pushed
-from ccast.rows import Array, Codes, Run, carry_forward, whole
+from ccast.rows import Array, Codes, RunRows, carry_forward, whole
 from ccast.schema import pack, restore, same
 from ccast.storage import State
 
@@ -46,7 +46,7 @@ class ARX(Model):
         _ = self.layout
         return len(self._x)
 
-    def _fit(self, runs: list[Run]) -> None:
+    def _fit(self, runs: list[RunRows]) -> None:
         drives = [np.hstack([run.u, run.level]) for run in runs]
         self._x_scale, self._z_scale = Scale.of([run.x for run in runs]), Scale.of(drives)
         self._offsets = min(len(self.layout.codes), _MAX_OFFSETS)

@@ -8,8 +8,8 @@ import numpy as np
 
 from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale, latest, pushed
-from ccast.rivals.orbitmap_regime import AHEAD, QuadraticRegime, create, stacked
-from ccast.rows import Array, Codes, Run, carry_forward
+from ccast.rivals.orbitmap_regime import FIT_HORIZON, QuadraticRegime, create, stacked
+from ccast.rows import Array, Codes, RunRows, carry_forward
 from ccast.schema import pack, restore, same, unpack
 from ccast.storage import State
 
@@ -57,7 +57,7 @@ class OrbitMap(Model):
         _ = self.layout
         return self._threshold
 
-    def _fit(self, runs: list[Run]) -> None:
+    def _fit(self, runs: list[RunRows]) -> None:
         self._scale = Scale.of([run.x for run in runs])
         xs = [self._scale.apply(x) for x in latest([run.x for run in runs], _TRAINING_ROWS)]
         if (longest := max(map(len, xs))) < _WINDOW:
@@ -71,11 +71,13 @@ class OrbitMap(Model):
         vars(self).update(vars(trials[int(np.argmin(scores))]))
 
     def _replay(self, xs: list[Array], first: QuadraticRegime, threshold: float) -> float:
-        """Stream the training data from scratch, and return the summed squared error `AHEAD` ticks on."""
+        """Stream the training data from scratch, and return the summed squared error `FIT_HORIZON` ticks on."""
         self._threshold, self._regimes, self._stack = threshold, [first], stacked([first])
         self._transitions: list[_Transition] = []
         self._rows, self._used, self._current, self._tick = [_WINDOW], [0], 0, 0  # per regime: fitted on, last in use
-        self._squares = np.full((AHEAD, self.layout.outputs), self._step**2) * np.arange(1, AHEAD + 1)[:, None]
+        self._squares = (
+            np.full((FIT_HORIZON, self.layout.outputs), self._step**2) * np.arange(1, FIT_HORIZON + 1)[:, None]
+        )
         score = 0.0
         for x in xs:
             self._restart()
@@ -86,7 +88,9 @@ class OrbitMap(Model):
 
     def _restart(self) -> None:
         self._states = np.zeros_like(self._stack.p)
-        self._pending = np.full((AHEAD, AHEAD, self.layout.outputs), np.nan)  # the latest forecasts, newest first
+        self._pending = np.full(
+            (FIT_HORIZON, FIT_HORIZON, self.layout.outputs), np.nan
+        )  # the latest forecasts, newest first
         self._left: list | None = None  # the regime before this segment, its last states and the rows that followed
         self._open_segment()
 
@@ -100,7 +104,7 @@ class OrbitMap(Model):
 
     def _take(self, x: Array) -> None:
         """Follow one row with every regime, then keep the current one, find a better one or create one."""
-        ahead = np.arange(AHEAD)
+        ahead = np.arange(FIT_HORIZON)
         self._squares = self._squares + np.nan_to_num((x - self._pending[ahead, ahead]) ** 2 - self._squares) / 200
         losses = _loss(x, self._stack.estimate(self._stack.step(self._states)))
         self._path = np.vstack([self._path, self._states[self._current]])[-_KEPT:]
@@ -124,7 +128,7 @@ class OrbitMap(Model):
         elif len(self._losses) >= 3:
             self._settle()
         self._used[self._current] = self._tick
-        self._pending = pushed(self._pending, self._generate(AHEAD)[0])
+        self._pending = pushed(self._pending, self._generate(FIT_HORIZON)[0])
 
     def _settle(self) -> None:
         """Early in a segment, follow the best regime. Keep it if it is good enough, or else make a new one."""
@@ -205,7 +209,7 @@ class OrbitMap(Model):
     def _forecast(self, u: Array, label: Codes, level: Array) -> Forecast:
         means, regimes = self._generate(len(u))
         ahead = np.arange(1, len(u) + 1)
-        variance = self._squares[np.minimum(ahead, AHEAD) - 1] * np.maximum(ahead / AHEAD, 1)[:, None]
+        variance = self._squares[np.minimum(ahead, FIT_HORIZON) - 1] * np.maximum(ahead / FIT_HORIZON, 1)[:, None]
         std = np.sqrt(variance + (not len(self._segment)) + 1e-12) * self._scale.spread
         return Forecast(self._scale.undo(means), std, regimes)
 

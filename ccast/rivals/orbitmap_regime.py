@@ -8,7 +8,7 @@ import numpy as np
 from ccast.lags import BOUND, lag_table
 from ccast.rows import Array, carry_forward
 
-AHEAD = 5
+FIT_HORIZON = 5
 """The ticks ahead on which regimes are refined and a threshold is judged."""
 
 _EM_ROUNDS = 8
@@ -116,13 +116,13 @@ def _maximise(x: Array, states: Array, covariances: Array, crossed: Array, step:
 
 
 def _refine(regime: QuadraticRegime, x: Array, filtered: Array, step: float) -> QuadraticRegime:
-    """Fit p, Q and A to the errors up to `AHEAD` ticks on from each filtered state, where the rows allow.
+    """Fit p, Q and A to the errors up to `FIT_HORIZON` ticks on from each filtered state, where the rows allow.
 
     Squares extrapolate badly, so A is held near zero unless setting it free lowers the error by a third.
     """
     from scipy.optimize import least_squares
 
-    size, starts = len(regime.p), len(x) - AHEAD
+    size, starts = len(regime.p), len(x) - FIT_HORIZON
     if starts < 10 * size:
         return regime
     reach = regime.reach + step**2
@@ -134,7 +134,7 @@ def _refine(regime: QuadraticRegime, x: Array, filtered: Array, step: float) -> 
 
     def errors(point: Array, penalty: Array) -> Array:
         trial, s, parts = decode(point), filtered[:starts], [penalty * point]
-        for ahead in range(1, AHEAD + 1):
+        for ahead in range(1, FIT_HORIZON + 1):
             s = trial.step(s)
             parts.append(np.nan_to_num(x[ahead : ahead + starts] - trial.estimate(s)).ravel() / step)
         return np.concatenate(parts)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale
-from ccast.rows import Array, Codes, Run
+from ccast.rows import Array, Codes, RunRows
 from ccast.schema import pack, restore, same
 from ccast.storage import State
 
@@ -16,7 +16,7 @@ _KEYS = same("squares", "counts", "last", "age", "recent", prefix="_")
 class Persistence(Model):
     """Repeats each output's last measurement. The spread is the root mean square of past changes over as many ticks."""
 
-    def _fit(self, runs: list[Run]) -> None:
+    def _fit(self, runs: list[RunRows]) -> None:
         self._scale = Scale.of([run.x for run in runs])
         self._squares, self._counts = np.zeros((2, _REACH, self.layout.outputs))
         for run in runs:

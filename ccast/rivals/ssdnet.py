@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale, lag_table, one_hot, pushed
-from ccast.rivals.ssdnet_network import REACH, Network, loss
-from ccast.rows import Array, Codes, Run, carry_forward, whole
+from ccast.rivals.ssdnet_network import REACH, SeasonalTransformer, loss
+from ccast.rows import Array, Codes, RunRows, carry_forward, whole
 from ccast.schema import pack, restore, same
 from ccast.storage import State
 
@@ -30,14 +30,14 @@ class _Pieces:
     z: Tensor  # (T, drives)
     target: Tensor  # (T, p) NaN where not measured
 
-    def forecast(self, network: Network, starts: Tensor, window: int) -> tuple[Tensor, Tensor, Tensor]:
+    def forecast(self, network: SeasonalTransformer, starts: Tensor, window: int) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, spread and target from each of the rows `starts` on."""
         rows = starts[:, None] + torch.arange(-window, REACH)
         mean, std = network(self.x[rows[:, :window]], self.z[rows])
         return mean, std, self.target[rows[:, window:]]
 
     @torch.no_grad()
-    def error(self, network: Network, starts: Tensor, window: int) -> float:
+    def error(self, network: SeasonalTransformer, starts: Tensor, window: int) -> float:
         mean, _, target = self.forecast(network, starts, window)
         return float((((mean - target) / network.step) ** 2).nanmean().nan_to_num())
 
@@ -64,12 +64,12 @@ class SSDNet(Model):
         numeric = self._z_scale.apply(np.concatenate([u, level], axis=-1))
         return np.concatenate([numeric, one_hot(label, self._labels)], axis=-1)
 
-    def _new_network(self) -> Network:
+    def _new_network(self) -> SeasonalTransformer:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(self._seed)
-            return Network(self.layout.outputs, len(self._z_scale.centre) + self._labels, self._layers)
+            return SeasonalTransformer(self.layout.outputs, len(self._z_scale.centre) + self._labels, self._layers)
 
-    def _fit(self, runs: list[Run]) -> None:
+    def _fit(self, runs: list[RunRows]) -> None:
         if (rows := sum(len(run.x) - 1 for run in runs)) < _MIN_ROWS:
             raise ValueError(f"x has {rows} rows that follow another; SSDNet needs at least {_MIN_ROWS}")
         self._x_scale = Scale.of([run.x for run in runs])

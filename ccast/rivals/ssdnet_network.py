@@ -15,7 +15,7 @@ _WIDTH, _HEADS, _PERIOD = 32, 2, 20
 _KEYS = same("step", "jump", "encoder", "decoder", "read_past", "read_future", "first_state", "innovation", "spread")
 
 
-class Network(nn.Module):
+class SeasonalTransformer(nn.Module):
     """state[t] = Γ state[t-1] + innovation[t] and x[t] ~ N(trend[t] + season[t], std[t]²), in scaled units.
 
     Γ keeps the trend and makes any `_PERIOD` values of the season sum to zero. The encoder reads the past, and the

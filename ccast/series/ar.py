@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ccast.rows import Array, whole
-from ccast.series.kalman import System, companion
+from ccast.series.kalman import SeriesSystem, companion
 from ccast.statespace import FLOOR, StateSpaceModel
 
 _REFILLS = 3
@@ -62,5 +62,5 @@ class AR(StateSpaceModel):
             "aic_excess": aic - aic.min(),
         }
 
-    def _assemble(self, parameters: dict[str, Any]) -> tuple[System, dict[str, int]]:
+    def _assemble(self, parameters: dict[str, Any]) -> tuple[SeriesSystem, dict[str, int]]:
         return companion(parameters["coefficients"], parameters["variance"], stationary=True), {"ar": 0}

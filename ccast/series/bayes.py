@@ -10,8 +10,8 @@ from ccast.rows import Array, whole
 from ccast.schema import same
 from ccast.series.drift import Drift
 from ccast.series.narx import NARX, Step
-from ccast.series.perceptron import Perceptron, sigmoid
-from ccast.series.posterior import Mode, find_modes, r_hat, run_chain
+from ccast.series.perceptron import SigmoidPerceptron, sigmoid
+from ccast.series.posterior import PosteriorMode, find_modes, r_hat, run_chain
 from ccast.series.regressors import LagTable
 from ccast.storage import State
 
@@ -108,7 +108,7 @@ class Bayes(NARX):
         e, size, pick = e[:, rows], np.sqrt(np.mean(x[rows] ** 2) + 1e-12), np.eye(len(e))
         inner = pick[self.layout.outputs :]
         straight = np.vstack([pick[output], inner]) if self.direct else pick[-1:]
-        net = Perceptron(inner @ e, straight @ e, x[rows] / size, self.hidden)
+        net = SigmoidPerceptron(inner @ e, straight @ e, x[rows] / size, self.hidden)
         modes = find_modes(net, self.chains, rng, min(80, 10 + self.draws))
         (first, second, direct), beta, report = (
             _draw(net, modes, self.draws, rng) if self.method == "mcmc" else (*_linearise(net, modes[0], rng), ())
@@ -184,11 +184,13 @@ def _familiar(xp: Any, position: Any) -> Any:
     return xp.exp((1 - (position * position).sum(0)).clip(-50, 0))
 
 
-def _draw(net: Perceptron, modes: list[Mode], draws: int, rng: np.random.Generator) -> tuple[Layers, Array, tuple]:
+def _draw(
+    net: SigmoidPerceptron, modes: list[PosteriorMode], draws: int, rng: np.random.Generator
+) -> tuple[Layers, Array, tuple]:
     """Equation (11): the layers and β of PATHS draws, evenly spaced along the chains, and a row of Convergence."""
     chains = [run_chain(net, mode.w, draws, rng) for mode in modes]
     w, beta = np.array([chain.w for chain in chains]), np.array([chain.beta for chain in chains])
-    probe = Perceptron(net.e[:, :PROBES], net.direct[:, :PROBES], net.x[:PROBES], net.hidden)
+    probe = SigmoidPerceptron(net.e[:, :PROBES], net.direct[:, :PROBES], net.x[:PROBES], net.hidden)
     agreement = r_hat(np.apply_along_axis(probe.output, 2, w))
     tuning = [chain.acceptance for chain in chains], [chain.step_size for chain in chains]
     kept = np.arange(PATHS) * beta.size // PATHS
@@ -196,7 +198,7 @@ def _draw(net: Perceptron, modes: list[Mode], draws: int, rng: np.random.Generat
     return net.split(w.reshape(beta.size, -1)[kept]), beta.ravel()[kept], report
 
 
-def _linearise(net: Perceptron, mode: Mode, rng: np.random.Generator) -> tuple[Layers, Array]:
+def _linearise(net: SigmoidPerceptron, mode: PosteriorMode, rng: np.random.Generator) -> tuple[Layers, Array]:
     """Draws f(w) + J·δ, with δ from the Gaussian at the mode, in pairs ±δ.
 
     Each is written as a perceptron with twice the units, whose second half takes a finite difference along δ.

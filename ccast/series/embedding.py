@@ -45,7 +45,7 @@ def _nearest(points: Array, times: Codes, queries: Array, asked: Codes, count: i
 
 
 @dataclass(frozen=True)
-class Trial:
+class Embedding:
     """Out-of-sample predictions from Q starting points, 1 to T ticks ahead. NaN where there is none."""
 
     times: Codes  # (Q,)
@@ -68,7 +68,7 @@ class Trial:
         return float(np.corrcoef(a, b)[0, 1]) if len(a) > 2 and a.std() > 1e-12 and b.std() > 1e-12 else 0.0
 
 
-def cross_predict(series: Array, dimension: int, steps: int, *, delay: int = 1, halves: bool = False) -> Trial:
+def cross_predict(series: Array, dimension: int, steps: int, *, delay: int = 1, halves: bool = False) -> Embedding:
     """Predict the series from itself by equation (3): the weighted futures of the D + 1 nearest delay vectors.
 
     The library is all but a window around the starting point or, with `halves`, the first half of the series.
@@ -81,7 +81,7 @@ def cross_predict(series: Array, dimension: int, steps: int, *, delay: int = 1, 
         middle = library[len(library) // 2]
         library, asked, window, known = library[library < middle - 1], library[library >= middle], 0, series[:middle]
     if len(library) <= count:
-        return Trial(times[:0], np.empty((0, steps)), np.empty((0, steps)), np.empty(0), np.empty((0, steps)))
+        return Embedding(times[:0], np.empty((0, steps)), np.empty((0, steps)), np.empty(0), np.empty((0, steps)))
     if len(asked) > MAX_QUERIES:  # drawn at random: a stride could fall in step with a period
         asked = np.sort(np.random.default_rng(0).choice(asked, MAX_QUERIES, replace=False))
     distance, found = _nearest(vectors[library], library, vectors[asked], asked, count, window)
@@ -98,10 +98,12 @@ def cross_predict(series: Array, dimension: int, steps: int, *, delay: int = 1, 
         weighted += weight[:, None] * np.nan_to_num(values)
     actual = shifted(series, asked, ahead)
     predicted = weighted / np.where(total > 0, total, np.nan)
-    return Trial(asked, predicted, actual, distance[:, 0], np.abs(future(found[:, 0]) - actual))
+    return Embedding(asked, predicted, actual, distance[:, 0], np.abs(future(found[:, 0]) - actual))
 
 
-def scan_dimensions(series: Array, lead: int = 1, *, delay: int = 1, halves: bool = False) -> tuple[int, list[Trial]]:
+def scan_dimensions(
+    series: Array, lead: int = 1, *, delay: int = 1, halves: bool = False
+) -> tuple[int, list[Embedding]]:
     """The smallest D whose error `lead` ticks ahead is within 5% of the least, and the trials of D = 1, 2, ...
 
     The scan stops where gaps or a short series leave too few delay vectors for a fair comparison.

@@ -9,14 +9,14 @@ import numpy as np
 from ccast.compiled.compiling import strict
 from ccast.rows import Array, Codes
 
-DIFFUSE = 1e6
+DIFFUSE_VARIANCE = 1e6
 """The starting variance of a state about which nothing is known, for a series scaled to unit variance."""
 
 _MAX_KEPT = 10**8  # numbers in the covariances of a whole series
 
 
 @dataclass(frozen=True)
-class System:
+class SeriesSystem:
     """k states, with v ~ N(0, Q), w ~ N(0, r), and s ~ N(0, start) at the first row."""
 
     F: Array  # (k, k)
@@ -109,19 +109,19 @@ def _add(total: Array, factor: float, values: Array) -> None:
         total[j] += factor * values[j]
 
 
-def companion(coefficients: Array, variance: float, stationary: bool) -> System:
+def companion(coefficients: Array, variance: float, stationary: bool) -> SeriesSystem:
     """y[t] = Σ coefficients[i]·y[t-1-i] + v, as a state of the latest values, measured without noise."""
     from scipy.linalg import solve_discrete_lyapunov
 
     size = len(coefficients)
     F, h = np.vstack([coefficients, np.eye(size - 1, size)]), np.eye(size)[0]
     Q = variance * np.outer(h, h)
-    return System(F, Q, h, 0.0, solve_discrete_lyapunov(F, Q) if stationary else DIFFUSE * np.eye(size))
+    return SeriesSystem(F, Q, h, 0.0, solve_discrete_lyapunov(F, Q) if stationary else DIFFUSE_VARIANCE * np.eye(size))
 
 
-def summed(parts: list[System], noise: float) -> System:
+def summed(parts: list[SeriesSystem], noise: float) -> SeriesSystem:
     """The sum of independent components, measured with the variance `noise`."""
     from scipy.linalg import block_diag
 
     F, Q, start = (block_diag(*(getattr(part, name) for part in parts)) for name in ("F", "Q", "start"))
-    return System(F, Q, np.concatenate([part.h for part in parts]), noise, start)
+    return SeriesSystem(F, Q, np.concatenate([part.h for part in parts]), noise, start)

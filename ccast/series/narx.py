@@ -9,7 +9,7 @@ import numpy as np
 
 from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale, latest, one_hot, pushed
-from ccast.rows import Array, Codes, Run, whole
+from ccast.rows import Array, Codes, RunRows, whole
 from ccast.schema import Keys, pack, restore, same
 from ccast.series.drift import Drift
 from ccast.series.regressors import EDGES, LagTable, featurise, tabulate
@@ -23,8 +23,8 @@ Step = Callable[[Any], Any]
 
 MAX_ROWS = 8000  # of a longer log, the end is fitted
 MAX_LABELS = 8
-NEAR = 6  # lags
-REPLAYED, LEADS = 1000, 24  # the rows and leads on which the spread is checked
+NEAR_LAGS = 6  # lags
+CHECK_ROWS, LEADS = 1000, 24  # the rows and leads on which the spread is checked
 
 
 def iterate(xp: Any, tape: Any, kernel: Array, drives: Array, step: Step, bounds: Array) -> Any:
@@ -35,7 +35,7 @@ def iterate(xp: Any, tape: Any, kernel: Array, drives: Array, step: Step, bounds
     """
     (lags, width, _), horizon, p = kernel.shape, len(drives), bounds.shape[1]
     # The first few readouts reach far back and the others hardly, which saves most of the arithmetic.
-    weights, split = kernel.reshape(lags * width, -1).T, min(lags, NEAR) * width
+    weights, split = kernel.reshape(lags * width, -1).T, min(lags, NEAR_LAGS) * width
     long = 1 + np.flatnonzero(weights[:, split:].any(axis=1)).max(initial=-1)
     if long == len(weights):
         split, long = lags * width, 0
@@ -91,7 +91,7 @@ class NARX(Model):
         drives = self._drives(self._exogenous(u, *self.layout.future_signal(sig, len(u))))
         return self._x_scale.undo(self._sample(drives).transpose(2, 0, 1))
 
-    def _fit(self, runs: list[Run]) -> None:
+    def _fit(self, runs: list[RunRows]) -> None:
         self._fit_rows([np.column_stack([run.x, run.u, run.level, run.label]) for run in runs])
 
     def _fit_rows(self, log: list[Array]) -> None:
@@ -116,7 +116,7 @@ class NARX(Model):
 
     def _replay(self, xs: list[Array], vs: list[Array]) -> Array:
         """Stream the end of the log. Returns the errors (starts, LEADS, p) of forecasts on the way, in deviations."""
-        skip, spacing = self._ticks - REPLAYED, max(7, min(self._ticks, REPLAYED) // 80)
+        skip, spacing = self._ticks - CHECK_ROWS, max(7, min(self._ticks, CHECK_ROWS) // 80)
         errors = [np.full((LEADS, self.layout.outputs), np.nan)]
         for x, v in zip(xs, vs, strict=True):
             self._forget()

@@ -19,7 +19,7 @@ class Gamma:
     rate: float
 
 
-class Perceptron:
+class SigmoidPerceptron:
     """x = V·sigmoid(W·e) + A·direct + noise of precision β, with a prior precision α for each group of weights.
 
     The last row of `e` (d, n) and of `direct` (r, n) is the constant 1. The weights are one vector [W, V, A].

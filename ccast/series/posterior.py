@@ -6,16 +6,18 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ccast.rows import Array
-from ccast.series.perceptron import Perceptron
+from ccast.series.perceptron import SigmoidPerceptron
 
 LEAPFROG_STEPS = 24
 TARGET_ACCEPTANCE = 0.9
 STARTS = 3  # for each mode that is kept
-POOR = 0.8  # a mode with less than this share of the best one's noise precision holds no posterior mass to speak of
+MIN_PRECISION_SHARE = (
+    0.8  # a mode with less than this share of the best one's noise precision holds no posterior mass to speak of
+)
 
 
 @dataclass(frozen=True)
-class Mode:
+class PosteriorMode:
     """The most probable weights, with the hyperparameters that the evidence favours."""
 
     w: Array
@@ -33,27 +35,29 @@ class Chain:
     step_size: float
 
 
-def find_modes(net: Perceptron, count: int, rng: np.random.Generator, iterations: int) -> list[Mode]:
+def find_modes(net: SigmoidPerceptron, count: int, rng: np.random.Generator, iterations: int) -> list[PosteriorMode]:
     """Modes from random weights, the best evidence first. Only the most promising starts are followed to the end.
 
     A chain that began in a poor mode would never leave it, so the best one stands in for such a mode.
     """
 
-    def start() -> Mode:
+    def start() -> PosteriorMode:
         w = np.zeros(len(net.group))
         first, second, _ = net.split(w)  # views of w
         first[:], second[:] = rng.normal(0, 2 / np.sqrt(len(net.e)), first.shape), rng.normal(0, 0.1, second.shape)
         return _descend(net, w, np.full(len(net.sizes), 0.1), 100.0, iterations // 3, patience=10)
 
-    def ranked(modes: list[Mode]) -> list[Mode]:
+    def ranked(modes: list[PosteriorMode]) -> list[PosteriorMode]:
         return sorted(modes, key=lambda mode: -mode.log_evidence)[:count]
 
     promising = ranked([start() for _ in range(STARTS * count)])
     modes = ranked([_descend(net, mode.w, mode.alpha, mode.beta, iterations, patience=0) for mode in promising])
-    return [mode if mode.beta > POOR * modes[0].beta else modes[0] for mode in modes]
+    return [mode if mode.beta > MIN_PRECISION_SHARE * modes[0].beta else modes[0] for mode in modes]
 
 
-def _descend(net: Perceptron, w: Array, alpha: Array, beta: float, iterations: int, patience: int) -> Mode:
+def _descend(
+    net: SigmoidPerceptron, w: Array, alpha: Array, beta: float, iterations: int, patience: int
+) -> PosteriorMode:
     """Alternate Levenberg-Marquardt steps with MacKay's re-estimation of α and β.
 
     That waits for `patience` steps, or the prior would remove units before they had found a use.
@@ -78,10 +82,10 @@ def _descend(net: Perceptron, w: Array, alpha: Array, beta: float, iterations: i
                 break
             damping = min(damping * 5, 1e6)
     evidence = (net.sizes @ np.log(alpha) + rows * np.log(beta) - np.linalg.slogdet(hessian)[1]) / 2 - energy
-    return Mode(w, alpha, beta, hessian, float(evidence))
+    return PosteriorMode(w, alpha, beta, hessian, float(evidence))
 
 
-def gibbs(net: Perceptron, w: Array, rng: np.random.Generator) -> tuple[Array, float]:
+def gibbs(net: SigmoidPerceptron, w: Array, rng: np.random.Generator) -> tuple[Array, float]:
     """Step (A): draw α and β given the weights. Gamma priors make both conditionals Gamma."""
     (weights, errors), prior, noise = net.squares(w), net.weight_prior, net.noise_prior
     alpha = rng.gamma(prior.shape + net.sizes / 2, 1 / (prior.rate + weights / 2))
@@ -89,7 +93,7 @@ def gibbs(net: Perceptron, w: Array, rng: np.random.Generator) -> tuple[Array, f
 
 
 def hybrid_monte_carlo(
-    net: Perceptron, w: Array, alpha: Array, beta: float, gram: Array, step: float, rng: np.random.Generator
+    net: SigmoidPerceptron, w: Array, alpha: Array, beta: float, gram: Array, step: float, rng: np.random.Generator
 ) -> tuple[Array, float]:
     """Step (B): one leapfrog trajectory and Metropolis test. Returns the weights and the chance of acceptance.
 
@@ -112,7 +116,7 @@ def hybrid_monte_carlo(
     return (moved if rng.random() < chance else w), chance
 
 
-def run_chain(net: Perceptron, w: Array, draws: int, rng: np.random.Generator) -> Chain:
+def run_chain(net: SigmoidPerceptron, w: Array, draws: int, rng: np.random.Generator) -> Chain:
     """Alternate (A) and (B). A warm-up as long as the draws tunes the step size and mass matrix; then both stay."""
     jacobian = net.jacobian(w)
     gram, log_step, tuned = jacobian @ jacobian.T, np.log(0.1), []

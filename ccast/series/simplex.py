@@ -4,7 +4,7 @@ import numpy as np
 
 from ccast.forecaster import Forecast, Model
 from ccast.lags import Scale
-from ccast.rows import Array, Codes, Run, carry_forward, whole
+from ccast.rows import Array, Codes, RunRows, carry_forward, whole
 from ccast.schema import pack, restore, same
 from ccast.series.embedding import closeness, cross_predict, scan_dimensions, shifted
 from ccast.storage import State
@@ -27,7 +27,7 @@ class Simplex(Model):
         self.dimension = None if dimension is None else whole("dimension", dimension, 1, GAP)
         self.rows = whole("rows", rows, 4 * GAP, 10**7)
 
-    def _fit(self, runs: list[Run]) -> None:
+    def _fit(self, runs: list[RunRows]) -> None:
         self._scale = Scale.of([run.x for run in runs])
         self._x = self._held = np.empty((0, self.layout.outputs))  # as measured, and with gaps holding their value
         self._run = np.empty(0, np.int64)

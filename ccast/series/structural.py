@@ -6,7 +6,7 @@ import numpy as np
 
 from ccast.lags import lag_table, one_hot
 from ccast.rows import Array, carry_forward, whole
-from ccast.series.kalman import System, companion, summed
+from ccast.series.kalman import SeriesSystem, companion, summed
 from ccast.statespace import FLOOR, StateSpaceModel
 
 _MAX_FOUND_PERIOD = 60
@@ -65,7 +65,7 @@ class Structural(StateSpaceModel):
         results = [minimize(deviance, point, method="L-BFGS-B", options=options) for point in points]
         return decode(min(results, key=lambda result: result.fun).x)
 
-    def _assemble(self, parameters: dict[str, Any]) -> tuple[System, dict[str, int]]:
+    def _assemble(self, parameters: dict[str, Any]) -> tuple[SeriesSystem, dict[str, int]]:
         recursions = {"trend": np.array(_TRENDS[self._settings["trend_order"]])}
         if parameters["period"] > 1:
             recursions["season"] = -np.ones(parameters["period"] - 1)

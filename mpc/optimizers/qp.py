@@ -10,7 +10,9 @@ from mpc.optimizers.unconstrained import keeps_limits, unconstrained_optimum
 from mpc.planning.records import Mask
 from mpc.planning.task import Task
 
-SMALL = 40  # variables; up to so many, a compiled Cholesky factorisation is quicker than a call of LAPACK
+MAX_CHOLESKY_VARIABLES = (
+    40  # variables; up to so many, a compiled Cholesky factorisation is quicker than a call of LAPACK
+)
 TOLERANCE = 1e-9  # in shares of an input's range, and in x_scale
 RETRY_RIDGE = 1e-9  # of the hessian's largest entry; it makes an ill-conditioned problem solvable
 ITERATIONS = 1000  # of DAQP, at most, in each attempt
@@ -46,7 +48,7 @@ class QP:
     def _unconstrained(self, task: Task) -> Array | None:
         """The optimum without limits, if it keeps them. That takes a fraction of DAQP's time."""
         limits = task.variables, task.predictions, task.gain, len(task.inputs)
-        if len(self._root) <= SMALL:
+        if len(self._root) <= MAX_CHOLESKY_VARIABLES:
             z = np.empty(len(self._root))
             return z if unconstrained_optimum(task.hessian, task.gradient, *limits, self._root, z) else None
         _, z, failure = dposv(task.hessian.T, -task.gradient)

@@ -13,11 +13,13 @@ from mpc.problem import Problem
 from mpc.schedules import held
 
 NUDGE = 0.02  # of an input's range, for finite differences
-QUICK, SLOW = 0.15, 0.01  # rates of the two averages of the revisions
+QUICK_RATE, SLOW_RATE = 0.15, 0.01  # rates of the two averages of the revisions
 SCATTER = 0.05  # the rate of their variance
 SPIKE = 3  # standard deviations at which a revision is cut off, so that a spike does not pass for a load
 LEAST_SPIKE = 0.01  # in x_scale, so that the variance can grow from zero
-DOWNWARD = 0.8  # the trial step down over the one up; unequal steps also reveal an effect that is even in the input
+DOWN_STEP_RATIO = (
+    0.8  # the trial step down over the one up; unequal steps also reveal an effect that is even in the input
+)
 NO_EFFECT = 1e-6  # in x_scale
 
 
@@ -47,15 +49,17 @@ class Adapter:
         innovation = np.nan_to_num(after - before - quick, posinf=0, neginf=0)
         bound = SPIKE * np.sqrt(scatter) + LEAST_SPIKE * self._problem.x_scale
         innovation = innovation.clip(-bound, bound)
-        slow += SLOW * (quick + innovation - slow)
-        quick += QUICK * innovation
+        slow += SLOW_RATE * (quick + innovation - slow)
+        quick += QUICK_RATE * innovation
         scatter += SCATTER * (innovation**2 - scatter)
 
     def _correction(self, ticks: int) -> Array:
         """(ticks, p). The quick average counts as far as it stands out of its own scatter. The last row holds."""
         quick, slow, scatter = self.revisions[:, :ticks]
         gap = quick - slow
-        return held(np.cumsum(slow + gap * gap**2 / (gap**2 + QUICK * scatter + sys.float_info.min), axis=0), ticks)
+        return held(
+            np.cumsum(slow + gap * gap**2 / (gap**2 + QUICK_RATE * scatter + sys.float_info.min), axis=0), ticks
+        )
 
     def _rollout(self, plans: Array, sig: Any) -> Array:
         if not hasattr(self._model, "rollout"):
@@ -98,7 +102,7 @@ class Adapter:
         problem = self._problem
         m = problem.inputs
         levels = np.tile(problem.u_min + problem.u_range / 2, (2 * m + 1, 1))
-        levels[1:] += np.vstack([np.eye(m), -DOWNWARD * np.eye(m)]) * problem.u_range / 2
+        levels[1:] += np.vstack([np.eye(m), -DOWN_STEP_RATIO * np.eye(m)]) * problem.u_range / 2
         plans = np.pad(levels, ((0, 0), (0, problem.disturbances)))[:, None].repeat(self.revisions.shape[1], axis=1)
         x = self._rollout(plans, None)
         moved = (np.abs(x[1:] - x[0]) > NO_EFFECT * problem.x_scale).reshape(2, m, -1).any(axis=(0, 2))

@@ -15,14 +15,14 @@ OUTPUT_LIMITS = ("x_min", "x_max")
 PER_INPUT, PER_OUTPUT = len(INPUT_LIMITS), len(OUTPUT_LIMITS)
 FREE, BINDING, GIVEN_UP = 0, 1, 2
 ON_LIMIT = 1e-5  # of an input's range, which allows for single precision
-TOUCHING = 0.02  # in x_scale: an output this near its limit, less the margin, rides it
-BROKEN = 0.1  # in x_scale: a soft limit yields less than this to an ordinary pull
+LIMIT_TOLERANCE = 0.02  # in x_scale: an output this near its limit, less the margin, rides it
+MAX_YIELD = 0.1  # in x_scale: a soft limit yields less than this to an ordinary pull
 
 Marks = NDArray[np.int8]
 """FREE, BINDING or GIVEN_UP for each of the INPUT_LIMITS of each input, and then the OUTPUT_LIMITS of each output."""
 
 
-class Names(NamedTuple):
+class LimitNames(NamedTuple):
     binding: tuple[str, ...]
     given_up: tuple[str, ...]
 
@@ -60,14 +60,14 @@ def mark_outputs(z: Array, outputs: Records, predictions: Records, gain: Array, 
 
 @lean
 def _mark(past_limit: float, past_margin: float) -> int:
-    return GIVEN_UP if past_limit > BROKEN else BINDING if past_margin > -TOUCHING else FREE
+    return GIVEN_UP if past_limit > MAX_YIELD else BINDING if past_margin > -LIMIT_TOLERANCE else FREE
 
 
 @lru_cache(maxsize=1024)
-def names(marks: bytes, inputs: int) -> Names:
+def names(marks: bytes, inputs: int) -> LimitNames:
     """Such as "u_max[0]"."""
     outputs = (len(marks) - PER_INPUT * inputs) // PER_OUTPUT
     limits = [f"{name}[{j}]" for j in range(inputs) for name in INPUT_LIMITS]
     limits += [f"{name}[{i}]" for i in range(outputs) for name in OUTPUT_LIMITS]
     marked = list(zip(limits, marks, strict=True))
-    return Names(*(tuple(name for name, mark in marked if mark == kind) for kind in (BINDING, GIVEN_UP)))
+    return LimitNames(*(tuple(name for name, mark in marked if mark == kind) for kind in (BINDING, GIVEN_UP)))

@@ -14,7 +14,7 @@ from mpc.responses import nudges
 from mpc.schedules import held
 
 WIDENING = 1.12  # each gap over the one before; a response bends little within an eighth of its age
-WIDEST = 0.025  # of the horizon, so that no crossing of a limit hides in a gap for long
+MAX_ROW_SHARE = 0.025  # of the horizon, so that no crossing of a limit hides in a gap for long
 NUDGE = 0.01  # of an input's range: small against a curved model's bends, large against rounding
 
 
@@ -43,7 +43,7 @@ class Grid:
             gap = 1.0
             while ticks[-1] < end:
                 ticks.append(min(ticks[-1] + int(gap), end))
-                gap = min(gap * WIDENING, max(WIDEST * horizon, 1))
+                gap = min(gap * WIDENING, max(MAX_ROW_SHARE * horizon, 1))
         return cls(np.array(ticks))
 
     def pick(self, schedule: Array) -> Array:

@@ -34,4 +34,4 @@ class Proposal(NamedTuple):
     regime: int = -1
     expected: Array | None = None
     spread: Array | None = None
-    limits: binding.Names = binding.Names((), ())
+    limits: binding.LimitNames = binding.LimitNames((), ())

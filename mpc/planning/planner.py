@@ -20,14 +20,14 @@ from mpc.planning.survey import Survey
 from mpc.planning.task import Task
 from mpc.problem import Problem
 from mpc.robustness.margins import Margins
-from mpc.robustness.tuning import Tuner, Tuning, UnearnedError
+from mpc.robustness.tuning import RegimeTuning, Tuner, UnearnedError
 from mpc.signals import filled
 from mpc.supervision.actuators import Actuators, Deadlock
 from mpc.supervision.performance import Performance
 from mpc.supervision.probing import Probing
 from mpc.supervision.trust import Trust
 
-EXCITED = 3.0  # standard errors by which an input's effect must stand out before MPC moves that input
+MIN_T_RATIO = 3.0  # standard errors by which an input's effect must stand out before MPC moves that input
 EXCITATION_INTERVAL = 10  # ticks between checks of that, which take longer than a plan
 AGREEMENT = 0.35  # the relative change in the step responses below which two fits agree
 SETTLING = 200  # ticks that a model gets after a spell of mistrust, before its step responses are believed again
@@ -279,7 +279,7 @@ class Planner:
     def _check_excitation(self) -> None:
         """An input that has once shown its effect stays in use."""
         if self.task is not None and self.unexcited.any():
-            shown = self.unexcited & (self.task.model.excitation()[: len(self.unexcited)] >= EXCITED)
+            shown = self.unexcited & (self.task.model.excitation()[: len(self.unexcited)] >= MIN_T_RATIO)
             self.unexcited &= ~shown
             if shown.any() and self._tick:
                 self._survey_due = self._tick
@@ -310,7 +310,7 @@ class Planner:
         if self.survey.objection and self._tick and not objected:
             logger.warning("%s", self.survey.objection)
 
-    def _tune_afresh(self, task: Task, regime: int) -> Tuning:
+    def _tune_afresh(self, task: Task, regime: int) -> RegimeTuning:
         self._watch(self.survey.tracked, retune=False)
         self._tuner.forget()
         return self._tuner.prepare(task, regime)

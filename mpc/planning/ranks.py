@@ -7,10 +7,10 @@ limits, but would throw the inputs about whenever noise carried an output over t
 import numpy as np
 
 from mpc.optimizers import Optimizer
-from mpc.planning.binding import TOUCHING
+from mpc.planning.binding import LIMIT_TOLERANCE
 from mpc.planning.task import Task
 
-STIFF = 1e4  # the factor between the weights of a rank and of those above it, while it is being settled
+RANK_FACTOR = 1e4  # the factor between the weights of a rank and of those above it, while it is being settled
 
 
 def give_way(task: Task, solver: Optimizer) -> None:
@@ -21,9 +21,9 @@ def give_way(task: Task, solver: Optimizer) -> None:
     usual = weights.copy()
     try:
         for rank in np.unique(task.problem.limit_rank[task.outputs["limited"]])[1:]:
-            weights[:] = usual * STIFF ** np.sign(rank - ranks)
+            weights[:] = usual * RANK_FACTOR ** np.sign(rank - ranks)
             x = predictions["free"] + task.gain @ solver.solve(task)
-            touching = (x < floor + TOUCHING) | (x > ceiling - TOUCHING)
+            touching = (x < floor + LIMIT_TOLERANCE) | (x > ceiling - LIMIT_TOLERANCE)
             if touching[ranks < rank].any():
                 np.minimum(floor, x, out=floor, where=ranks == rank)
                 np.maximum(ceiling, x, out=ceiling, where=ranks == rank)

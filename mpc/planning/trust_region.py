@@ -15,7 +15,7 @@ from mpc.planning.task import Task
 STEPS = 12  # per tick, at most. It takes one, except after a change of setpoint or load
 SHARES = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a step, tried in turn
 AGREEMENT = 0.7  # of the predicted change: the most by which the model's own forecast may differ
-NEGLIGIBLE = 0.005  # in x_scale: a root mean square difference below this calls for no further step
+TOLERANCE = 0.005  # in x_scale: a root mean square difference below this calls for no further step
 LAST_RADIUS = 0.01  # of each input's range
 
 
@@ -41,7 +41,7 @@ def _converge(task: Task, optimizer: Optimizer, relinearise: Callable[[], object
             task.adopt(task.guess + share * step)
             mean = _forecast(task)
             miss = _size(_scaled(task, mean) - task.predictions["free"] - task.gain @ (task.guess + share * step))
-            if share == 1 and miss <= NEGLIGIBLE:
+            if share == 1 and miss <= TOLERANCE:
                 return mean
             if miss <= AGREEMENT * share * _size(task.gain @ step):
                 break

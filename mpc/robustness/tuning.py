@@ -24,7 +24,7 @@ FEWEST_TICKS = 4  # for which a tuning holds
 
 
 @dataclass(frozen=True)
-class Tuning:
+class RegimeTuning:
     weights: Array  # (m,) of the moves
     gains: Gains | None  # for the fallback; None while the regime is too young to give them
     earned: bool  # False for a young regime that runs away, where the plant has been seen to settle
@@ -35,7 +35,7 @@ class Tuning:
         return {"weights": self.weights, "gains": gains, "earned": self.earned, "ticks": self.ticks}
 
     @classmethod
-    def from_state(cls, state: State) -> "Tuning":
+    def from_state(cls, state: State) -> "RegimeTuning":
         return cls(state["weights"], state["gains"] and Gains(**state["gains"]), state["earned"], state["ticks"])
 
 
@@ -56,7 +56,7 @@ class Tuner:
         self._has_local_models = hasattr(model, "local_model")
         self._survey = survey
         self._unexcited = unexcited
-        self._tunings: dict[int, Tuning] = {}
+        self._tunings: dict[int, RegimeTuning] = {}
         self._ages: dict[int, int] = {}  # the ticks for which each has been in force
         self.gains: Gains | None = None  # of the tuning that was last applied
 
@@ -79,7 +79,7 @@ class Tuner:
             task.weigh_moves(weights)
         self.gains = tuning.gains
 
-    def _current(self, regime: int) -> Tuning | None:
+    def _current(self, regime: int) -> RegimeTuning | None:
         tuning = self._tunings.get(regime)
         return tuning if tuning is not None and self._ages[regime] < tuning.ticks else None
 
@@ -90,30 +90,30 @@ class Tuner:
             return False
         return bool(set(sig if isinstance(sig, list) else [sig]).difference(layout.codes, [None]))
 
-    def prepare(self, task: Task, regime: int) -> Tuning:
+    def prepare(self, task: Task, regime: int) -> RegimeTuning:
         """Tune a regime afresh."""
         self._tunings[regime], self._ages[regime] = self._tune(task, regime), 0
         return self._tunings[regime]
 
-    def _tune(self, task: Task, regime: int) -> Tuning:
+    def _tune(self, task: Task, regime: int) -> RegimeTuning:
         problem, survey = task.problem, self._survey
         draws = min(DRAWS, MOST_DRAWN_OUTPUTS // problem.outputs)
         if is_curved(self._model):  # a network's draws scatter far more widely than its errors do
             draws = 0
         local = self._local_model(regime, draws)
         if local is None:
-            return Tuning(task.least_move_weights, None, True, np.iinfo(int).max)
+            return RegimeTuning(task.least_move_weights, None, True, np.iinfo(int).max)
         young = local.rows < YOUNG_ROWS
         ticks = max(local.rows, FEWEST_TICKS)
         with np.errstate(all="ignore"):
             steps = responses.until_runaway(step_responses(local, problem, len(survey.steps)), problem)
             if young and survey.settling and len(steps) < len(survey.steps):
-                return Tuning(task.least_move_weights, None, False, FEWEST_TICKS)
+                return RegimeTuning(task.least_move_weights, None, False, FEWEST_TICKS)
             if young:
-                return Tuning(_cautious(task, local.rows), None, True, ticks)
+                return RegimeTuning(_cautious(task, local.rows), None, True, ticks)
             dead_times = responses.dead_times(responses.normalised(steps, problem)[:, survey.planned_outputs()])
             weights = softened(self._law(task, local), task.least_move_weights, dead_times)
-        return Tuning(weights, survey.fallback_gains(problem, ~self._unexcited, steps), True, ticks)
+        return RegimeTuning(weights, survey.fallback_gains(problem, ~self._unexcited, steps), True, ticks)
 
     def margins(self, task: Task, regime: int) -> Margins:
         """Under the weights that a tick in this regime would get. It changes nothing."""
@@ -136,5 +136,5 @@ class Tuner:
         return [{"regime": r, "age": self._ages[r]} | tuning.state() for r, tuning in self._tunings.items()]
 
     def restore(self, state: list[State]) -> None:
-        self._tunings = {each["regime"]: Tuning.from_state(each) for each in state}
+        self._tunings = {each["regime"]: RegimeTuning.from_state(each) for each in state}
         self._ages = {each["regime"]: each["age"] for each in state}

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from ccast.storage import State
-from mpc.supervision.readback import MOVED
+from mpc.supervision.readback import MIN_MOVE
 
-ASTRAY = 2e-3  # of the range: one that stands further from its command has ignored it
+COMMAND_TOLERANCE = 2e-3  # of the range: one that stands further from its command has ignored it
 REFUSALS = 3  # ticks on which an actuator ignores its command before it counts as stuck
-REMEMBERED = 10  # horizons off the limit, in which the memory of an overload fades
+OVERLOAD_MEMORY = 10  # horizons off the limit, in which the memory of an overload fades
 GROWTH = 1.0  # in x_scale: an error that rises by this has grown by more than noise
 
 
@@ -19,9 +19,9 @@ class Actuators:
 
     def observe(self, commanded: list[float], applied: list[float], before: list[float], span: list[float]) -> None:
         for j, unit in enumerate(span):
-            if abs(applied[j] - before[j]) > MOVED * unit:
+            if abs(applied[j] - before[j]) > MIN_MOVE * unit:
                 self.refusals[j] = 0
-            elif abs(commanded[j] - applied[j]) > ASTRAY * unit:
+            elif abs(commanded[j] - applied[j]) > COMMAND_TOLERANCE * unit:
                 self.refusals[j] += 1
 
     @property
@@ -48,7 +48,7 @@ class Deadlock:
     def observe(self, error: float, calm: int, horizon: int) -> bool:
         """Whether to probe the inputs that are on a limit. `error` is 0 if there are none."""
         if not error:
-            self.overload *= 1 - 1 / (REMEMBERED * horizon)
+            self.overload *= 1 - 1 / (OVERLOAD_MEMORY * horizon)
             self.pinned = 0
             self.probing = False
             return False

@@ -10,16 +10,19 @@ from mpc.planning.messages import Request
 from mpc.planning.task import Task
 
 SWING = 0.3  # in x_scale: an error has swung once it has passed this on the other side
-REGULAR = 0.2  # the share by which a period may differ from the one before; noise and loads keep no such time
-SWINGS, FAR_SWING = 10, 2  # regular ones in a row that make an oscillation, and what one that reaches FAR counts for
-OVERDUE = 1.5  # periods without a swing, after which an oscillation is over
+PERIOD_TOLERANCE = 0.2  # the share by which a period may differ from the one before; noise and loads keep no such time
+SWINGS, FAR_SWING = (
+    10,
+    2,
+)  # regular ones in a row that make an oscillation, and what one that reaches LARGE_ERROR counts for
+MAX_QUIET_PERIODS = 1.5  # periods without a swing, after which an oscillation is over
 MIN_T_RATIO = 3.0  # of the innovations' autocorrelation, for swings that the model does not expect
 REVERSALS = 6  # of an input from one limit to the other, that make a cycle
-FAR = 1.0  # in x_scale, of the mean error over a window
-LOST = 4.0  # in x_scale: an error that has grown to this is reported after one window with no progress
+LARGE_ERROR = 1.0  # in x_scale, of the mean error over a window
+GROSS_ERROR = 4.0  # in x_scale: an error that has grown to this is reported after one window with no progress
 SHORTEST_WINDOW = 30  # ticks; otherwise it is the horizon
 PROGRESS = 0.9  # an error that falls below this share of the last window's is on its way
-REACHABLE = 0.5  # the plan ends with less than this share of the error
+MAX_PLANNED_SHARE = 0.5  # the plan ends with less than this share of the error
 WINDOWS = 3  # far off with no progress, before that is reported
 FIRST_PROBE = 8  # such windows, and each doubling of them, bring one of the test signal
 
@@ -49,7 +52,7 @@ class Oscillation:
     def observe(self, error: float, innovation: float) -> None:
         """`error` is in x_scale, and NaN without a reading."""
         self.age += 1
-        if self.swings and self.age > OVERDUE * self.period:
+        if self.swings and self.age > MAX_QUIET_PERIODS * self.period:
             self.restart()
         if not math.isfinite(error + innovation):
             return
@@ -59,13 +62,13 @@ class Oscillation:
         if abs(error) > SWING:
             self.peak = max(self.peak, abs(error))
             side = 1 if error > 0 else -1
-            if side != self.side and self.age > REGULAR * self.half:  # sooner, it is noise about the crossing
+            if side != self.side and self.age > PERIOD_TOLERANCE * self.half:  # sooner, it is noise about the crossing
                 self._swing(side)
 
     def _swing(self, side: int) -> None:
         period = self.half + self.age
-        if abs(period - self.period) <= REGULAR * period or self.found:
-            self.swings += FAR_SWING if self.peak > FAR else 1
+        if abs(period - self.period) <= PERIOD_TOLERANCE * period or self.found:
+            self.swings += FAR_SWING if self.peak > LARGE_ERROR else 1
         else:
             self.restart()
         self.side = side
@@ -148,17 +151,17 @@ class Offset:
         """End the window. `planned` is the error with which the plan ends."""
         if self.readings and not self.disturbed:
             error = abs(self.total) / self.readings
-            self.grown = error > FAR and (self.grown or error > 2 * self.least + FAR)
+            self.grown = error > LARGE_ERROR and (self.grown or error > 2 * self.least + LARGE_ERROR)
             stalled = error > PROGRESS * self.last
-            if error <= FAR or not (self.grown or abs(planned) < REACHABLE * error):
+            if error <= LARGE_ERROR or not (self.grown or abs(planned) < MAX_PLANNED_SHARE * error):
                 self.windows = 0
-            elif stalled and self.grown and error > LOST:
+            elif stalled and self.grown and error > GROSS_ERROR:
                 self.windows = max(self.windows + 1, WINDOWS)
             elif stalled or self.found:
                 self.windows += 1
             self.last = error
             self.least = min(self.least, error)
-        elif abs(self.total) < FAR * self.readings:
+        elif abs(self.total) < LARGE_ERROR * self.readings:
             self.windows = 0
         self.ticks = self.readings = 0
         self.total = 0.0

@@ -9,7 +9,7 @@ from mpc.planning.task import Task
 from mpc.problem import Problem
 from mpc.supervision.actuators import Deadlock
 
-PROBING = 2000  # ticks after which an input that still shows no effect is left alone
+MAX_PROBE_TICKS = 2000  # ticks after which an input that still shows no effect is left alone
 URGENCY = 4.0  # how many times larger and quicker the test signal is in a deadlock, where control is lost anyway
 PROBED_REACH = 0.5  # of the range: how far the test signal may have taken an input that still counts as on its limit
 
@@ -33,7 +33,7 @@ class Probing:
     def judge(self, task: Task, u: list[float], held: Mask, calm: int, off_setpoint: bool) -> Finding:
         """After the plan for the action u. `calm` is `Trust.calm`; `off_setpoint` is the loop's call for a probe."""
         if True in (unexcited := self._unexcited.tolist()):
-            urgency = [float(mark) for mark in unexcited] if task.tick <= PROBING else None
+            urgency = [float(mark) for mark in unexcited] if task.tick <= MAX_PROBE_TICKS else None
             return Finding("ok", f"input {unexcited.index(True)} is held: the data do not show what it does", urgency)
         if pinned := self._deadlocked(task, u, held, calm):
             detail = f"input {pinned.index(True)} is probed: it sits on a limit to no avail"

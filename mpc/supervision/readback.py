@@ -7,7 +7,7 @@ from ccast.schema import pack, same, unpack
 from ccast.storage import State
 
 TOLERANCE = 0.02  # of the range: a readback this near its command shows its calibration, and no fault
-MOVED = 1e-3  # of the range: an actuator that changes by more is not stuck
+MIN_MOVE = 1e-3  # of the range: an actuator that changes by more is not stuck
 LEAP = 2  # rate limits; from further off, no action is within one move of both the command and the readback
 REFUSALS = 2  # leaps in a row that are held back, so that a spike of one or two does not pass
 
@@ -30,7 +30,7 @@ class Readback:
         if math.isnan(reported) or (leapt and self.refused < REFUSALS):
             self.refused += leapt
             return commanded
-        self.astray = off > TOLERANCE * span or (self.astray and moved <= MOVED * span)
+        self.astray = off > TOLERANCE * span or (self.astray and moved <= MIN_MOVE * span)
         self.last = reported
         self.refused = 0
         return reported if self.astray else commanded

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from ccast.schema import pack, same, unpack
 from ccast.storage import State
 
-FINEST = 1e-5  # in x_scale: smaller changes are a noise-free simulation coming to rest
-SEVERAL = 2.5  # quanta; a change of more has skipped levels
+MIN_QUANTUM = 1e-5  # in x_scale: smaller changes are a noise-free simulation coming to rest
+MIN_SKIP = 2.5  # quanta; a change of more has skipped levels
 RATE = 0.15  # per new value, of the running means
-RESTLESS = 0.25  # the share of telling changes above which a repeat is no measurement; two in a row reach it
+MAX_SKIP_SHARE = 0.25  # the share of telling changes above which a repeat is no measurement; two in a row reach it
 FEWEST_REPEATS, USUAL_HOLDS = 10, 4  # a sensor is silent after so many ticks, and so many of its usual holds
-DUE = 0.005  # in x_scale: until a sensor has shown its kind, a repeat is stale if the forecast moved by this
+MIN_FORECAST_CHANGE = (
+    0.005  # in x_scale: until a sensor has shown its kind, a repeat is stale if the forecast moved by this
+)
 LONGEST_FIRST_HOLD = 100  # ticks for which that goes on
-PUSHED = 0.1  # of an input's range: a move that should show in a quantised reading within the horizon
+MIN_INPUT_MOVE = 0.1  # of an input's range: a move that should show in a quantised reading within the horizon
 
 _KEYS = {
     **same("last", "change", "quantum", "restless", "repeats", "usual_hold", "age", "period"),
@@ -57,7 +59,7 @@ class Repeats:
             self.repeats += 1
             if self.frozen and self.pinned:
                 return math.nan if self.pinned * (expected - now) > 0 else now
-            return math.nan if self._stale(abs(expected - now) > DUE * scale) else now
+            return math.nan if self._stale(abs(expected - now) > MIN_FORECAST_CHANGE * scale) else now
         if not math.isnan(change := now - self.last):
             self._note(change, scale)
         elif math.isnan(now):
@@ -67,15 +69,15 @@ class Repeats:
         return now
 
     def _stale(self, due: bool) -> bool:
-        if self.restless > RESTLESS or self.frozen:
+        if self.restless > MAX_SKIP_SHARE or self.frozen:
             return True
         return self.age % self.period > 0 if self.period else due and self.repeats < LONGEST_FIRST_HOLD
 
     def _note(self, change: float, scale: float) -> None:
         size = abs(change)
         if size < self.quantum:
-            self.quantum = max(size, FINEST * scale)
-        telling = size > SEVERAL * self.quantum and (self.repeats > 0 or change * self.change < 0)
+            self.quantum = max(size, MIN_QUANTUM * scale)
+        telling = size > MIN_SKIP * self.quantum and (self.repeats > 0 or change * self.change < 0)
         self.restless += RATE * (telling - self.restless)
         self.usual_hold += RATE * (self.repeats - self.usual_hold)
         if self.change:
@@ -88,11 +90,13 @@ class Repeats:
     def judge(self, setpoint: float, scale: float, inputs: list[float], spans: list[float], horizon: int) -> None:
         """During repeats: it has frozen if it is silent for too long, and noise or the inputs should have moved it."""
         self.inputs = self.inputs or inputs
-        moved = any(abs(new - old) > PUSHED * span for new, old, span in zip(inputs, self.inputs, spans, strict=True))
-        quantised = self.quantum > FINEST * scale
-        self.pushed += quantised and moved and abs(setpoint - self.last) > SEVERAL * self.quantum
+        moved = any(
+            abs(new - old) > MIN_INPUT_MOVE * span for new, old, span in zip(inputs, self.inputs, spans, strict=True)
+        )
+        quantised = self.quantum > MIN_QUANTUM * scale
+        self.pushed += quantised and moved and abs(setpoint - self.last) > MIN_SKIP * self.quantum
         if self.repeats >= FEWEST_REPEATS + USUAL_HOLDS * max(self.usual_hold, self.period - 1):
-            self.frozen = self.frozen or self.restless > RESTLESS or self.pushed > horizon
+            self.frozen = self.frozen or self.restless > MAX_SKIP_SHARE or self.pushed > horizon
 
     def state(self) -> State:
         return pack(self, _KEYS)

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 from ccast.storage import State
 
-NEGLIGIBLE = 0.03  # in x_scale: forecast errors below this are not held against a model
+ERROR_FLOOR = 0.03  # in x_scale: forecast errors below this are not held against a model
 MEMORY = 20  # readings in the score
 ERROR_MEMORY = 100  # readings in the usual error, which must outlast a bad spell
-LOST, EARNED = 1.0, 0.2  # levels of `Trust.score`
+MISTRUST_SCORE, TRUST_SCORE = 1.0, 0.2  # levels of `Trust.score`
 VOTE, LOAD_VOTE = 2.8, 1.1  # the most that one reading counts, and one that is wrong by as much as the one before
-GROSS, GROSS_VOTE = 10, 6.0  # an error so many times both x_scale and the naive one counts for this much at most
+GROSS_RATIO, GROSS_VOTE = 10, 6.0  # an error so many times both x_scale and the naive one counts for this much at most
 STANDS_OUT = 5  # times the usual error
 TRIAL = 15  # ticks for which an untrusted model has to watch before it may act
-NEVER = 10**9  # ticks
+ENDLESS_TICKS = 10**9  # ticks
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Trust:
     last_error: list[float]  # (p,) of its forecast
     usual_error: list[float]  # (p,) the running mean size of that error
     trial: int = 0  # ticks since the status changed
-    calm: int = NEVER  # ticks since an error stood out
+    calm: int = ENDLESS_TICKS  # ticks since an error stood out
 
     @classmethod
     def initial(cls, status: str, outputs: int) -> "Trust":
@@ -44,7 +44,7 @@ class Trust:
             error = now - expected[i]
             vote = _vote(error, self.last_error[i], now - self.last_reading[i], scale[i])
             self.score[i] = min(self.score[i] + (vote - self.score[i]) / MEMORY, LOAD_VOTE)
-            if abs(error) > STANDS_OUT * self.usual_error[i] + NEGLIGIBLE * scale[i]:
+            if abs(error) > STANDS_OUT * self.usual_error[i] + ERROR_FLOOR * scale[i]:
                 self.calm = 0
             if abs(error) < math.inf:
                 self.usual_error[i] += (abs(error) - self.usual_error[i]) / ERROR_MEMORY
@@ -52,7 +52,7 @@ class Trust:
             self.last_error[i] = error
         self.trial += 1
         self.calm += 1
-        if self.status == "ok" and max(self.score) > LOST:
+        if self.status == "ok" and max(self.score) > MISTRUST_SCORE:
             self.become("mistrusted")
 
     def become(self, status: str) -> None:
@@ -61,7 +61,7 @@ class Trust:
 
     @property
     def earned(self) -> bool:
-        return self.trial >= TRIAL and max(self.score) < EARNED
+        return self.trial >= TRIAL and max(self.score) < TRUST_SCORE
 
     def state(self) -> State:
         return {
@@ -89,10 +89,10 @@ class Trust:
 
 def _vote(error: float, last_error: float, change: float, scale: float) -> float:
     """The capped log ratio of the squared error to the squared change in the reading."""
-    floor = NEGLIGIBLE * scale
+    floor = ERROR_FLOOR * scale
     naive = math.hypot(change, floor)
     vote = 0.0 if math.isnan(naive) else 2 * math.log(math.hypot(error, floor) / naive)
     most = LOAD_VOTE if abs(error - last_error) < abs(error) / 2 else VOTE
-    if not abs(error) < GROSS * max(naive, scale):  # a forecast that is not finite too
+    if not abs(error) < GROSS_RATIO * max(naive, scale):  # a forecast that is not finite too
         most = GROSS_VOTE
     return max(vote, -VOTE) if vote < most else most

@@ -77,13 +77,13 @@ def _read(
     options["periods"] = dict(map(_period, periods or []))
     with stage("Loading"):
         from ccast.logs import read_log, read_table
-        from ccast.logs.options import Reading
+        from ccast.logs.options import ReadOptions
         from ccast.logs.spelling import WARNING, count
-        from ccast.logs.tags.channels import Origin
+        from ccast.logs.tags.channels import ChannelSource
 
     if not outputs:
         table = read_table(files[0], encoding=encoding, separator=separator, header_line=header_line, sheet=sheet)
-        raise ValueError(f"name at least one --output. {Origin(table, (), Reading(tag=tag)).contents()}")
+        raise ValueError(f"name at least one --output. {ChannelSource(table, (), ReadOptions(tag=tag)).contents()}")
     lengthy = sum(file.stat().st_size for file in files if file.is_file()) > LENGTHY_BYTES
     with stage("Reading the log", lengthy), warnings.catch_warnings(action="ignore", category=UserWarning):
         log = read_log(options.pop("files"), **options)

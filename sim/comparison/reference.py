@@ -14,7 +14,7 @@ MOVES = 12  # of each input over the horizon, closest together at its start
 NUDGE = 1e-4  # the finite difference, as a share of each input's range
 DAMPING = 1e-2  # on the change of plan, in the same units
 SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])  # of the Gauss-Newton step, tried on the plant
-NEAR = 1.0  # in x_scale: a soft limit that is further off is left out of the step
+LIMIT_REACH = 1.0  # in x_scale: a soft limit that is further off is left out of the step
 NO_BOUND = 1e30  # DAQP's infinity
 
 
@@ -70,7 +70,7 @@ class Reference:
         cost = Quadratic.total([term.quadratic(trajectory, slopes) for term in terms_of(problem, targets, ahead)])
 
         # Each soft limit that is near gets a slack variable for its excess.
-        near = (cost.floor > -NEAR) | (cost.ceiling < NEAR)
+        near = (cost.floor > -LIMIT_REACH) | (cost.ceiling < LIMIT_REACH)
         slacks = int(near.sum())
         hessian = np.diag(np.pad(cost.weight[near], (n, 0)))
         hessian[:n, :n] = cost.hessian + DAMPING * np.eye(n)

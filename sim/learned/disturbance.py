@@ -19,7 +19,7 @@ FEWEST_ROWS = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class Residuals:
     """A disturbance at the outputs, with the sensors' own noise apart."""
 
     values: Array  # (N, p) with a mean of zero; the last row leads on to the first
@@ -27,20 +27,20 @@ class Record:
     gaps: Codes  # (p,) the usual ticks from one reading to the next
 
     @classmethod
-    def of(cls, runs: list[Array]) -> "Record":
+    def of(cls, runs: list[Array]) -> "Residuals":
         """From each run's unexplained readings (T, p), with NaN where there was none."""
         columns = [_column([run[:, i] for run in runs]) for i in range(runs[0].shape[1])]
         values, noise, gaps = (np.array(each) for each in zip(*columns, strict=True))
         return cls(_without_noise(_closed(values.T), noise**2 * gaps), noise, gaps)
 
     @classmethod
-    def drifting(cls, noise: Array, size: Array, memory: float, ticks: int) -> "Record":
+    def drifting(cls, noise: Array, size: Array, memory: float, ticks: int) -> "Residuals":
         """For want of a log: white noise through two lags of `memory` ticks, with the standard deviations `size`."""
         kept, white = math.exp(-1 / memory), np.random.default_rng(0).standard_normal((ticks, len(noise)))
         drift = _closed(lfilter([1], np.poly([kept, kept]), white, axis=0))
         return cls(size * drift / drift.std(axis=0), noise, np.ones(len(noise), np.int64))
 
-    def redrawn(self, draw: int) -> "Record":
+    def redrawn(self, draw: int) -> "Residuals":
         """Another record that the log allows, by a wild bootstrap of its periodogram. Draw 0 is this one.
 
         The phases stay, and with them its steps and cycles. A size that rests on few frequencies, as a cycle's does,

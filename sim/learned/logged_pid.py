@@ -22,7 +22,7 @@ RESOLUTION = 1e-3  # of that variance; among fits that near, the least filter wi
 TRIM = 4.0  # standard deviations, beyond which a tick is left out
 FILTERS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)  # ticks: the time constants tried for the filter on the reading
 ROUNDS, PAIRING_ROUNDS = 40, 4  # of trimming and of finding the derivative's filter; a few tell the outputs apart
-UNSETTLED = 8  # ticks after a run's start or a missing reading
+SETTLING_TICKS = 8  # ticks after a run's start or a missing reading
 
 
 class _Loop(NamedTuple):
@@ -38,7 +38,7 @@ def logged_gains(operation: Operation, problem: Problem) -> Gains | None:
     """None unless some input was under a PID on one output. The others are held."""
     readable = np.isfinite(operation.x)
     readable[operation.starts] = False
-    settled = lfilter(np.ones(UNSETTLED), 1, ~readable, axis=0) == 0
+    settled = lfilter(np.ones(SETTLING_TICKS), 1, ~readable, axis=0) == 0
     x = _filled(operation.x)
     loops = [_best_loop(x, u, settled) for u in operation.u.T[: problem.inputs]]
     _, pairing, kp, ti, td, tf = np.transpose(loops)

@@ -12,12 +12,12 @@ from ccast.planning import LocalModel, is_curved
 from ccast.rows import Array
 from mpc import Problem
 from mpc.robustness.spectra import step_responses
-from sim.learned.disturbance import FEWEST_ROWS, Record
+from sim.learned.disturbance import FEWEST_ROWS, Residuals
 from sim.learned.logged_pid import logged_gains
 from sim.learned.operation import Operation
 from sim.learned.responses import LinearResponse, Mismatched, ModelResponse
 from sim.logs.fitting import Origin
-from sim.logs.responses import CUT_OFF, LONGEST
+from sim.logs.responses import CUT_OFF, MAX_HORIZON
 from sim.plants.base import Plant
 from sim.tuning.trial import TUNING_SEED
 
@@ -128,7 +128,7 @@ class LearnedPlants:
         first = np.where(np.isnan(run.x[0]), self._middle, run.x[0])
         return run.x - self._started(first, run.u[0], run.sig and run.sig[0]).ahead(run.u, run.sig)
 
-    def _replayed(self, operation: Operation) -> Record | None:
+    def _replayed(self, operation: Operation) -> Residuals | None:
         """None if there are too few rows, or if the model's free run leaves the log behind, as an unstable one does."""
         pieces = []
         for run in operation.runs():
@@ -136,16 +136,16 @@ class LearnedPlants:
             pieces.append(self._unexplained(run)[unsettled:])
         if sum(len(piece) - 1 for piece in pieces) < FEWEST_ROWS:
             return None
-        record = Record.of(pieces)
+        record = Residuals.of(pieces)
         tame = (record.values.std(axis=0) < CUT_OFF * self.origin.x_std).all()
         return record if tame or isinstance(self.nominal, LinearResponse) else None
 
-    def _stand_in(self) -> Record:
+    def _stand_in(self) -> Residuals:
         """The noise is the model's spread one tick ahead, and the drift what that gains in one response time."""
         memory = max(self.origin.response, 2)
         noise, later = self.model.forecast(horizon=memory).std[[0, -1]]
         drift = np.minimum(np.sqrt(np.maximum(later**2 - noise**2, 0)), MAX_DRIFT * self.origin.x_std)
-        return Record.drifting(noise, drift, memory, max(LONGEST, 4 * self._settle))
+        return Residuals.drifting(noise, drift, memory, max(MAX_HORIZON, 4 * self._settle))
 
     def _operating_point(self) -> tuple[Array, Array]:
         """(p,) the outputs at rest, and what must be added to the response to give them."""

@@ -8,7 +8,7 @@ from mpc.realtime.clock import now
 from sim.live.connection import Connection
 from sim.live.heartbeat import Heartbeat
 from sim.live.links.base import Sample
-from sim.live.pacing import Pace
+from sim.live.pacing import Pacer
 from sim.live.readings import Reading
 from sim.live.tags import Tag
 
@@ -20,7 +20,7 @@ class Handshake:
     heartbeat ever vouches for inputs that did not arrive, or that the watchdog may have shed since.
     """
 
-    def __init__(self, connection: Connection, pace: Pace) -> None:
+    def __init__(self, connection: Connection, pace: Pacer) -> None:
         self._connection = connection
         self._tags = connection.tags
         self._pace = pace

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 
 from sim.live.connection import Connection
 from sim.live.links.base import Sample
-from sim.live.pacing import Pace
+from sim.live.pacing import Pacer
 from sim.live.tag_list import COUNTS
 from sim.live.tags import Tag
 
-IDLE = 0  # the count with no run: a PLC starts with it, and a run leaves it behind
+IDLE_COUNT = 0  # the count with no run: a PLC starts with it, and a run leaves it behind
 LISTEN_TICKS = 2  # for another run's heartbeat
 LISTEN_SECONDS = 0.25  # at the least, since a rehearsal's ticks come unevenly
 
@@ -19,7 +19,7 @@ LISTEN_SECONDS = 0.25  # at the least, since a rehearsal's ticks come unevenly
 class Heartbeat:
     """Each run counts from a place of its own, so a value that it did not send shows a restart or another run."""
 
-    def __init__(self, tag: Tag, connection: Connection, pace: Pace) -> None:
+    def __init__(self, tag: Tag, connection: Connection, pace: Pacer) -> None:
         self.tag = tag
         self._connection = connection
         self._pace = pace
@@ -66,7 +66,7 @@ class Heartbeat:
     def leave(self) -> None:
         """So that the next run need not listen."""
         if self._counts:
-            self._connection.write({self.tag: IDLE})
+            self._connection.write({self.tag: IDLE_COUNT})
 
     def _next(self, samples: Mapping[Tag, Sample]) -> int:
         """A rehearsal echoes the clock, which tells the simulated PLC which of its ticks has been answered."""
@@ -75,12 +75,12 @@ class Heartbeat:
         clock = self._connection.tags.clock
         ticks = samples[clock].value if clock and self._pace.rehearsal else None
         self._count = int(ticks) if ticks is not None and math.isfinite(ticks) else self._count + 1
-        while self._count % COUNTS in (IDLE, self._held):
+        while self._count % COUNTS in (IDLE_COUNT, self._held):
             self._count += 1
         return self._count % COUNTS
 
     def _is_idle(self, value: float | None) -> bool:
-        return self._counts and value == IDLE
+        return self._counts and value == IDLE_COUNT
 
     def _read(self) -> float | None:
         return self._connection.read([self.tag])[0].value

@@ -17,7 +17,7 @@ BLIND_TICK = 0.5  # seconds
 STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # those of them that the system has
 
 
-class Pace:
+class Pacer:
     """A scenario's times on the wall clock."""
 
     def __init__(self, scenario: Scenario, speed: float, stop: threading.Event) -> None:

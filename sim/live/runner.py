@@ -18,7 +18,7 @@ from sim.live.handshake import Handshake
 from sim.live.links.base import Sample
 from sim.live.modes.advisor import Advisor
 from sim.live.modes.step_test import StepTest
-from sim.live.pacing import Pace, stop_on_signals
+from sim.live.pacing import Pacer, stop_on_signals
 from sim.live.readings import Reader, Reading
 from sim.live.records.folder import Folder
 from sim.live.records.journal import Entry, Journal
@@ -78,7 +78,7 @@ def run_live(
             "make each such input a duty cycle from u_min to u_max, and let the PLC do the switching"
         )
     ticks = None if ticks is None else whole("ticks", ticks)
-    pace = Pace(scenario, speed, stop or threading.Event())
+    pace = Pacer(scenario, speed, stop or threading.Event())
     with ExitStack() as signals, ExitStack() as stack:
         connection = stack.enter_context(closing(Connection(scenario, url, controls=mode != "advise")))
         connection.check()
@@ -111,7 +111,7 @@ def run_live(
 
 class Runner:
     def __init__(
-        self, scenario: Scenario, mode: str, connection: Connection, pace: Pace, folder: Folder, journal: Journal
+        self, scenario: Scenario, mode: str, connection: Connection, pace: Pacer, folder: Folder, journal: Journal
     ) -> None:
         self._scenario = scenario
         self._mode = mode

@@ -20,7 +20,7 @@ from ccast.stages import announce
 from sim.logs import responses, verdict
 from sim.logs.left_out import sound_part
 from sim.logs.replay import Replay, first_unseen, fit_start, replay_rest
-from sim.logs.step_plan import Steps, steps_to_settle
+from sim.logs.step_plan import StepPlan, steps_to_settle
 
 MAX_SIGNALS = 6  # the commonest labels, which the comparison visits
 
@@ -62,7 +62,7 @@ class Fit:
     simulation: responses.Simulation | None = None  # of the held-back rows, by the copy before it had seen them
     log: Log | None = None  # as it was given. `check.log` lacks what was left out
     left_out: tuple[LeftOut, ...] = ()
-    steps: tuple[Steps, ...] = ()  # that would settle the pairs which the log leaves unclear
+    steps: tuple[StepPlan, ...] = ()  # that would settle the pairs which the log leaves unclear
 
     @property
     def informative(self) -> bool:

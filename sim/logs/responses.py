@@ -9,7 +9,7 @@ from ccast.forecaster import Model
 from ccast.logs import Log
 from ccast.rows import Array
 
-LONGEST = 8000  # ticks of one forecast
+MAX_HORIZON = 8000  # ticks of one forecast
 FIRST_TRY = 1500  # ticks of step response; only a slower one is followed further, as a long forecast is costly
 CUT_OFF = 4.0  # standard deviations of an output, beyond which a response has left the log far behind
 
@@ -38,7 +38,7 @@ def step_responses(model: Model, log: Log) -> Array:
     """(ticks, p, m) what each of `step_sizes` adds to the outputs, from the end of the log and in plant units."""
     steps = _step_responses(model, log, min(len(log), FIRST_TRY))
     if len(log) > FIRST_TRY and (not steps.any() or ticks_to_reach(in_deviations(steps, log), 0.9) > FIRST_TRY / 2):
-        return _step_responses(model, log, min(len(log), LONGEST))
+        return _step_responses(model, log, min(len(log), MAX_HORIZON))
     return steps
 
 
@@ -65,7 +65,7 @@ def ticks_to_reach(deviations: Array, share: float) -> int:
 def simulate(model: Model, log: Log, start: int) -> Simulation:
     """Of a model that has seen the ticks before `start`. Of each later run, it is shown the first row and no more."""
     mean, std = np.full((2, *log.x.shape), np.nan)
-    end = min(len(log), start + LONGEST)
+    end = min(len(log), start + MAX_HORIZON)
     for run in log.runs:
         first, stop, current = max(run.start, start), min(run.stop, end), model
         if start <= run.start < end:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ccast.logs import Log
-from sim.logs.responses import LONGEST, usual_range
+from sim.logs.responses import MAX_HORIZON, usual_range
 from sim.logs.verdict import INTERVAL
 
 TOLERANCE = 0.5  # of a gain: one whose 95% interval reaches no further is clear
@@ -22,7 +22,7 @@ MIN_STEPS, MAX_STEPS = 2, 12  # where more would be needed, they are made larger
 
 
 @dataclass(frozen=True)
-class Steps:
+class StepPlan:
     """A test of one input, with its loop in manual and the other inputs held. The steps go up and down by turns."""
 
     input: str
@@ -39,7 +39,7 @@ class Steps:
         )
 
 
-def steps_to_settle(model: Any, log: Log, response: int) -> tuple[Steps, ...]:
+def steps_to_settle(model: Any, log: Log, response: int) -> tuple[StepPlan, ...]:
     """In the commonest regime. `response` is the ticks that stand in for the lag of an output with no clear pair."""
     if not hasattr(model, "summary") or not log.inputs:
         return ()
@@ -52,7 +52,7 @@ def steps_to_settle(model: Any, log: Log, response: int) -> tuple[Steps, ...]:
         unclear = np.isfinite(gain) & (margin > TOLERANCE * gain) & (gain + margin > least) & (least > 0)
         wanted = np.fmax(least / (1 + 1 / TOLERANCE), TOLERANCE * (gain - margin)) / INTERVAL
     times = np.where(gain > margin, regime.dead_time + SETTLING_LAGS * regime.time_constant, np.nan)
-    holds = np.nan_to_num(np.fmax.reduce(times, axis=1), nan=SETTLING_LAGS * response).clip(1, LONGEST)
+    holds = np.nan_to_num(np.fmax.reduce(times, axis=1), nan=SETTLING_LAGS * response).clip(1, MAX_HORIZON)
     plans = []
     for j in np.flatnonzero(unclear[:, : len(log.inputs) - log.disturbances].any(axis=0)):
         outputs = np.flatnonzero(unclear[:, j])
@@ -61,5 +61,5 @@ def steps_to_settle(model: Any, log: Log, response: int) -> tuple[Steps, ...]:
         single_step = ALLOWANCE * float((spread / wanted[:, j])[outputs].max())  # the size at which one would do
         count = int(np.clip(np.ceil((single_step / u_range[j]) ** 2), MIN_STEPS, MAX_STEPS))
         names = tuple(log.outputs[i] for i in outputs)
-        plans.append(Steps(log.inputs[j], names, single_step / math.sqrt(count), hold, count))
+        plans.append(StepPlan(log.inputs[j], names, single_step / math.sqrt(count), hold, count))
     return tuple(plans)

@@ -14,11 +14,11 @@ from ccast.regimes.window import excerpt, tabulate
 from ccast.rows import Array, Layout
 from sim.logs.replay import Replay
 
-CLEAR = 3.0  # standard errors; below this the sign of an input's effect is a guess
+MIN_T_RATIO = 3.0  # standard errors; below this the sign of an input's effect is a guess
 INTERVAL = 1.96  # standard errors either side that hold 95%
 NO_EFFECT = 0.01  # of an output's standard deviation
 ROUNDING_VALUES = 3  # a reading, and one step of its sensor either way
-WORSE = 1.1  # times the error of persistence
+MAX_ERROR_RATIO = 1.1  # times the error of persistence
 SMALL_ERROR = 0.02  # of the outputs' standard deviations: on a settled plant, persistence is as good as can be
 
 
@@ -32,7 +32,9 @@ def doubts(log: Log, model: Model, steps: Array, excitation: Array | None, check
         rows, p = tabulate(Layout.of(*log.by_run())[1]), len(log.outputs)
         whole = Samples.of(rows, p)
         kept = screened(whole.take(excerpt(rows, p)))
-        causes = _cause_doubts(log, causality.lead_times(replace(whole, felt=kept.felt)), causality.independence(kept))
+        causes = _cause_doubts(
+            log, causality.lead_times(replace(whole, relevant=kept.relevant)), causality.independence(kept)
+        )
         gains = _gain_doubts(log, model)
         stated = _stated_inputs(model, p)
         each = [
@@ -58,7 +60,7 @@ def _cause_doubts(log: Log, leads: Array, shares: Array) -> list[str | None]:
                 f"{log.outputs[lead.argmax()]} moves about {when} before {name} does, so {name} is not what drives it: "
                 "log the actuator itself, and check the columns' clocks."
             )
-        elif share < causality.INDEPENDENT:
+        elif share < causality.MIN_OWN_SHARE:
             found.append(
                 f"{name} only answers the outputs, as under a controller at one setpoint: {share:.0%} of its movement "
                 "is its own. Such a log shows the controller and not the plant: log setpoint changes or a test signal."
@@ -72,7 +74,7 @@ def _effect_doubt(log: Log, j: int, steps: Array, excitation: Array | None) -> s
     name = log.inputs[j]
     if not np.ptp(log.u[:, j]):
         return f"{name} never changes, so its effect is unknown: step it, or leave it out."
-    if excitation is not None and not excitation[j] >= CLEAR:
+    if excitation is not None and not excitation[j] >= MIN_T_RATIO:
         return (
             f"The effect of {name} is {excitation[j]:.1f} standard errors, so even its sign is a guess: log larger "
             "or longer steps of it."
@@ -116,6 +118,6 @@ def _rounding_doubt(log: Log, check: Replay) -> str | None:
 
 def _forecast_doubt(check: Replay) -> str | None:
     """A model may tie with persistence where little happens; one that loses clearly has learned something false."""
-    if check.errors.rmse <= max(WORSE * check.persistence_errors.rmse, SMALL_ERROR):
+    if check.errors.rmse <= max(MAX_ERROR_RATIO * check.persistence_errors.rmse, SMALL_ERROR):
         return None
     return "On the held-back rows the model forecasts worse than repeating the last reading does."

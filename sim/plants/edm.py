@@ -21,7 +21,7 @@ FOULING = (0.6, 0.45, 0.3)  # 1/s, debris made while a spark burns
 JUMP = 3  # the mode after the steps
 
 STEEPNESS = 4.0  # the ignition delay grows as this power of the gap
-BRIDGING = 0.6  # a gap full of debris acts narrower by the factor 1 + BRIDGING
+DEBRIS_FACTOR = 0.6  # a gap full of debris acts narrower by the factor 1 + DEBRIS_FACTOR
 SHORT_GAP = 0.55  # of the spark gap: here half the pulses are shorts
 ARCING, RECOVERY = 0.8, 0.4  # arcs' share in a full gap with no pause; the pause that cuts it by e, in on-times
 EROSION = 15.0  # mm³/min per A of burning spark at 200 µs; it falls as the root of the on-time
@@ -59,7 +59,7 @@ def _advance(s: Array, u: Array, mode: Codes, normal: Array, x: Array) -> None:
 
         # The pulses of this tick. Times are in units of the on-time.
         pause = max(u[t, 1], 0.0) / 100
-        width = min(s[GAP] / (SPARK_GAP[step] * (1 + BRIDGING * s[DEBRIS])), 20.0)
+        width = min(s[GAP] / (SPARK_GAP[step] * (1 + DEBRIS_FACTOR * s[DEBRIS])), 20.0)
         delay = width**STEEPNESS
         pulses = max(DT * 1e6 / (ON_TIME[step] * (delay + 1 + pause)), 10.0)
         shorts = 1 / (1 + (width / SHORT_GAP) ** 8)

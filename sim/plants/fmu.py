@@ -30,7 +30,7 @@ class Variable(NamedTuple):
     type: str  # as FMPy's get and set methods spell it
 
 
-class Wiring(NamedTuple):
+class Ports(NamedTuple):
     inputs: list[Variable]
     outputs: list[Variable]
     signal: list[Variable]
@@ -76,7 +76,7 @@ def fmu_plant(
         if variables[name].start is None or not isinstance(value, str if variable.type == "String" else int | float):
             raise ValueError(f"parameters.{name} cannot start at {value!r}; it must be a settable {variable.type}")
         _typed(variable, value)
-    wiring = Wiring(
+    wiring = Ports(
         named("inputs", inputs or [name for name in declared("input") if name not in taken], ("input",)),
         named("outputs", outputs or declared("output")),
         signals,
@@ -142,7 +142,7 @@ def _typed(variable: Variable, value: Any) -> str | float:
 class _FMU:
     """Each plant unpacks its own copy, since many FMUs can be instantiated only once per loaded library."""
 
-    def __init__(self, archive: bytes, wiring: Wiring, dt: float, steps: int, seed: int) -> None:
+    def __init__(self, archive: bytes, wiring: Ports, dt: float, steps: int, seed: int) -> None:
         import fmpy
 
         self._wiring = wiring

@@ -21,12 +21,12 @@ from sim.report.figures import BASELINE_COLOUR, COLOURS, save_figure, shortened
 
 MOST_OUTPUTS, MOST_INPUTS = 8, 8  # in the simulation
 MOST_RESPONSES = 24  # rows, and columns
-ROOMY = 8  # with more rows or columns, a response has no figures of its own
+MAX_LABELLED = 8  # with more rows or columns, a response has no figures of its own
 WIDTH, LETTERS = 12, 13  # inches, and the letters of a label that fit in one
 MOST_POINTS = 20_000
-SETTLED, ROOM = 0.95, 1.5  # the responses are drawn for so many times as long as they take to go so far
+SETTLING_SHARE, ROOM = 0.95, 1.5  # the responses are drawn for so many times as long as they take to go so far
 FEWEST_TICKS = 20
-HOPELESS = 10  # times the gain; the ends of an interval so wide say nothing
+MAX_ERROR_RATIO = 10  # times the gain; the ends of an interval so wide say nothing
 ROW_HEIGHT = 1.9  # inches
 BLUE = COLOURS[0]
 
@@ -57,13 +57,13 @@ def _figure(fit: Fit, title: str) -> Figure:
 def _responses(panel: SubFigure, fit: Fit, log: Log) -> None:
     """An output's row shares one scale, so that a weak effect looks weak."""
     steps = responses.step_responses(fit.model, log)
-    ticks = max(int(ROOM * responses.ticks_to_reach(responses.in_deviations(steps, log), SETTLED)), FEWEST_TICKS)
+    ticks = max(int(ROOM * responses.ticks_to_reach(responses.in_deviations(steps, log), SETTLING_SHARE)), FEWEST_TICKS)
     sizes = responses.step_sizes(log)
     steps = np.concatenate([0 * steps[:1], steps[:ticks] * np.sign(sizes)])
     time: Array = np.arange(len(steps), dtype=np.float64) * (log.dt or 1)
     gain, error = _gains(fit, log)
     rows, columns = min(len(log.outputs), MOST_RESPONSES), min(len(sizes), MOST_RESPONSES)
-    roomy = max(rows, columns) <= ROOMY
+    roomy = max(rows, columns) <= MAX_LABELLED
     axes = panel.subplots(rows, columns, squeeze=False, subplot_kw={} if roomy else {"xticks": [], "yticks": []})
     for i, j in product(range(rows), range(columns)):
         axis = axes[i, j]
@@ -124,7 +124,7 @@ def _band(axis: Axes, time: Array, curve: Array, gain: float, error: float, size
     opening = reached / reached[-1] if reached[-1] else time / time[-1]
     width = INTERVAL * error * size * opening
     axis.fill_between(time, curve - width, curve + width, color=BLUE, alpha=0.2, lw=0)
-    return "no clear effect" if error > HOPELESS * abs(gain) else f"{gain:.3g} ± {INTERVAL * error:.2g}"
+    return "no clear effect" if error > MAX_ERROR_RATIO * abs(gain) else f"{gain:.3g} ± {INTERVAL * error:.2g}"
 
 
 def _whole_log(panel: SubFigure, left_out: Sequence[LeftOut], log: Log, rows: int) -> None:
@@ -141,7 +141,7 @@ def _whole_log(panel: SubFigure, left_out: Sequence[LeftOut], log: Log, rows: in
         shaded = axes if each.whole_rows else axes[:rows][each.channel : each.channel + 1]
         for axis in shaded:
             axis.axvspan(tick * each.start, tick * each.end, color=BASELINE_COLOUR, alpha=0.2, lw=0)
-        if len(shaded) and len(left_out) <= ROOMY:
+        if len(shaded) and len(left_out) <= MAX_LABELLED:
             place = shaded[0].get_xaxis_transform()
             shaded[0].text(tick * each.start, 0.5, f" {each.reason}", transform=place, fontsize=8)
     axes[0].set_title("The whole log. The shaded stretches were left out, here and below", loc="left")

@@ -117,7 +117,15 @@ class Commissioning:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Scenario:
-    """One experiment. Values per channel may be one number for all channels."""
+    """One experiment. Values per channel may be one number for all channels.
+
+    >>> from mpc import Problem
+    >>> from sim import Phase, lag_plant
+    >>> problem = Problem(dt=1, u_min=[-1], u_max=[1], x_scale=[0.5])
+    >>> phases = [Phase(ticks=40, setpoint=[1.0]), Phase(ticks=60, setpoint=[1.0], load=0.2)]
+    >>> len(Scenario(name="tank", plant=lag_plant([[2]], [[10]], dt=1), problem=problem, phases=phases).program())
+    100
+    """
 
     name: str
     plant: Callable[[int], Plant]  # seed -> a fresh plant

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccast.rows import Array
 
-SCATTERED = 1 / 3  # about this share of the tries come first, spread evenly over the box
+SCATTER_SHARE = 1 / 3  # about this share of the tries come first, spread evenly over the box
 TRIES = 200  # in all; PID's descent takes about as many
 FIRST_STEP, LAST_STEP = 0.2, 0.003  # as shares of the box
 FINALISTS = 5  # the cheapest points, for further seeds to choose among
@@ -22,7 +22,7 @@ def compass_search(
     from scipy.stats import qmc
 
     span = high - low
-    scattered = low + span * qmc.Sobol(len(span), seed=0).random_base2(int(math.log2(SCATTERED * tries)))
+    scattered = low + span * qmc.Sobol(len(span), seed=0).random_base2(int(math.log2(SCATTER_SHARE * tries)))
     tried = [(cost(point), point) for point in (start, *scattered)]
     least, best = min(tried, key=lambda each: each[0])
     steps = np.where(span > 0, FIRST_STEP, 0.0)

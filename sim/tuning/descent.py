@@ -12,7 +12,7 @@ from ccast.rows import Array
 NUDGE = 0.1  # the first finite difference; it is wide, to see past saturation and quantised readings
 DAMPINGS = (1e-3, 3e-2, 1.0)  # as shares of the cost; each round tries them all
 STRETCH = 1.8  # a step that helped is lengthened by this factor for as long as that helps
-STALLED = 0.997  # the descent ends with a round that leaves this share of the cost
+MAX_COST_SHARE = 0.997  # the descent ends with a round that leaves this share of the cost
 
 
 def descend(residuals: Callable[[Array], Array], theta: Array, low: Any, high: Any, rounds: range) -> list[Array]:
@@ -42,6 +42,6 @@ def descend(residuals: Callable[[Array], Array], theta: Array, low: Any, high: A
         if best[0] < cost:
             _, theta, now = best
             path.append(theta)
-        if turn and best[0] >= STALLED * cost:
+        if turn and best[0] >= MAX_COST_SHARE * cost:
             break
     return path

@@ -11,14 +11,14 @@ from mpc.rivals import Compensation, DeadTime, FeedForward
 from sim.scenarios.scenario import Scenario
 from sim.tuning import freedoms
 from sim.tuning.descent import descend
-from sim.tuning.freedoms import EFFORT, FAR, Design, Freedom, together
+from sim.tuning.freedoms import EFFORT, MAX_MOVE, Design, Freedom, together
 from sim.tuning.pid import Schedule, active_loops, loop_models, scheduled_labels
 from sim.tuning.trial import tuning_trials
 
-WORTHWHILE = 0.99  # a new part must leave at most this share of the cost
+MAX_COST_SHARE = 0.99  # a new part must leave at most this share of the cost
 SEED_SHARES = (1, 2, 3)  # seeds for the feedback, for choosing, and more for the feed-forward, which luck misleads most
 LEADS = (0.3, 0.6, 1.0, 1.6)  # first tries, in the times that the inputs take to act
-BOLDNESS = (1.0, 2.0, 4.0)  # first tries of kp behind a Smith predictor, over the kp without it
+KP_FACTORS = (1.0, 2.0, 4.0)  # first tries of kp behind a Smith predictor, over the kp without it
 LONGEST_LAG = 0.1  # of the step test: a slower input counts as acting this soon after its dead time
 
 
@@ -57,7 +57,7 @@ class _Search:
             starts = [self.best.with_parts(lead=share * self._times * looped) for share in LEADS]
             residuals = self._superposed()
             start = min(starts, key=lambda design: np.sum(residuals(design) ** 2))
-            self._offer(_path(residuals, start, freedoms.setpoint_lead(start, self._times), 2)[-1:], WORTHWHILE)
+            self._offer(_path(residuals, start, freedoms.setpoint_lead(start, self._times), 2)[-1:], MAX_COST_SHARE)
 
     def add_feedforward(self) -> None:
         for source, units in self._units.items():
@@ -67,7 +67,7 @@ class _Search:
                 start = self.best.with_parts(**{source: FeedForward(0 * units, 0, self._times, lead, labels)})
                 residuals = self._superposed()
                 sized = _path(residuals, start, freedoms.feed_sizes(source, units), 1)[-1]
-                self._offer(_path(residuals, sized, self._feed_freedom(source), 2)[-1:], WORTHWHILE)
+                self._offer(_path(residuals, sized, self._feed_freedom(source), 2)[-1:], MAX_COST_SHARE)
 
     def add_decoupling(self) -> None:
         pairing, spans = self.best.gains.pairing, self._problem.u_range
@@ -75,16 +75,16 @@ class _Search:
         if crossing.any():
             units = crossing * spans / spans[:, None]
             start = self.best.with_parts(decoupling=FeedForward(0 * units, lag=self._times))
-            self._offer(self._feedback_path(start, 3, freedoms.feed_sizes("decoupling", units)), WORTHWHILE)
+            self._offer(self._feedback_path(start, 3, freedoms.feed_sizes("decoupling", units)), MAX_COST_SHARE)
 
     def add_predictor(self) -> None:
         if (delayed := self._model.delay > 0).any():
             model = DeadTime(self._model.gain * delayed, self._model.lag, self._model.delay)
             starts = [
-                self.best.with_parts(dead_time=model).scaled(np.where(delayed, factor, 1.0)) for factor in BOLDNESS
+                self.best.with_parts(dead_time=model).scaled(np.where(delayed, factor, 1.0)) for factor in KP_FACTORS
             ]
             start = min(starts, key=lambda design: np.sum(self._residuals(design) ** 2))
-            self._offer(self._feedback_path(start, 2, freedoms.predictor_model(model)), WORTHWHILE)
+            self._offer(self._feedback_path(start, 2, freedoms.predictor_model(model)), MAX_COST_SHARE)
 
     def retune_feedback(self) -> None:
         self._offer(self._feedback_path(self.best, 1, freedoms.label_gains(self.best)))
@@ -126,7 +126,7 @@ class _Search:
 def _path(residuals: Callable[[Design], Array], start: Design, freedom: Freedom, rounds: int) -> list[Design]:
     """`start`, and the design after each round of a descent that helped."""
     origin = np.zeros(len(freedom.low))
-    path = descend(lambda theta: residuals(freedom.move(start, theta)), origin, freedom.low, FAR, range(rounds))
+    path = descend(lambda theta: residuals(freedom.move(start, theta)), origin, freedom.low, MAX_MOVE, range(rounds))
     return [freedom.move(start, theta) for theta in path]
 
 

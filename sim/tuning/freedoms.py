@@ -13,7 +13,7 @@ from mpc.rivals import Compensation, DeadTime, FeedForward, FeedForwardPID
 from sim.tuning.pid import Schedule, active_loops
 from sim.tuning.trial import Candidate
 
-FAR = 5.0  # the most by which one descent moves a parameter
+MAX_MOVE = 5.0  # the most by which one descent moves a parameter
 EFFORT = 0.2  # of an input's range: the feed-forward that one unit gives for a channel's whole swing
 
 
@@ -45,7 +45,7 @@ class Freedom(NamedTuple):
     """`move(design, theta)` changes a design, and leaves it alone at theta = 0."""
 
     move: Callable[[Design, Array], Design]
-    low: Array  # (n,) the least theta; the greatest is FAR
+    low: Array  # (n,) the least theta; the greatest is MAX_MOVE
 
 
 def together(*freedoms: Freedom) -> Freedom:
@@ -64,7 +64,7 @@ def loop_gains(start: Design, times: Array) -> Freedom:
     loops = active_loops(start.gains)
     every = [start.gains, *start.schedule.values()]
     td, tf, weight = (np.max([getattr(own, key) for own in every], axis=0) for key in ("td", "tf", "weight"))
-    low = np.vstack([np.full((2, len(times)), -FAR), -td / times, -tf / times, -weight])[:, loops]
+    low = np.vstack([np.full((2, len(times)), -MAX_MOVE), -td / times, -tf / times, -weight])[:, loops]
 
     def move(design: Design, theta: Array) -> Design:
         changes = np.zeros((len(low), len(times)))
@@ -93,7 +93,7 @@ def label_gains(start: Design) -> Freedom:
         rows = zip(design.schedule.items(), np.exp(changes), strict=True)
         return replace(design, schedule={label: own.replace(kp=factor * own.kp) for (label, own), factor in rows})
 
-    return Freedom(move, np.full(len(start.schedule) * len(loops), -FAR))
+    return Freedom(move, np.full(len(start.schedule) * len(loops), -MAX_MOVE))
 
 
 def setpoint_lead(start: Design, times: Array) -> Freedom:
@@ -118,7 +118,7 @@ def feed_sizes(source: str, units: Array) -> Freedom:
         gain, kick = changes * units
         return design.with_parts(**{source: feed.replace(gain=feed.gain + gain, kick=feed.kick + kick)})
 
-    return Freedom(move, np.full(2 * paths.sum(), -FAR))
+    return Freedom(move, np.full(2 * paths.sum(), -MAX_MOVE))
 
 
 def feed_timing(source: str, units: Array, times: Array) -> Freedom:
@@ -132,7 +132,7 @@ def feed_timing(source: str, units: Array, times: Array) -> Freedom:
         lag, lead = changes
         return design.with_parts(**{source: feed.replace(lag=feed.lag * np.exp(lag), lead=feed.lead + lead * times)})
 
-    return Freedom(move, np.full(2 * inputs.sum(), -FAR))
+    return Freedom(move, np.full(2 * inputs.sum(), -MAX_MOVE))
 
 
 def predictor_model(model: DeadTime) -> Freedom:
@@ -145,4 +145,4 @@ def predictor_model(model: DeadTime) -> Freedom:
         gain, delay = np.exp(changes)
         return design.with_parts(dead_time=DeadTime(model.gain * gain, model.lag, model.delay * delay))
 
-    return Freedom(move, np.full(2 * inputs.sum(), -FAR))
+    return Freedom(move, np.full(2 * inputs.sum(), -MAX_MOVE))

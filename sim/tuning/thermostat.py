@@ -13,7 +13,7 @@ from sim.tuning.pid import loop_models, starting_gains
 from sim.tuning.trial import Candidate, tuning_trials
 
 LONGEST_LEAD = 2.0  # in the dead time and lag of the input, but no more than the step test
-WIDEST = 3.0  # x_scale: the most band and offset, if a whole hold does not move the output further
+MAX_BAND = 3.0  # x_scale: the most band and offset, if a whole hold does not move the output further
 
 
 def tune_thermostat(scenario: Scenario, gains: Gains | None = None) -> Switching:
@@ -26,7 +26,7 @@ def tune_thermostat(scenario: Scenario, gains: Gains | None = None) -> Switching
     time = np.minimum(LONGEST_LEAD * (model.delay + model.lag), scenario.commissioning.settle * problem.dt)
     blind = model.delay + np.maximum(problem.min_hold, 1) * problem.dt
     overshoot = abs(model.gain) * problem.u_range * -np.expm1(-blind / model.lag.clip(problem.dt))
-    reach = np.maximum(WIDEST * problem.x_scale[loops.pairing], overshoot)
+    reach = np.maximum(MAX_BAND * problem.x_scale[loops.pairing], overshoot)
     low = np.array([0 * reach, -reach, 0 * time, 0 * time])[:, switched].ravel()
     high = np.array([reach, reach, time * scenario.preview, time / 2])[:, switched].ravel()
 

@@ -24,7 +24,7 @@ TICKS_PER_TRY = 3000  # each controller is run on 2 to 4 seeds, for about this m
 SETTLINGS_PER_RUN = 6  # a run on a slow plant is at least so many times `commissioning.settle`
 PROGRAMS = 2  # in a trial with no preview
 HELD_SHARE = 0.25  # of `commissioning.settle`: a setpoint or signal that changes sooner is on a ramp, and not a step
-WILD = 1e6  # residuals are capped here, so that an unstable try stays finite
+MAX_RESIDUAL = 1e6  # residuals are capped here, so that an unstable try stays finite
 RUNAWAY = 1e100  # stands for an output that is no longer finite
 
 Candidate = Callable[..., Controller]
@@ -55,7 +55,7 @@ class Trial:
     def cost(self, candidate: Candidate) -> float:
         """The mean cost per tick, as it is scored."""
         runs = [self._run(case, candidate) for case in self.cases]
-        return float(np.mean([min(WILD**2, run.cost.mean()) if run else WILD**2 for run in runs]))
+        return float(np.mean([min(MAX_RESIDUAL**2, run.cost.mean()) if run else MAX_RESIDUAL**2 for run in runs]))
 
     def residuals(self, candidate: Candidate) -> Array:
         """Numbers whose squares sum to the mean cost per tick, but for its prices."""
@@ -97,7 +97,9 @@ class Trial:
         for (_, program), run in zip(self.cases, runs, strict=True):
             terms = terms_of(problem, program.setpoint, Schedules.of(problem, **program.schedules))
             parts += [term.residuals(run) for term in terms if isinstance(term, SumOfSquares)]
-        return np.clip(np.concatenate(parts, axis=None), -WILD, WILD) / math.sqrt(sum(len(run.x) for run in runs))
+        return np.clip(np.concatenate(parts, axis=None), -MAX_RESIDUAL, MAX_RESIDUAL) / math.sqrt(
+            sum(len(run.x) for run in runs)
+        )
 
 
 def tuning_trials(scenario: Scenario, sizes: Sequence[int] = (1, 2)) -> list[Trial]:

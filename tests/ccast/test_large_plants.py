@@ -36,7 +36,7 @@ def model(unit):
 
 def felt_inputs(x, u):
     _, runs = Layout.of(x, u, None)
-    return screened(Samples.of(tabulate(runs), SIZE)).felt[:, SIZE:]
+    return screened(Samples.of(tabulate(runs), SIZE)).relevant[:, SIZE:]
 
 
 def test_screening_finds_the_inputs_that_each_output_feels(unit):

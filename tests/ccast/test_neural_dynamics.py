@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from ccast.identification.neural import noise, shooting, training
-from ccast.identification.neural.networks import Parameters, Solution, fenced
-from ccast.identification.neural.record import Record
+from ccast.identification.neural.networks import Parameters, Solution, confined
+from ccast.identification.neural.record import TrainingSet
 from ccast.identification.samples import Samples
 from ccast.method import tick
 from ccast.neural import generator
@@ -45,7 +45,7 @@ def tables_at_random(rng):
     taps = np.array([1, 1, 2]), np.array([0, 3, 1])
     ode = Ode(*networks(rng), *taps, *scaling, rng.normal(size=(9, WIDTH)), np.zeros((REGIMES, 2, size)))
     samples = Samples.of(tabulate(Layout.of(np.eye(2), np.eye(2, 3), ["a", "b"])[1]), OUTPUTS)
-    record = Record(samples, *taps, np.r_[0, 1, np.full(MAX_LABELS - 2, -1)])
+    record = TrainingSet(samples, *taps, np.r_[0, 1, np.full(MAX_LABELS - 2, -1)])
     white = np.full(OUTPUTS, 0.01)
     tables = noise.tables_with(ode, noise.Variances(white, np.full(size, 1e-3), white), record)
     tables.belief.mean[0] = tables.ode.parked[1, 0] = 0.3 * rng.normal(size=size)
@@ -160,13 +160,15 @@ def test_the_filter_of_a_linear_ode_is_the_textbook_one_but_for_its_underweighti
 @pytest.fixture(scope="module")
 def pieces():
     rng, ticks = np.random.default_rng(2), np.arange(30)
-    return shooting.Pieces(rng.normal(size=(30, OUTPUTS)), rng.normal(size=(30, TAPS)), ticks // 7 % 2, ticks % 10 == 0)
+    return shooting.ShootingPieces(
+        rng.normal(size=(30, OUTPUTS)), rng.normal(size=(30, TAPS)), ticks // 7 % 2, ticks % 10 == 0
+    )
 
 
 def test_the_sensitivities_and_the_adjoint_give_the_derivatives_of_the_simulation(pieces):
     rng = np.random.default_rng(3)
     parameters, initial = networks(rng, box=np.inf), rng.normal(size=(3, STATES))
-    now = training.Simulation.of(parameters, pieces, initial)
+    now = training.NetworkSimulation.of(parameters, pieces, initial)
     assert_allclose(now.after[13], stepped(parameters.drift, 1, np.r_[now.after[12], pieces.v[13]]), atol=1e-12)
     by_weights = differences(
         lambda at: shooting.simulate(*parameters.with_flat(at), pieces, initial)[0], parameters.flat()
@@ -192,7 +194,7 @@ def test_training_that_would_diverge_keeps_the_last_good_weights(pieces, monkeyp
 def test_a_fenced_network_is_unchanged_among_the_logged_points_and_linear_beyond_them():
     rng = np.random.default_rng(5)
     parameters, points = networks(rng, box=np.inf), rng.normal(size=(50, WIDTH))
-    before, after = parameters.output, fenced(parameters, points).output
+    before, after = parameters.output, confined(parameters, points).output
     assert_allclose([value(after, 0, point) for point in points], [value(before, 0, point) for point in points])
     mean_slope = np.mean([differences(lambda at: value(before, 0, at), point) for point in points], axis=0)
     assert_allclose(differences(lambda at: value(after, 0, at), np.full(WIDTH, 9.0)), mean_slope, atol=1e-6)

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.optimize import approx_fprime
 from scipy.special import expit
 
-from ccast.series.perceptron import Gamma, Perceptron
+from ccast.series.perceptron import Gamma, SigmoidPerceptron
 from ccast.series.posterior import find_modes, r_hat, run_chain
 
 
@@ -20,7 +20,7 @@ def linear_problem(rows, weight_prior, noise_prior):
     rng = np.random.default_rng(0)
     first = rng.normal(size=rows)
     table = np.array([first, first + 0.1 * rng.normal(size=rows), np.ones(rows)])
-    net = Perceptron(table, table, [1.0, -2.0, 0.5] @ table + 0.3 * rng.normal(size=rows), hidden=0)
+    net = SigmoidPerceptron(table, table, [1.0, -2.0, 0.5] @ table + 0.3 * rng.normal(size=rows), hidden=0)
     net.weight_prior, net.noise_prior = weight_prior, noise_prior
     return net, table
 
@@ -31,7 +31,7 @@ def distance(sample, distribution):
 
 def test_gradient_and_jacobian_match_finite_differences():
     rng = np.random.default_rng(0)
-    net = Perceptron(rng.normal(size=(3, 20)), rng.normal(size=(2, 20)), rng.normal(size=20), hidden=4)
+    net = SigmoidPerceptron(rng.normal(size=(3, 20)), rng.normal(size=(2, 20)), rng.normal(size=20), hidden=4)
     w, alpha = rng.normal(size=len(net.group)), rng.uniform(1, 2, len(net.sizes))
     assert_allclose(net.jacobian(w).T, approx_fprime(w, net.output), atol=1e-6)
     assert_allclose(net.energy(w, alpha, 3.0)[1], approx_fprime(w, lambda v: net.energy(v, alpha, 3.0)[0]), atol=1e-4)
@@ -69,7 +69,7 @@ def test_with_unknown_noise_the_weights_are_students_t_and_the_precision_is_gamm
 def test_a_hierarchical_network_agrees_with_importance_sampling_from_its_prior():
     rng, count = np.random.default_rng(3), 300_000
     e, x = np.array([[-2.0, -0.5, 0.5, 2.0], np.ones(4)]), np.array([-0.8, -0.9, 0.6, 1.0])
-    net = Perceptron(e, e[1:], x, hidden=2)
+    net = SigmoidPerceptron(e, e[1:], x, hidden=2)
     net.weight_prior, net.noise_prior = Gamma(3.0, 3.0), Gamma(3.0, 0.6)
 
     slope, bias, height, offset = rng.normal(size=(4, 2, count)) / np.sqrt(rng.gamma(3.0, 1 / 3.0, (4, 1, count)))

@@ -12,12 +12,12 @@ from ccast import CCast
 from ccast.identification.identify import identify
 from ccast.identification.retraining import identify_if_needed
 from ccast.regimes.settings import Settings
-from ccast.regimes.window import NEWEST
+from ccast.regimes.window import NEWEST_ROWS
 from mpc.planning.learning import Learner
 
 ROWS = 1200
 SETTINGS = Settings(adjoint=True, transitions=True, max_regimes=32, nonlinear=True)
-U = steps(2 * ROWS + NEWEST + 2, longest=30)
+U = steps(2 * ROWS + NEWEST_ROWS + 2, longest=30)
 X = noisy(two_lags(U), 0.02)
 
 

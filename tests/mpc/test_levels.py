@@ -29,7 +29,7 @@ def allowed(levels, start, hold, ticks, rate=np.inf):
 @pytest.mark.parametrize(("levels", "hold", "ticks", "rate"), [([-1, 1], 3, 10, np.inf), ([-1, 0, 1], 2, 7, 1)])
 def test_on_a_short_horizon_the_plan_is_that_of_brute_force(levels, hold, ticks, rate, exhaustive, monkeypatch):
     if not exhaustive:
-        monkeypatch.setattr(stepped, "EXHAUSTIVE", 0)
+        monkeypatch.setattr(stepped, "MAX_SEQUENCES", 0)
     plans = np.array(list(allowed(levels, -1, hold, ticks, rate)))[:, :, None]
     for seed in range(5):
         plant, rng = PLANTS["lags"](), np.random.default_rng(seed)

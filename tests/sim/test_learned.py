@@ -13,7 +13,7 @@ import sim
 from ccast import CCast, Model, make_model
 from ccast.logs import read_log
 from mpc import PID, Gains
-from sim.learned.disturbance import Record
+from sim.learned.disturbance import Residuals
 from sim.scenarios.learned import setpoint_steps
 
 
@@ -131,7 +131,7 @@ def test_a_replayed_disturbance_keeps_a_late_upset_and_leaves_out_the_noise_and_
     upset = np.interp(np.arange(1000), [850, 852, 900, 902], [0, 1, 1, 0])
     readings = upset + 0.02 * np.random.default_rng(0).normal(size=1000)
     readings[300], readings[400:410] = 50, np.nan
-    record = Record.of([readings[:, None]])
+    record = Residuals.of([readings[:, None]])
     values = record.values[:, 0] - np.median(record.values)
     np.testing.assert_allclose(values, upset[1 : 1 + len(values)], atol=0.15)
     assert len(values) > 900 and record.noise[0] == pytest.approx(0.02, rel=0.3)
@@ -139,7 +139,7 @@ def test_a_replayed_disturbance_keeps_a_late_upset_and_leaves_out_the_noise_and_
 
 def test_the_least_spread_is_that_of_predicting_across_the_dead_time():
     wander = lfilter([1], [1, -0.95], np.random.default_rng(0).normal(size=(4000, 1)), axis=0)
-    record = Record(wander, np.zeros(1), np.ones(1, int))
+    record = Residuals(wander, np.zeros(1), np.ones(1, int))
     assert record.least_spread(np.array([4]))[0] == pytest.approx(np.linalg.norm(0.95 ** np.arange(5)), rel=0.05)
 
 

@@ -8,12 +8,18 @@ import numpy as np
 from ccast.equations.filtering import Fitted
 from ccast.equations.identification import shooting
 from ccast.equations.identification.likelihood import Likelihood
-from ccast.equations.identification.shooting import Linearisation, Pieces, Record, Simulation
-from ccast.equations.identification.training import NormalEquations, Prior, Weighting, train, with_enough_substeps
-from ccast.equations.noise import Noise
-from ccast.equations.plant import Plant
+from ccast.equations.identification.shooting import EquationPieces, EquationRecord, EquationSimulation, Linearisation
+from ccast.equations.identification.training import (
+    NormalEquations,
+    ParameterPrior,
+    Weighting,
+    train,
+    with_enough_substeps,
+)
+from ccast.equations.noise import EquationNoise
+from ccast.equations.plant import EquationPlant
 from ccast.equations.regime import Field, Region, Remainder
-from ccast.equations.solver import MOST_SUBSTEPS, Solver, differentiate
+from ccast.equations.solver import MOST_SUBSTEPS, Integrator, differentiate
 from ccast.rows import Array, Codes
 
 LENGTHS = (16, 64, 256, 1024)  # of the pieces, in turn
@@ -21,21 +27,21 @@ MOST_GROWTH = 100.0  # of an error in a piece's initial state; an unstable plant
 STEPS = 30  # of training, at most, at each stage
 PRIOR_WIDTH = 2.0  # the standard deviation of a value about its first guess, in its own size
 REMAINDER_WIDTH = 0.3  # and of a remainder's weight, in each state's speed
-VISITED = 128  # points kept of the log
+KEPT_POINTS = 128  # points kept of the log
 
 
 @dataclass(frozen=True)
-class Fit:
-    record: Record
+class EquationFit:
+    record: EquationRecord
     length: int  # of its pieces, at most
-    pieces: Pieces
-    now: Simulation
-    prior: Prior
-    noise: Noise
+    pieces: EquationPieces
+    now: EquationSimulation
+    prior: ParameterPrior
+    noise: EquationNoise
     whitened: bool = False  # whether training whitens the errors by that noise
 
     @property
-    def plant(self) -> Plant:
+    def plant(self) -> EquationPlant:
         return self.now.plant
 
     @property
@@ -55,21 +61,23 @@ class Fit:
         """(p,) the mean, in output scales."""
         return (self.now.errors**2).sum(axis=(0, 1)) / np.maximum(self.pieces.seen.sum(axis=(0, 1)), 1)
 
-    def changed(self, record: Record | None = None, length: int | None = None, plant: Plant | None = None) -> "Fit":
+    def changed(
+        self, record: EquationRecord | None = None, length: int | None = None, plant: EquationPlant | None = None
+    ) -> "EquationFit":
         """Simulated again from the same states. The record must have the same rows."""
         record, length, plant = record or self.record, length or self.length, plant or self.plant
         pieces = record.pieces(length, plant.delay)
-        now = Simulation.of(plant, pieces, self.states[pieces.row[:, 0]])
+        now = EquationSimulation.of(plant, pieces, self.states[pieces.row[:, 0]])
         return replace(self, record=record, length=length, pieces=pieces, now=now)
 
     def is_finite(self) -> bool:
         return bool(self.now.is_finite(self.pieces).all())
 
-    def trained(self, adjoint: bool, steps: int = STEPS) -> "Fit":
+    def trained(self, adjoint: bool, steps: int = STEPS) -> "EquationFit":
         noise = self.noise if self.whitened else None
         return replace(self, now=train(self.now, self.pieces, self.prior, noise, steps, adjoint))
 
-    def with_noise(self) -> "Fit":
+    def with_noise(self) -> "EquationFit":
         return replace(self, noise=Likelihood(self.now, self.pieces).best())
 
     def misfit(self) -> float:
@@ -78,7 +86,7 @@ class Fit:
 
     def fitted(self) -> Fitted:
         samples, p = self.record.samples, len(self.pieces.scale)
-        visited = self.points[np.linspace(0, len(samples.x) - 1, VISITED).astype(np.int64)]
+        visited = self.points[np.linspace(0, len(samples.x) - 1, KEPT_POINTS).astype(np.int64)]
         return Fitted(self.plant, self.noise, samples.centre[:p], samples.scale[:p], samples.hold, visited)
 
     def uncertainty(self, adjoint: bool) -> tuple[Array, Array]:
@@ -99,17 +107,19 @@ class Fit:
         return root, shares @ shares.T
 
 
-def first_guess(solver: Solver, record: Record, delay: Codes, unit: Array | None, guess: Array) -> Fit:
+def first_guess(
+    solver: Integrator, record: EquationRecord, delay: Codes, unit: Array | None, guess: Array
+) -> EquationFit:
     """In the shortest pieces, with their states fitted and θ at the guess. `unit` is its size, if known."""
     field = solver.field
-    v = record.v(delay)[np.linspace(0, len(record.regime) - 1, VISITED + 1).astype(np.int64)].T
+    v = record.v(delay)[np.linspace(0, len(record.regime) - 1, KEPT_POINTS + 1).astype(np.int64)].T
     start = np.tile(field.start, (v.shape[1], 1))
     solver.check(guess, start.T, v)
     size = np.where(field.start, np.abs(field.start), 1.0)
     if (substeps := solver.substeps(guess, start.T, v, size)) > MOST_SUBSTEPS:
         raise solver.too_stiff()
     scale = np.append(size, record.samples.scale[field.outputs :])
-    plant = Plant(solver, guess[None], np.where(guess, np.abs(guess), 1.0), delay, scale, substeps)
+    plant = EquationPlant(solver, guess[None], np.where(guess, np.abs(guess), 1.0), delay, scale, substeps)
     length, now = _finite_from(start[0], plant, record)
     pieces = record.pieces(length, delay)
 
@@ -119,19 +129,19 @@ def first_guess(solver: Solver, record: Record, delay: Codes, unit: Array | None
     size = np.max([size, moved, np.divide(1, read, out=0 * read, where=read > 0)], axis=0)
     plant = replace(now.plant, scale=np.append(size, scale[len(size) :]))
     now = now._replace(plant=plant)
-    held = Prior(plant.theta, np.zeros((*plant.theta.shape, 0)))
-    fit = Fit(record, length, pieces, now, held, Noise((), 0 * scale)).trained(adjoint=False)
+    held = ParameterPrior(plant.theta, np.zeros((*plant.theta.shape, 0)))
+    fit = EquationFit(record, length, pieces, now, held, EquationNoise((), 0 * scale)).trained(adjoint=False)
     return _with_prior(
         _with_units(fit) if unit is None else fit.changed(plant=replace(plant, unit=unit)), field.theta()[None]
     )
 
 
-def _finite_from(start: Array, plant: Plant, record: Record) -> tuple[int, Simulation]:
+def _finite_from(start: Array, plant: EquationPlant, record: EquationRecord) -> tuple[int, EquationSimulation]:
     """Guesses under which the state soon runs away get shorter pieces."""
     length = LENGTHS[0]
     while True:
         pieces = record.pieces(length, plant.delay)
-        now = with_enough_substeps(Simulation.of(plant, pieces, np.tile(start, (len(pieces.row), 1))), pieces)
+        now = with_enough_substeps(EquationSimulation.of(plant, pieces, np.tile(start, (len(pieces.row), 1))), pieces)
         if (finite := now.is_finite(pieces)).all():
             return length, now
         if length == 2:
@@ -139,7 +149,7 @@ def _finite_from(start: Array, plant: Plant, record: Record) -> tuple[int, Simul
         length //= 2
 
 
-def _with_units(fit: Fit) -> Fit:
+def _with_units(fit: EquationFit) -> EquationFit:
     """A value that is guessed as zero has the size that would move a simulation by the outputs' spread."""
     plant, pieces = fit.plant, fit.pieces
     (zeros,) = np.nonzero(plant.theta[0] == 0)
@@ -151,14 +161,14 @@ def _with_units(fit: Fit) -> Fit:
     return fit.changed(plant=replace(plant, unit=unit))
 
 
-def _with_prior(fit: Fit, mean: Array) -> Fit:
+def _with_prior(fit: EquationFit, mean: Array) -> EquationFit:
     """Each regime has its own values of the equations' parameters."""
     regimes, count = mean.shape
     directions = np.diag(np.tile(PRIOR_WIDTH * fit.plant.unit, regimes)).reshape(regimes, count, regimes * count)
-    return replace(fit, prior=Prior(mean, directions))
+    return replace(fit, prior=ParameterPrior(mean, directions))
 
 
-def lengthened(fit: Fit, adjoint: bool) -> Fit:
+def lengthened(fit: EquationFit, adjoint: bool) -> EquationFit:
     """Train on ever longer pieces. Short ones have few local minima, and long ones show the slow dynamics."""
     fit = _rescaled(fit.trained(adjoint))
     for length in LENGTHS:
@@ -171,12 +181,12 @@ def lengthened(fit: Fit, adjoint: bool) -> Fit:
     return fit
 
 
-def _growth(fit: Fit) -> float:
+def _growth(fit: EquationFit) -> float:
     local, nothing = Linearisation.of(fit.now, fit.pieces), fit.prior.directions[:, :, :0]
     return float(np.abs(shooting.sensitivities(fit.now, fit.pieces, local, nothing)).max())
 
 
-def _rescaled(fit: Fit) -> Fit:
+def _rescaled(fit: EquationFit) -> EquationFit:
     """With the states' spread as their scale, and a wider prior for a value that has outgrown its guess."""
     plant, spread = fit.plant, fit.states.std(axis=0)
     scale = plant.scale.copy()
@@ -187,13 +197,13 @@ def _rescaled(fit: Fit) -> Fit:
     return _with_prior(replace(fit, now=fit.now._replace(plant=replace(plant, scale=scale, unit=unit))), fit.prior.mean)
 
 
-def with_regimes(fit: Fit, regime: Codes) -> Fit:
+def with_regimes(fit: EquationFit, regime: Codes) -> EquationFit:
     """Each starts from the values of the one regime that it has."""
     theta = np.repeat(fit.plant.theta, regime.max() + 1, axis=0)
     return _with_prior(fit.changed(replace(fit.record, regime=regime), plant=replace(fit.plant, theta=theta)), theta)
 
 
-def _region(fit: Fit) -> Region:
+def _region(fit: EquationFit) -> Region:
     """A state's net rate is a small difference of large flows, and it is the flows that the equations get wrong."""
     plant, points = fit.plant, fit.points
     low, high, theta = points.min(axis=0), points.max(axis=0), plant.theta_of(fit.record.regime)
@@ -203,16 +213,16 @@ def _region(fit: Fit) -> Region:
     return Region(low, high, np.sqrt(np.nanmean((flows**2).sum(axis=2), axis=0)))
 
 
-def with_remainder(fit: Fit, units: int) -> Fit:
+def with_remainder(fit: EquationFit, units: int) -> EquationFit:
     """It starts at zero, and all regimes share it."""
     plant, field, points = fit.plant, fit.plant.solver.field, fit.points
     remainder = Remainder(_region(fit), units)
     field = Field(copy.deepcopy(field.equations), field.dt, field.outputs, field.inputs, remainder)
     weights = field.theta()[field.constants :]
     theta = np.column_stack([plant.theta, np.tile(weights, (len(plant.theta), 1))])
-    solver = Solver(field, len(plant.delay))
+    solver = Integrator(field, len(plant.delay))
     solver.check(theta[0], *np.split(points.T, [plant.states]))
     plant = replace(plant, solver=solver, theta=theta, unit=np.append(plant.unit, np.ones(len(weights))))
     own = np.pad(fit.prior.directions, ((0, 0), (0, len(weights)), (0, 0)))
     shared = np.tile(REMAINDER_WIDTH * np.eye(theta.shape[1], len(weights), k=-field.constants), (len(theta), 1, 1))
-    return replace(fit.changed(plant=plant), prior=Prior(theta, np.dstack([own, shared])))
+    return replace(fit.changed(plant=plant), prior=ParameterPrior(theta, np.dstack([own, shared])))

@@ -13,22 +13,22 @@ from ccast.equations import EquationsError
 from ccast.equations.engine import EquationEngine, Posterior
 from ccast.equations.filtering import Filter
 from ccast.equations.identification import fitting
-from ccast.equations.identification.fitting import Fit
+from ccast.equations.identification.fitting import EquationFit
 from ccast.equations.identification.replay import log_errors, replay
-from ccast.equations.identification.shooting import Record
+from ccast.equations.identification.shooting import EquationRecord
 from ccast.equations.regime import Field
-from ccast.equations.solver import Solver
+from ccast.equations.solver import Integrator
 from ccast.identification import causality
-from ccast.identification.curves.fitting import felt_columns, piece_of
+from ccast.identification.curves.fitting import piece_of, relevant_columns
 from ccast.identification.curves.search import search
 from ccast.identification.linear import LAGS_PRICE
 from ccast.identification.neural.identify import FEWEST_ROWS, MOST_CHANNELS, NETWORK_PRICE
 from ccast.identification.neural.record import BLOCKS, MOST_REGIMES, regimes_by_label
-from ccast.identification.retraining import ENOUGH
+from ccast.identification.retraining import MIN_SETTLED_ROWS
 from ccast.identification.samples import RESOLUTION, Samples
 from ccast.identification.selection import FOLDS, Validation, folds, mean_of
 from ccast.regimes.settings import Settings
-from ccast.regimes.window import NEWEST, REGIME, cut_out, excerpt
+from ccast.regimes.window import NEWEST_ROWS, REGIME, cut_out, excerpt
 from ccast.rows import Array, Codes
 from ccast.threads import one_thread
 
@@ -52,7 +52,7 @@ def refit_if_needed(engine: EquationEngine) -> EquationEngine | None:
     """A new engine, or None if there is no call for one or it would forecast the window worse."""
     rows, old = engine.window.rows, engine.filter.fitted.plant.solver.field
     surprised = engine.has_new_regime() or engine.is_unclear() or engine.has_changed()
-    if not surprised and (len(rows) >= ENOUGH or engine.tick > len(rows)):
+    if not surprised and (len(rows) >= MIN_SETTLED_ROWS or engine.tick > len(rows)):
         return None
     with one_thread():
         field = Field(copy.deepcopy(old.equations), old.dt, old.outputs, old.inputs)
@@ -64,7 +64,7 @@ def refit_if_needed(engine: EquationEngine) -> EquationEngine | None:
 
 
 class _Candidate(NamedTuple):
-    fit: Fit  # without the rows that are held back
+    fit: EquationFit  # without the rows that are held back
     log_errors: Array  # on those
 
 
@@ -73,9 +73,9 @@ class _Identification:
         self._rows, self._settings, self._unit = rows, settings, unit
         samples = Samples.of(rows, field.outputs)
         self._samples = samples = replace(samples, independence=causality.independence(samples))
-        self._solver = Solver(field, samples.z.shape[1])
+        self._solver = Integrator(field, samples.z.shape[1])
         self._guess = field.theta()
-        self._whole = Record(samples, np.zeros(len(rows), np.int64), samples.measured)
+        self._whole = EquationRecord(samples, np.zeros(len(rows), np.int64), samples.measured)
         self._held_back = folds(len(rows), len(rows) / BLOCKS) == FOLDS // 2
         self._training = replace(self._whole, seen=samples.measured & ~self._held_back[:, None])
         self._regime_of = regimes_by_label(samples, min(settings.max_regimes, MOST_REGIMES))
@@ -88,8 +88,8 @@ class _Identification:
             fit = self._trained(best.changed(replace(best.record, seen=self._whole.seen)))
         fitted, regime = fit.fitted(), fit.record.regime
         running = Filter(fitted)
-        latest = cut_out(self._rows, np.arange(len(self._rows))[-NEWEST:])
-        replay(running, latest, regime[-NEWEST:], learn=True)
+        latest = cut_out(self._rows, np.arange(len(self._rows))[-NEWEST_ROWS:])
+        replay(running, latest, regime[-NEWEST_ROWS:], learn=True)
         self._rows[:, REGIME] = regime
         regime_of = self._regime_of if regime.any() else np.minimum(self._regime_of, 0)
         posterior = Posterior(*fit.uncertainty(self._settings.adjoint), explained)
@@ -106,7 +106,7 @@ class _Identification:
         ]
         return mean_of(errors[0] - errors[1])
 
-    def _alone(self) -> Fit:
+    def _alone(self) -> EquationFit:
         """Errors that are not white may be those of a local minimum, so a first fit then tries other starts."""
         no_delay = np.zeros(self._samples.z.shape[1], np.int64)
         first = best = self._from_guess(self._whole, no_delay, self._guess).with_noise()
@@ -121,14 +121,14 @@ class _Identification:
                     best, self._guess = fit, guess
         return first if best is first else best.with_noise()
 
-    def _from_guess(self, record: Record, delay: Codes, guess: Array) -> Fit:
+    def _from_guess(self, record: EquationRecord, delay: Codes, guess: Array) -> EquationFit:
         first = fitting.first_guess(self._solver, record, delay, self._unit, guess)
         return fitting.lengthened(first, self._settings.adjoint)
 
-    def _trained(self, fit: Fit) -> Fit:
+    def _trained(self, fit: EquationFit) -> EquationFit:
         return fit.trained(self._settings.adjoint).with_noise()
 
-    def _select(self, plain: Fit) -> tuple[Fit, float]:
+    def _select(self, plain: EquationFit) -> tuple[EquationFit, float]:
         """The best structure, and the share of the squared error that its remainder explains."""
         delayed = self._with_dead_times()
         self._validation = Validation(self._samples, self._held_back, 0 if delayed is None else delayed.record.lead)
@@ -143,21 +143,21 @@ class _Identification:
             best = self._winner(best, self._scored(fitting.with_remainder(alone, units)), NETWORK_PRICE)
         return best.fit, max(1 - best.fit.squared_error.sum() / alone.squared_error.sum(), 0.0)
 
-    def _scored(self, untrained: Fit) -> _Candidate:
+    def _scored(self, untrained: EquationFit) -> _Candidate:
         fit = self._trained(untrained)
         return _Candidate(fit, log_errors(fit.fitted(), fit.record, self._validation))
 
     def _winner(self, holder: _Candidate, challenger: _Candidate, price: float) -> _Candidate:
         return challenger if self._validation.beats(challenger.log_errors, holder.log_errors, price) else holder
 
-    def _best_weighted(self, fit: Fit) -> _Candidate:
+    def _best_weighted(self, fit: EquationFit) -> _Candidate:
         """Whitened errors see through drift and feedback. Plain ones serve better where the equations are wrong."""
         plain = self._scored(replace(fit, whitened=False))
         if not plain.fit.noise.parameters:
             return plain
         return self._winner(plain, self._scored(replace(plain.fit, whitened=True)), LAGS_PRICE)
 
-    def _remainders(self, fit: Fit) -> Iterator[int]:
+    def _remainders(self, fit: EquationFit) -> Iterator[int]:
         """The units of each that is worth a trial."""
         if fit.noise.parameters:
             yield 0
@@ -165,7 +165,7 @@ class _Identification:
             if within_reach and self._settings.nonlinear and self._settings.adjoint:
                 yield UNITS
 
-    def _with_dead_times(self) -> Fit | None:
+    def _with_dead_times(self) -> EquationFit | None:
         """From those that each output's curves show, which count a further lag as dead time, to the likeliest."""
         shown = self._shown_dead_times()
         strides = 1 + shown // 4
@@ -182,7 +182,7 @@ class _Identification:
                 trials = [best.changed(plant=replace(best.plant, delay=each)) for each in moved]
                 trials = [each for each in trials if 0 <= each.plant.delay[j] <= record.lead and each.is_finite()]
                 trials = [each.trained(self._settings.adjoint, TRIAL_STEPS) for each in trials]
-                likeliest = min([best, *trials], key=Fit.misfit)
+                likeliest = min([best, *trials], key=EquationFit.misfit)
                 stride, best = stride // 2 if likeliest is best else stride, likeliest
         return best if best.plant.delay.any() else None
 
@@ -191,7 +191,7 @@ class _Identification:
         samples = self._samples
         shown = np.full(samples.z.shape[1], np.inf)
         for i in range(samples.x.shape[1]):
-            for path in search(piece_of(samples, i), felt_columns(samples, i)).structure.paths:
+            for path in search(piece_of(samples, i), relevant_columns(samples, i)).structure.paths:
                 shown[path.column] = min(shown[path.column], path.dead_time)
         longest_run = np.bincount(samples.run_start).max()
         return np.where(shown < longest_run / 2 - 1, shown, 0).round().astype(np.int64)

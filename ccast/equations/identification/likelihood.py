@@ -1,4 +1,4 @@
-"""The likeliest `Noise`. The errors of a simulation are the output of a linear system, which `whiten` filters."""
+"""The likeliest `EquationNoise`. A simulation's errors are the output of a linear system, which `whiten` filters."""
 
 import math
 from collections.abc import Iterator
@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccast.equations.identification.shooting import Linearisation, Pieces, Simulation
-from ccast.equations.noise import Noise, felt_variances
+from ccast.equations.identification.shooting import EquationPieces, EquationSimulation, Linearisation
+from ccast.equations.noise import EquationNoise, felt_variances
 from ccast.filtering.disturbance import Disturbance, System
 from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.filtering.whitening import whiten
@@ -21,13 +21,13 @@ FACTORS = (10.0, 2.0)  # by which a variance is raised and lowered, for as long 
 
 class Scored(NamedTuple):
     score: float  # −log L, and ½ log n for each parameter
-    noise: Noise
+    noise: EquationNoise
 
 
 class Likelihood:
     """Of a simulation's errors, with the equations at their mean slopes. The outputs count as independent."""
 
-    def __init__(self, now: Simulation, pieces: Pieces) -> None:
+    def __init__(self, now: EquationSimulation, pieces: EquationPieces) -> None:
         local, real = Linearisation.of(now, pieces), pieces.real
         self._n = n = now.plant.states
         self._scale = now.plant.scale
@@ -39,22 +39,22 @@ class Likelihood:
         self._piece_start = np.repeat(lengths.cumsum() - lengths, lengths)
         self._readings = max(int(self._seen.sum()), 1)
 
-    def best(self) -> Noise:
+    def best(self) -> EquationNoise:
         """It starts from the outputs' own disturbances, and from none, since each part can stand in for another."""
         own, white = [], []
         for errors, seen in zip(self._errors, self._seen, strict=True):
             fit = search_disturbance(Piece(errors, seen, np.empty((0, len(errors))), self._piece_start))
             own.append(fit.structure.disturbance.times(fit.scale))
             white.append(Disturbance(fit.innovation))
-        starts = (Noise(tuple(each), np.zeros(len(self._scale))) for each in (own, white))
+        starts = (EquationNoise(tuple(each), np.zeros(len(self._scale))) for each in (own, white))
         return min(map(self._climb, starts), key=lambda each: each.score).noise
 
-    def whitener(self, noise: Noise, i: int, seen: Mask) -> Array:
+    def whitener(self, noise: EquationNoise, i: int, seen: Mask) -> Array:
         """(L, L) the matrix that turns a piece's errors in output i into independent ones of unit variance."""
         system = self._system(noise, i, known_start=True)
         return whiten(system, np.eye(len(seen)), seen.copy(), np.zeros(len(seen), np.int64)).table
 
-    def _system(self, noise: Noise, i: int, known_start: bool) -> System:
+    def _system(self, noise: EquationNoise, i: int, known_start: bool) -> System:
         """As a piece begins, levels and loads may have wandered as far as they do in the whole log."""
         own, rows = noise.disturbances[i].system(None), len(self._piece_start)
         unrest = rows * noise.shakes
@@ -73,7 +73,7 @@ class Likelihood:
             drift=0.0,
         )
 
-    def _assess(self, noise: Noise) -> Scored:
+    def _assess(self, noise: EquationNoise) -> Scored:
         """With all the variances scaled so that the innovations have unit variance."""
         squares = log_variances = 0.0
         for i, (errors, seen) in enumerate(zip(self._errors, self._seen, strict=True)):
@@ -86,7 +86,7 @@ class Likelihood:
         score = cost + 0.5 * noise.parameters * math.log(self._readings)
         return Scored(score, noise.times(size)) if math.isfinite(score) else Scored(math.inf, noise)
 
-    def _climb(self, noise: Noise) -> Scored:
+    def _climb(self, noise: EquationNoise) -> Scored:
         best = self._assess(noise)
         for factor in FACTORS:
             while True:
@@ -96,7 +96,7 @@ class Likelihood:
                 best = trial
         return best
 
-    def _neighbours(self, noise: Noise, factor: float) -> Iterator[Noise]:
+    def _neighbours(self, noise: EquationNoise, factor: float) -> Iterator[EquationNoise]:
         """With one variance raised, lowered or dropped, or with one more."""
         for i, own in enumerate(noise.disturbances):
             others = [replace(own, white=change * own.white) for change in (factor, 1 / factor)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccast.equations import EquationsError
 from ccast.equations.filtering import Filter, Fitted, project
-from ccast.equations.identification.shooting import Record
+from ccast.equations.identification.shooting import EquationRecord
 from ccast.identification.replay import HORIZONS
 from ccast.identification.selection import Validation
 from ccast.regimes.window import CODE, START
@@ -26,7 +26,7 @@ def replay(running: Filter, rows: Array, regime: Codes, learn: bool) -> tuple[Ar
     return errors, means
 
 
-def log_errors(fitted: Fitted, record: Record, validation: Validation) -> Array:
+def log_errors(fitted: Fitted, record: EquationRecord, validation: Validation) -> Array:
     """Its `Validation.log_errors`. The forecasts that reach equally far are made as one batch."""
     samples, running, p = record.samples, Filter(fitted), len(fitted.scale)
     rows, v, reach = samples.rows(record.regime), record.v(fitted.plant.delay), validation.reach()

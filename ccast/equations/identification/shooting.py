@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ccast.equations.plant import Plant, propagate
+from ccast.equations.plant import EquationPlant, propagate
 from ccast.identification.samples import Samples
 from ccast.rows import Array, Codes, Mask
 
@@ -18,7 +18,7 @@ LARGEST_ERROR = 1e12  # in output scales; beyond it, the squares in the normal e
 
 
 @dataclass(frozen=True)
-class Record:
+class EquationRecord:
     """The rows that are trained on."""
 
     samples: Samples
@@ -31,7 +31,7 @@ class Record:
         samples, p = self.samples, self.seen.shape[1]
         return samples.centre[p:] + samples.scale[p:] * samples.delayed(p + np.arange(len(delay)), delay)
 
-    def pieces(self, length: int, delay: Codes) -> "Pieces":
+    def pieces(self, length: int, delay: Codes) -> "EquationPieces":
         """Each run is cut into equal pieces of at most this length."""
         samples, p = self.samples, self.seen.shape[1]
         spans: list[tuple[int, int]] = []
@@ -43,10 +43,12 @@ class Record:
         real, row = row < end, np.minimum(row, end - 1)
         x = samples.centre[:p] + samples.scale[:p] * samples.x[row]
         seen = self.seen[row] & real[:, :, None]
-        return Pieces(row, real, x, seen, self.v(delay)[row], self.regime[row], samples.scale[:p], samples.start)
+        return EquationPieces(
+            row, real, x, seen, self.v(delay)[row], self.regime[row], samples.scale[:p], samples.start
+        )
 
 
-class Pieces(NamedTuple):
+class EquationPieces(NamedTuple):
     row: Codes  # (K, L) of the record. A short piece repeats its last
     real: Mask  # (K, L) false for those repeats
     x: Array  # (K, L, p) in plant units
@@ -69,25 +71,25 @@ class Pieces(NamedTuple):
         return table
 
 
-class Simulation(NamedTuple):
-    plant: Plant
+class EquationSimulation(NamedTuple):
+    plant: EquationPlant
     path: Array  # (K, L + 1, n) each piece's initial state, and then the state after each row
     errors: Array  # (K, L, p) estimate less reading; zero where there is none
 
     @classmethod
-    def of(cls, plant: Plant, pieces: Pieces, initial: Array) -> "Simulation":
+    def of(cls, plant: EquationPlant, pieces: EquationPieces, initial: Array) -> "EquationSimulation":
         v = pieces.v.transpose(1, 2, 0).copy()
         path = plant.solver.run(plant.thetas(pieces.regime.T), initial.T, v, plant.substeps)
         estimates = plant.readings(pieces.regime.T, path[1:], v).transpose(2, 0, 1)
         with np.errstate(all="ignore"):
             return cls(plant, path.transpose(2, 0, 1), np.where(pieces.seen, (estimates - pieces.x) / pieces.scale, 0))
 
-    def ticks(self, pieces: Pieces) -> tuple[Codes, Array, Array, Array]:
+    def ticks(self, pieces: EquationPieces) -> tuple[Codes, Array, Array, Array]:
         """The real rows as lanes: their regimes, their states before and after, and their v."""
         real = pieces.real
         return pieces.regime[real], self.path[:, :-1][real].T, self.path[:, 1:][real].T, pieces.v[real].T
 
-    def is_finite(self, pieces: Pieces) -> Mask:
+    def is_finite(self, pieces: EquationPieces) -> Mask:
         """(K,) whether each piece has stayed within bounds."""
         finite = np.isfinite(self.path[:, 1:]).all(axis=2) & (np.abs(self.errors) < LARGEST_ERROR).all(axis=2)
         return np.all(finite | ~pieces.real, axis=1)
@@ -100,13 +102,13 @@ class Linearisation(NamedTuple):
     observation: Array  # (K, L, p, n + k) d estimate / d (new state, v)
 
     @classmethod
-    def of(cls, now: Simulation, pieces: Pieces) -> "Linearisation":
+    def of(cls, now: EquationSimulation, pieces: EquationPieces) -> "Linearisation":
         regime, before, _, v = now.ticks(pieces)
         slopes = now.plant.slopes(regime, before, v, now.plant.substeps)
         return cls(*map(pieces.spread, map(_finite, (slopes.transition, slopes.observation / pieces.scale[:, None]))))
 
 
-def sensitivities(now: Simulation, pieces: Pieces, local: Linearisation, directions: Array) -> Array:
+def sensitivities(now: EquationSimulation, pieces: EquationPieces, local: Linearisation, directions: Array) -> Array:
     """(K, L, p, Q + n) the errors' derivatives along directions (R, P, Q) of θ, and in the scaled initial states."""
     plant, n = now.plant, now.plant.states
     regime, before, after, v = now.ticks(pieces)
@@ -123,7 +125,7 @@ def sensitivities(now: Simulation, pieces: Pieces, local: Linearisation, directi
     return direct + local.observation[..., :n] @ propagate(local.transition[..., :n], pushes, initial)
 
 
-def adjoint_gradient(now: Simulation, pieces: Pieces, local: Linearisation, pull: Array) -> Array:
+def adjoint_gradient(now: EquationSimulation, pieces: EquationPieces, local: Linearisation, pull: Array) -> Array:
     """(R, P) the gradient in θ of Σ pull·errors, where pull (K, L, p) is held fixed.
 
     Given the state before a tick and the adjoint state after it, the ticks are independent. So `odeint_adjoint`

@@ -14,8 +14,8 @@ from ccast.equations import EquationsError
 from ccast.equations.checking import name_of
 from ccast.equations.identification import shooting
 from ccast.equations.identification.likelihood import Likelihood
-from ccast.equations.identification.shooting import Linearisation, Pieces, Simulation
-from ccast.equations.noise import Noise
+from ccast.equations.identification.shooting import EquationPieces, EquationSimulation, Linearisation
+from ccast.equations.noise import EquationNoise
 from ccast.equations.solver import MOST_SUBSTEPS
 from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.identification.neural.training import correlation_time
@@ -27,7 +27,7 @@ EASING, STIFFENING = 5, 8  # of the damping, after a step that succeeds and one 
 MIN_GAIN = 0.05  # in the loss: a step that gains less is the last
 
 
-class Prior(NamedTuple):
+class ParameterPrior(NamedTuple):
     """θ = mean + directions·φ, where the Q entries of φ are independent and of unit variance."""
 
     mean: Array  # (R, P)
@@ -41,7 +41,7 @@ class Prior(NamedTuple):
 class Weighting:
     """Whitens errors by a noise model. Without one all count alike, and each run of like errors counts once."""
 
-    def __init__(self, now: Simulation, pieces: Pieces, noise: Noise | None = None) -> None:
+    def __init__(self, now: EquationSimulation, pieces: EquationPieces, noise: EquationNoise | None = None) -> None:
         variance = (now.errors**2).sum(axis=(0, 1)) / np.maximum(pieces.seen.sum(axis=(0, 1)), 1) + NOISE_FLOOR
         real, begins = pieces.real, np.nonzero(pieces.real)[1] == 0
         variance *= correlation_time(now.errors[real], pieces.seen[real].astype(float), begins)
@@ -62,7 +62,14 @@ class Weighting:
         return table
 
 
-def train(now: Simulation, pieces: Pieces, prior: Prior, noise: Noise | None, steps: int, adjoint: bool) -> Simulation:
+def train(
+    now: EquationSimulation,
+    pieces: EquationPieces,
+    prior: ParameterPrior,
+    noise: EquationNoise | None,
+    steps: int,
+    adjoint: bool,
+) -> EquationSimulation:
     """Take up to so many steps. One that does not lower the loss is never taken."""
     damping, weighting = 1.0, Weighting(now, pieces, noise)
     for _ in range(steps):
@@ -83,20 +90,27 @@ def train(now: Simulation, pieces: Pieces, prior: Prior, noise: Noise | None, st
     return now
 
 
-def with_enough_substeps(now: Simulation, pieces: Pieces) -> Simulation:
+def with_enough_substeps(now: EquationSimulation, pieces: EquationPieces) -> EquationSimulation:
     """Simulated again if the dynamics now call for another step."""
     regime, before, _, v = now.ticks(pieces)
     needed = min(now.plant.substeps_at(regime, before, v), MOST_SUBSTEPS)
     if needed == now.plant.substeps:
         return now
-    again = Simulation.of(replace(now.plant, substeps=needed), pieces, now.path[:, 0])
+    again = EquationSimulation.of(replace(now.plant, substeps=needed), pieces, now.path[:, 0])
     return again if again.is_finite(pieces).all() else now
 
 
 class NormalEquations:
     """The Gauss-Newton equations about one simulation, in φ and in the scaled initial states."""
 
-    def __init__(self, now: Simulation, pieces: Pieces, prior: Prior, weighting: Weighting, adjoint: bool) -> None:
+    def __init__(
+        self,
+        now: EquationSimulation,
+        pieces: EquationPieces,
+        prior: ParameterPrior,
+        weighting: Weighting,
+        adjoint: bool,
+    ) -> None:
         self._now, self._pieces, self._prior, self._weighting = now, pieces, prior, weighting
         count, n = prior.directions.shape[2], now.plant.states
         self._scale = now.plant.scale[:n]
@@ -125,7 +139,7 @@ class NormalEquations:
             of_errors = moment[:, :count, 0].sum(axis=0)
         self._gradient = of_errors + prior.coordinates(now.plant.theta)
 
-    def loss(self, simulation: Simulation) -> float:
+    def loss(self, simulation: EquationSimulation) -> float:
         if not simulation.is_finite(self._pieces).all():
             return np.inf
         with np.errstate(all="ignore"):
@@ -142,12 +156,12 @@ class NormalEquations:
         explained = self._coupling.mT @ self._solved(self._coupling, damping)
         return self._matrix + damping * np.eye(len(self._matrix)) - explained.sum(axis=0)
 
-    def curvature_along(self, other: Simulation) -> float:
+    def curvature_along(self, other: EquationSimulation) -> float:
         """Of the loss, on the way to another simulation. Damping of this size would about halve that step."""
         change = self._prior.coordinates(other.plant.theta) - self._prior.coordinates(self._now.plant.theta)
         return float(change @ self.precision() @ change / (change @ change)) if change.any() else 0.0
 
-    def attempt(self, damping: float) -> tuple[Simulation, float]:
+    def attempt(self, damping: float) -> tuple[EquationSimulation, float]:
         """The simulation after a step, and the damping that it took to keep that within LONGEST_MOVE."""
         plant = self._now.plant
         while True:
@@ -159,7 +173,7 @@ class NormalEquations:
             damping = 2 * damping + 1
         shifts = self._solved(self._initial_gradient + self._coupling @ change[:, None], damping)[..., 0]
         initial = self._now.path[:, 0] - self._scale * shifts
-        return Simulation.of(replace(plant, theta=plant.theta + moves), self._pieces, initial), damping
+        return EquationSimulation.of(replace(plant, theta=plant.theta + moves), self._pieces, initial), damping
 
     def _solved(self, columns: Array, damping: float) -> Array:
         return np.linalg.pinv(self._initial_matrix + damping * np.eye(len(self._scale)), hermitian=True) @ columns

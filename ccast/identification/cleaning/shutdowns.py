@@ -17,17 +17,17 @@ from ccast.identification.cleaning.stretches import (
 from ccast.identification.curves.fitting import Curves
 from ccast.rows import Array, Mask
 
-OFF = 0.1  # of an input's median size
-CLEAR = 0.3  # and of that, above which it works. One that is often in between is only low
-RARE = 0.02  # of the rows
+OFF_SHARE = 0.1  # of an input's median size
+WORKING_SHARE = 0.3  # and of that, above which it works. One that is often in between is only low
+TAIL_SHARE = 0.02  # of the rows
 MAX_MISFIT = 4.0  # the mean squared innovation in a stretch that is the plant's work, over that elsewhere
 
 
 def idle_spells(rows: Array, p: int, inputs: int) -> list[LeftOut]:
     """What may be shutdowns, each with its run-down and its start-up."""
     x, sizes = rows[:, :p], np.abs(rows[:, p : p + inputs])
-    off = sizes < OFF * np.median(sizes, axis=0)
-    off &= (off | (sizes > CLEAR * np.median(sizes, axis=0))).mean(axis=0) > 1 - RARE
+    off = sizes < OFF_SHARE * np.median(sizes, axis=0)
+    off &= (off | (sizes > WORKING_SHARE * np.median(sizes, axis=0))).mean(axis=0) > 1 - TAIL_SHARE
     working = ~off.any(axis=1)
     away = np.any([far_out(column, working) for column in x.T], axis=0)
     suspects: list[LeftOut] = []
@@ -54,7 +54,7 @@ def one_plant(suspects: list[LeftOut], of_all: Curves, of_the_rest: Curves) -> b
 
 def _usual(misfit: Array) -> Array:
     """(p,) the mean of the squared innovations (T, p), less the rare ones that other faults bring."""
-    return np.minimum(misfit, np.quantile(misfit, 1 - RARE, axis=0)).mean(axis=0)
+    return np.minimum(misfit, np.quantile(misfit, 1 - TAIL_SHARE, axis=0)).mean(axis=0)
 
 
 def _with_transients(start: int, end: int, away: Mask) -> tuple[int, int]:

@@ -11,18 +11,18 @@ from ccast.filtering.disturbance import LEVEL, Component
 from ccast.filtering.whitening import whiten
 from ccast.identification.cleaning.stretches import MIN_LOG_ODDS, STUCK, LeftOut, far_out, no_task, run_end, spells
 from ccast.identification.curves.fitting import piece_of
-from ccast.identification.curves.likelihood import Fit, Piece
+from ccast.identification.curves.likelihood import CurveFit, Piece
 from ccast.identification.samples import Samples
 from ccast.rows import Array
 
 MAX_MEDIAN_ERROR = 1.0  # in standard deviations, with the input held; noise gives 0.67
 MAX_GAIN_SHARE = 0.2  # of its usual gain, that a stuck valve may seem to have
 LEVEL_SHARE = 0.1  # of the innovations' variance
-RARE = 0.01  # of the rows at either end of an input's range
+TAIL_SHARE = 0.01  # of the rows at either end of an input's range
 SETTLING_LAGS = 3
 
 
-def wind_ups(rows: Array, inputs: int, fits: list[Fit]) -> list[LeftOut]:
+def wind_ups(rows: Array, inputs: int, fits: list[CurveFit]) -> list[LeftOut]:
     """Where a controller has kept its output far out for longer than the plant takes to settle.
 
     They would bend the curves that are to judge them.
@@ -36,7 +36,7 @@ def wind_ups(rows: Array, inputs: int, fits: list[Fit]) -> list[LeftOut]:
     return found
 
 
-def stuck_valves(rows: Array, samples: Samples, inputs: int, fits: list[Fit]) -> list[LeftOut]:
+def stuck_valves(rows: Array, samples: Samples, inputs: int, fits: list[CurveFit]) -> list[LeftOut]:
     """`samples` are the rows in the scaling of the `fits`."""
     fits = [_quick_to_forget(fit) for fit in fits]
     pieces = [piece_of(samples, i) for i in range(len(fits))]
@@ -58,14 +58,14 @@ def stuck_valves(rows: Array, samples: Samples, inputs: int, fits: list[Fit]) ->
     return found
 
 
-def _quick_to_forget(fit: Fit) -> Fit:
+def _quick_to_forget(fit: CurveFit) -> CurveFit:
     """With a level that soon takes up the offset of wherever the valve has stopped."""
     return fit._replace(
         structure=fit.structure.with_component(Component(LEVEL, LEVEL_SHARE * fit.innovation / fit.scale))
     )
 
 
-def _effect(fit: Fit, piece: Piece, j: int) -> Array:
+def _effect(fit: CurveFit, piece: Piece, j: int) -> Array:
     """(T,) input j's part of the estimate, as the innovations would show it."""
     for path, weights in zip(fit.structure.paths, fit.path_weights(), strict=True):
         if path.column == j:
@@ -110,7 +110,7 @@ def _tells_of_the_valve(u: Array, start: int, end: int, settling: int) -> bool:
         return False
     during, elsewhere = u[start:end], np.delete(u, slice(start, end))
     if _is_controlled(u):
-        low, high = np.quantile(elsewhere, [RARE, 1 - RARE])
+        low, high = np.quantile(elsewhere, [TAIL_SHARE, 1 - TAIL_SHARE])
         beyond = (during < low) | (during > high)
         at_limit = np.isin(during, (u.min(), u.max()))
         return bool(at_limit.sum() > settling or (beyond.sum() > settling and not beyond[-1]))
@@ -122,7 +122,7 @@ def _is_controlled(u: Array) -> bool:
     return bool(np.mean(np.diff(u) != 0) > 0.5)
 
 
-def _settling_ticks(fits: list[Fit], j: int, rows: int) -> int:
+def _settling_ticks(fits: list[CurveFit], j: int, rows: int) -> int:
     """Of input j's quickest path. An integrator shows its slope at once."""
     paths = [path for fit in fits for path in fit.structure.paths if path.column == j]
     lags = [sum(lag for lag in path.lags if lag < np.inf) for path in paths]

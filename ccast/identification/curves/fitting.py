@@ -8,7 +8,7 @@ import numpy as np
 
 from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, START, Component, Disturbance
 from ccast.identification.curves import posterior, scan
-from ccast.identification.curves.likelihood import Fit, Piece, Structure, evaluate, refine
+from ccast.identification.curves.likelihood import CurveFit, Piece, Structure, evaluate, refine
 from ccast.identification.curves.search import search
 from ccast.identification.samples import Samples
 from ccast.identification.screening import screened
@@ -27,7 +27,7 @@ class Curves(NamedTuple):
 
     rows: Array
     samples: Samples
-    fits: list[Fit]
+    fits: list[CurveFit]
     misfit: Array  # (T, p) the squared innovations, each scaled to the white noise's variance
 
     @property
@@ -39,7 +39,7 @@ class Curves(NamedTuple):
     def equations(self) -> list[Equation]:
         samples = self.samples
         return [
-            posterior.equation(fit, pieces_of(samples, i), felt_columns(samples, i), len(self.fits))
+            posterior.equation(fit, pieces_of(samples, i), relevant_columns(samples, i), len(self.fits))
             for i, fit in enumerate(self.fits)
         ]
 
@@ -47,7 +47,7 @@ class Curves(NamedTuple):
 def fit_curves(rows: Array, outputs: int, known: tuple[Known, ...] = ()) -> Curves:
     """`known` is in ticks."""
     samples, kept = Samples.of(rows, outputs), excerpt(rows, outputs)
-    samples = knowing(replace(samples, felt=screened(samples.take(kept)).felt), known)
+    samples = knowing(replace(samples, relevant=screened(samples.take(kept)).relevant), known)
     fits = [fit_output(samples, i, kept) for i in range(outputs)]
     innovations = [np.concatenate(list(map(fit.innovations, pieces_of(samples, i)))) for i, fit in enumerate(fits)]
     return Curves(rows, samples, fits, np.transpose(innovations) ** 2)
@@ -55,20 +55,20 @@ def fit_curves(rows: Array, outputs: int, known: tuple[Known, ...] = ()) -> Curv
 
 def knowing(samples: Samples, known: tuple[Known, ...]) -> Samples:
     """An output of which something is known reads no other output, through which an input could get round that."""
-    p, felt = samples.x.shape[1], samples.felt.copy()
+    p, relevant = samples.x.shape[1], samples.relevant.copy()
     for each in known:
-        felt[each.output, :p] = np.arange(p) == each.output
-        felt[each.output, p + each.input] = not each.is_zero
-    return replace(samples, felt=felt, known=known)
+        relevant[each.output, :p] = np.arange(p) == each.output
+        relevant[each.output, p + each.input] = not each.is_zero
+    return replace(samples, relevant=relevant, known=known)
 
 
 def piece_of(samples: Samples, i: int) -> Piece:
     return Piece(samples.x[:, i].copy(), samples.measured[:, i].copy(), samples.z.T.copy(), samples.run_start)
 
 
-def felt_columns(samples: Samples, i: int) -> list[int]:
+def relevant_columns(samples: Samples, i: int) -> list[int]:
     """The inputs that move, and that output i may feel."""
-    return np.flatnonzero(samples.z.any(axis=0) & samples.felt[i, samples.x.shape[1] :]).tolist()
+    return np.flatnonzero(samples.z.any(axis=0) & samples.relevant[i, samples.x.shape[1] :]).tolist()
 
 
 def pieces_of(samples: Samples, i: int) -> list[Piece]:
@@ -83,10 +83,10 @@ def _known_piece(samples: Samples, i: int) -> Piece:
     return piece_of(samples, i)._replace(known=known)
 
 
-def fit_output(samples: Samples, i: int, kept: Codes) -> Fit:
+def fit_output(samples: Samples, i: int, kept: Codes) -> CurveFit:
     """`kept` is the rows that show most."""
     announce("Fitting the curves of output %d of %d", i + 1, samples.x.shape[1])
-    rows, columns, pieces = len(samples.x), felt_columns(samples, i), pieces_of(samples, i)
+    rows, columns, pieces = len(samples.x), relevant_columns(samples, i), pieces_of(samples, i)
     if rows <= SEARCHED_ROWS:
         return search(pieces[0], columns)
     size = -(-rows // CAPACITY)

@@ -16,7 +16,7 @@ from ccast.filtering.disturbance import CYCLE, START, Component, Disturbance, Sh
 from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.filtering.whitening import whiten
 from ccast.identification.curves import priors
-from ccast.identification.curves.paths import Path
+from ccast.identification.curves.paths import InputPath
 from ccast.identification.curves.priors import SHORTEST_LAG
 from ccast.known import Known
 from ccast.rows import Array, Codes, Mask
@@ -28,7 +28,7 @@ LONGEST_CARRY = 100  # ticks
 MAX_STEPS = 30
 MAX_STEP = 2.0  # in the log of a time or a variance
 TOLERANCE = 0.2  # of the cost: a step that gains less is the last
-OPTIMISM = 10.0  # a trial is dropped when so many more steps like the last would not win
+STEPS_TO_WIN = 10.0  # a trial is dropped when so many more steps like the last would not win
 DIFFERENCE = 1e-4  # in a parameter, for its derivatives
 
 
@@ -44,7 +44,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Structure:
-    paths: tuple[Path, ...]  # the strongest first
+    paths: tuple[InputPath, ...]  # the strongest first
     disturbance: Disturbance  # relative to white noise of unit variance
 
     @property
@@ -68,7 +68,7 @@ class Structure:
     def system(self) -> System:
         return self.disturbance.system(self.shape if self.disturbance.variance_of(START) else None)
 
-    def with_path(self, k: int, path: Path | None) -> "Structure":
+    def with_path(self, k: int, path: InputPath | None) -> "Structure":
         return replace(self, paths=(*self.paths[:k], *([] if path is None else [path]), *self.paths[k + 1 :]))
 
     def with_component(self, component: Component) -> "Structure":
@@ -85,7 +85,7 @@ class Structure:
         return np.column_stack([*responses, *self.nuisance(piece)])
 
 
-class Fit(NamedTuple):
+class CurveFit(NamedTuple):
     structure: Structure
     weights: Array  # of its `design`
     cost: float  # −log L, up to a constant
@@ -126,7 +126,7 @@ def price(structure: Structure, readings: int) -> float:
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a trial that overflows gets an infinite cost
-def evaluate(structure: Structure, pieces: list[Piece]) -> Fit:
+def evaluate(structure: Structure, pieces: list[Piece]) -> CurveFit:
     """With the likeliest gains and size of noise, and brought within what is known."""
     structure, known, freedom = _within_known(structure, pieces), pieces[0].known, None
     system = structure.system()
@@ -144,10 +144,12 @@ def evaluate(structure: Structure, pieces: list[Piece]) -> Fit:
     usual = math.exp(log_variances / readings)
     innovation = usual * max(mixture @ gram @ mixture, 0.0) / readings + NOISE_FLOOR
     cost = 0.5 * readings * math.log(innovation)
-    return Fit(structure, weights, cost if math.isfinite(cost) else math.inf, innovation / usual, readings, freedom)
+    return CurveFit(
+        structure, weights, cost if math.isfinite(cost) else math.inf, innovation / usual, readings, freedom
+    )
 
 
-def refine(fit: Fit, pieces: list[Piece], to_beat: float = math.inf) -> Fit:
+def refine(fit: CurveFit, pieces: list[Piece], to_beat: float = math.inf) -> CurveFit:
     """The nearest minimum of the cost. It gives up early where the score has no hope of falling below `to_beat`."""
     damping = 1.0
     for _ in range(MAX_STEPS):
@@ -168,7 +170,7 @@ def refine(fit: Fit, pieces: list[Piece], to_beat: float = math.inf) -> Fit:
             damping = 10 * damping + 0.01 * abs(step @ curvature @ step) / (step @ step)
         gained, fit = fit.cost - trial.cost, trial
         damping /= 5
-        if gained < TOLERANCE or fit.score - OPTIMISM * gained > to_beat:
+        if gained < TOLERANCE or fit.score - STEPS_TO_WIN * gained > to_beat:
             break
     return fit
 
@@ -242,7 +244,7 @@ def _moved(structure: Structure, free: list[_Parameter], steps: Array | list[flo
     return Structure(tuple(paths), Disturbance(1.0, tuple(components)))
 
 
-def _gauss_newton(fit: Fit, free: list[_Parameter], pieces: list[Piece]) -> tuple[Array, Array]:
+def _gauss_newton(fit: CurveFit, free: list[_Parameter], pieces: list[Piece]) -> tuple[Array, Array]:
     """The cost's curvature and gradient in the free parameters.
 
     Innovations times the geometric mean of their spreads have a sum of squares that is least where the cost is.

@@ -12,7 +12,7 @@ from ccast.rows import Array, Codes
 LAG_RATIO = 0.9  # the most that the second lag is of the first, which keeps their partial fractions moderate
 
 
-class Path(NamedTuple):
+class InputPath(NamedTuple):
     """Times are in ticks. The gain is left to least squares, and so is the zero."""
 
     column: int  # among the inputs and the numeric signal
@@ -47,7 +47,7 @@ class Path(NamedTuple):
         lagged = [through_lag(z, run_start, self.dead_time, lag) for lag in self.lags]
         return (self.fractions().T @ lagged).T if self.second_lag else lagged[0][:, None]
 
-    def stretched(self, factor: float) -> "Path":
+    def stretched(self, factor: float) -> "InputPath":
         """In ticks that are so many times shorter."""
         return self._replace(
             dead_time=factor * self.dead_time, lag=factor * self.lag, second_lag=factor * self.second_lag

@@ -14,8 +14,8 @@ import numpy as np
 from ccast.filtering.disturbance import LEVEL, Component, Shape
 from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.filtering.whitening import whiten
-from ccast.identification.curves.likelihood import ECHOES, Fit, Piece, echoes
-from ccast.identification.curves.paths import Path, prompt_share, through_lag
+from ccast.identification.curves.likelihood import ECHOES, CurveFit, Piece, echoes
+from ccast.identification.curves.paths import InputPath, prompt_share, through_lag
 from ccast.identification.curves.priors import DEFAULT_LAG, SHORTEST_LAG
 from ccast.regimes.assembly import Element, Equation, Upsets
 from ccast.regimes.tables import INTEGRATOR_RATE
@@ -37,7 +37,7 @@ class _Direction(NamedTuple):
     prior: float  # the standard deviation about that
 
 
-def equation(fit: Fit, pieces: list[Piece], columns: list[int], outputs: int) -> Equation:
+def equation(fit: CurveFit, pieces: list[Piece], columns: list[int], outputs: int) -> Equation:
     """The inputs `columns` that have no path get a few lags too, with no weight."""
     structure = fit.structure
     shape = structure.shape or Shape(DEFAULT_LAG)
@@ -70,7 +70,7 @@ def _key(column: int, delay: int, lag: float) -> tuple[int, int, float]:
     return column, delay, max(lag, SHORTEST_LAG)
 
 
-def _fitted_directions(path: Path, weights: Array) -> list[_Direction]:
+def _fitted_directions(path: InputPath, weights: Array) -> list[_Direction]:
     directions = []
     for fractions, weight in zip(path.fractions().T, weights, strict=True):
         mixture: Mixture = defaultdict(float)
@@ -82,7 +82,7 @@ def _fitted_directions(path: Path, weights: Array) -> list[_Direction]:
     return directions
 
 
-def _shape_directions(path: Path, weights: Array) -> list[_Direction]:
+def _shape_directions(path: InputPath, weights: Array) -> list[_Direction]:
     """Changes that leave the gain as it is."""
     amounts = path.fractions() @ weights
     j, early, delay = path.column, int(path.dead_time), round(path.dead_time)
@@ -108,7 +108,7 @@ def _shape_directions(path: Path, weights: Array) -> list[_Direction]:
     return directions
 
 
-def _covariance(fit: Fit, pieces: list[Piece], keys: list, mixtures: Array, prior: Array) -> Array:
+def _covariance(fit: CurveFit, pieces: list[Piece], keys: list, mixtures: Array, prior: Array) -> Array:
     """The mean squared error of the amounts of the directions and of the constant, averaged over DRIFTS."""
     structure = fit.structure
     rows = sum(len(piece.x) for piece in pieces)

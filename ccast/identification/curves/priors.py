@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import brentq, lsq_linear
 
-from ccast.identification.curves.paths import Path
+from ccast.identification.curves.paths import InputPath
 from ccast.known import ANY, Known, Range
 from ccast.rows import Array
 
@@ -14,11 +14,11 @@ SHORTEST_LAG = 0.125  # ticks
 DEFAULT_LAG = 10.0  # ticks, where nothing shows the plant's time scale
 
 
-def of_path(known: Sequence[Known], path: Path) -> Known | None:
+def of_path(known: Sequence[Known], path: InputPath) -> Known | None:
     return next((each for each in known if each.input == path.column), None)
 
 
-def conforming(paths: tuple[Path, ...], known: Sequence[Known], rows: int) -> tuple[Path, ...]:
+def conforming(paths: tuple[InputPath, ...], known: Sequence[Known], rows: int) -> tuple[InputPath, ...]:
     """The nearest paths that keep to the statements."""
     present = {path.column for path in paths}
     missing = [each for each in known if (each.has_effect or each.states_times) and each.input not in present]
@@ -31,16 +31,16 @@ def _bars(known: Known | None) -> bool:
     return known is not None and known.is_zero
 
 
-def _middle_path(known: Known) -> Path:
+def _middle_path(known: Known) -> InputPath:
     lag, dead_time = max(_middle(known.time_constant, DEFAULT_LAG), SHORTEST_LAG), _middle(known.dead_time, 0.0)
-    return Path(known.input, dead_time, lag, lag if known.integrating and known.time_constant else 0.0)
+    return InputPath(known.input, dead_time, lag, lag if known.integrating and known.time_constant else 0.0)
 
 
 def _middle(ends: Range | None, default: float) -> float:
     return default if ends is None or math.isinf(ends[1]) else sum(ends) / 2
 
 
-def _nearest(path: Path, known: Known, rows: int) -> Path:
+def _nearest(path: InputPath, known: Known, rows: int) -> InputPath:
     if known.integrating:
         path = path._replace(lag=math.inf)
     elif known.settles and path.integrates:
@@ -61,7 +61,7 @@ def _nearest(path: Path, known: Known, rows: int) -> Path:
     return path
 
 
-def apparent(path: Path) -> tuple[float, float]:
+def apparent(path: InputPath) -> tuple[float, float]:
     """The time constant of the one lag that a path's lags look like, and the dead time that they seem to add.
 
     This is Smith's two-point method, by which `summary` reads a response too.
@@ -77,14 +77,14 @@ def apparent(path: Path) -> tuple[float, float]:
     return 1.5 * (late - early), max(late - 1.5 * (late - early), 0.0)
 
 
-def lag_range(path: Path, known: Known) -> Range:
+def lag_range(path: InputPath, known: Known) -> Range:
     """Of the path's slower lag, or of an integrator's."""
     ratio = 1.0 if path.integrates else path.lag / apparent(path)[0]
     least, most = known.time_constant or (0.0, math.inf)
     return max(ratio * least, SHORTEST_LAG), max(ratio * most, SHORTEST_LAG)
 
 
-def dead_time_range(path: Path, known: Known) -> Range:
+def dead_time_range(path: InputPath, known: Known) -> Range:
     least, most = known.dead_time or (0.0, math.inf)
     added = apparent(path)[1]
     return max(least - added, 0.0), max(most - added, 0.0)
@@ -94,7 +94,7 @@ def _clipped(value: float, ends: Range) -> float:
     return min(max(value, ends[0]), ends[1])
 
 
-def gain_bounds(paths: Sequence[Path], known: Sequence[Known], weights: int) -> tuple[Array, Array]:
+def gain_bounds(paths: Sequence[InputPath], known: Sequence[Known], weights: int) -> tuple[Array, Array]:
     """The matrix that puts each path's gain in place of its first weight, and the bounds (weights, 2) after it."""
     to_gains, bounds = np.eye(weights), np.tile(ANY, (weights, 1))
     first = 0

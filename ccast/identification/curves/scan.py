@@ -8,7 +8,7 @@ from scipy import fft
 from scipy.signal import lfilter
 
 from ccast.identification.curves.likelihood import Piece, solve
-from ccast.identification.curves.paths import Path
+from ccast.identification.curves.paths import InputPath
 from ccast.known import Known
 from ccast.rows import Array, Codes
 
@@ -23,7 +23,7 @@ SHIFT_PRICE = 0.1  # share of the error, for a shift of the whole log: a periodi
 
 
 class Scan(NamedTuple):
-    paths: tuple[Path, ...]  # the strongest first
+    paths: tuple[InputPath, ...]  # the strongest first
     unexplained: float  # the share of the output's variance that they leave
 
 
@@ -89,7 +89,7 @@ def _scan(x: Array, z: Array, weight: Array, columns: list[int], known: tuple[Kn
     parts = fitted_parts()
     strength = (weight @ (parts - weight @ parts) ** 2)[:-1]
     paths = [
-        Path(j, float(bank.delays[shift]), float(bank.lags[lag]))
+        InputPath(j, float(bank.delays[shift]), float(bank.lags[lag]))
         for j, bank, (lag, shift) in zip(columns, banks, chosen, strict=True)
     ]
     unexplained = weight @ (x - parts.sum(axis=1)) ** 2 / (weight @ (x - weight @ x) ** 2 + 1e-12)

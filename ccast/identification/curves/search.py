@@ -9,8 +9,8 @@ import numpy as np
 from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, START, Component, Disturbance
 from ccast.filtering.whitening import whiten
 from ccast.identification.curves import scan
-from ccast.identification.curves.likelihood import Fit, Piece, Structure, echoes, evaluate, refine, solve
-from ccast.identification.curves.paths import Path, through_lag
+from ccast.identification.curves.likelihood import CurveFit, Piece, Structure, echoes, evaluate, refine, solve
+from ccast.identification.curves.paths import InputPath, through_lag
 from ccast.identification.curves.priors import SHORTEST_LAG
 from ccast.rows import Array
 
@@ -23,11 +23,11 @@ UNREST = (0.01, 1.0, 1e3)  # variances of the distance from rest as a run begins
 FEWEST_CYCLES = 4  # in the log
 MOST_CYCLES = 2  # in one disturbance
 
-Change = Callable[[Fit, Piece], Iterator[list[Structure]]]
+Change = Callable[[CurveFit, Piece], Iterator[list[Structure]]]
 """Yields trials, each as a few starting points."""
 
 
-def search(piece: Piece, columns: list[int]) -> Fit:
+def search(piece: Piece, columns: list[int]) -> CurveFit:
     """With paths from any of the inputs `columns`."""
     if not columns or np.count_nonzero(piece.seen) < FEWEST_READINGS:
         return search_disturbance(piece)
@@ -36,7 +36,7 @@ def search(piece: Piece, columns: list[int]) -> Fit:
         best = _with_level(best, paths, piece)
     assert best is not None
 
-    def scan_again(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
+    def scan_again(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
         paths = scan.prewhitened(piece, columns, fit.residual(piece)).paths
         own = {path.column: path for path in fit.structure.paths}
         for path in paths:
@@ -60,18 +60,18 @@ def search(piece: Piece, columns: list[int]) -> Fit:
     return _climb(best, piece, changes)
 
 
-def search_disturbance(piece: Piece, thorough: bool = True) -> Fit:
+def search_disturbance(piece: Piece, thorough: bool = True) -> CurveFit:
     """Of a piece that no input moves, such as a model's errors. Unless `thorough`, it is a level and white noise."""
     level = _with_level(None, (), piece)
     return _climb(level, piece, [_load, _cycle, _colour, _simpler]) if thorough else level
 
 
-def _with_level(best: Fit | None, paths: tuple[Path, ...], piece: Piece) -> Fit:
+def _with_level(best: CurveFit | None, paths: tuple[InputPath, ...], piece: Piece) -> CurveFit:
     plain = evaluate(Structure(paths, Disturbance(1.0)), [piece])
     return _better(best, [_with(plain, Component(LEVEL, size)) for size in SIZES], piece)
 
 
-def _climb(best: Fit, piece: Piece, changes: list[Change]) -> Fit:
+def _climb(best: CurveFit, piece: Piece, changes: list[Change]) -> CurveFit:
     """Go round the changes until each has failed on the same fit."""
     failures = 0
     for change in ROUNDS * changes:
@@ -92,14 +92,14 @@ def _climb(best: Fit, piece: Piece, changes: list[Change]) -> Fit:
     return best
 
 
-def _better(best: Fit | None, starts: list[Structure], piece: Piece) -> Fit:
+def _better(best: CurveFit | None, starts: list[Structure], piece: Piece) -> CurveFit:
     """`best`, or the refinement of the likeliest start if that has more evidence."""
     to_beat = math.inf if best is None else best.score
     fit = refine(min((evaluate(start, [piece]) for start in starts), key=lambda fit: fit.cost), [piece], to_beat)
     return fit if best is None or (fit.score < to_beat - 0.5 and not _integrates_drift(fit, len(piece.x))) else best
 
 
-def _integrates_drift(fit: Fit, rows: int) -> bool:
+def _integrates_drift(fit: CurveFit, rows: int) -> bool:
     """Whether some integrator does less in the whole log than its own lag does. That is a plant which settles."""
     amounts = [path.fractions() @ own for path, own in zip(fit.structure.paths, fit.path_weights(), strict=True)]
     return any(
@@ -108,7 +108,7 @@ def _integrates_drift(fit: Fit, rows: int) -> bool:
     )
 
 
-def _with(fit: Fit, component: Component) -> Structure:
+def _with(fit: CurveFit, component: Component) -> Structure:
     """The component's variance is given in that of the innovations."""
     return fit.structure.with_component(component._replace(variance=component.variance * fit.innovation / fit.scale))
 
@@ -117,26 +117,26 @@ def _in_place_of(kind: str, structure: Structure) -> Structure:
     return replace(structure, disturbance=structure.disturbance.without(kind))
 
 
-def _alike(found: Path, known: Path) -> bool:
+def _alike(found: InputPath, known: InputPath) -> bool:
     """Whether a path from the grid says nothing new."""
     near = abs(found.dead_time - known.dead_time) <= 1 + known.second_lag + min(known.lag, found.lag) / scan.LAG_SPACING
     return near and (known.integrates or abs(math.log((found.lag + 1) / (known.lag + 1))) < math.log(scan.LAG_SPACING))
 
 
-def _may_pay(fit: Fit, innovations: Array, regressors: Array, known: int = 0) -> bool:
+def _may_pay(fit: CurveFit, innovations: Array, regressors: Array, known: int = 0) -> bool:
     """Rao's score test: whether the regressors after the first `known` explain as much as one parameter costs."""
     moment, gram = regressors.T @ innovations, regressors.T @ regressors
     explained = moment @ solve(gram, moment) - moment[:known] @ solve(gram[:known, :known], moment[:known])
     return bool(explained / fit.scale > math.log(max(fit.readings, 2)))
 
 
-def _is_coloured(fit: Fit, piece: Piece) -> bool:
+def _is_coloured(fit: CurveFit, piece: Piece) -> bool:
     """Whether the innovations can be told from their past. Else no other disturbance is worth a trial."""
     innovations = fit.innovations(piece)
     return _may_pay(fit, innovations, echoes(innovations) * piece.seen[:, None])
 
 
-def _misshapen(fit: Fit, piece: Piece) -> Iterator[tuple[int, Path]]:
+def _misshapen(fit: CurveFit, piece: Piece) -> Iterator[tuple[int, InputPath]]:
     """The paths for which other lags of the same input may explain more. No other shape is worth a trial."""
     design = fit.structure.design(piece)
     for k, path in enumerate(fit.structure.paths):
@@ -154,12 +154,12 @@ def _misshapen(fit: Fit, piece: Piece) -> Iterator[tuple[int, Path]]:
             yield k, path
 
 
-def _unrest(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
+def _unrest(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
     if fit.structure.paths and not fit.structure.disturbance.variance_of(START):
         yield [_with(fit, Component(START, size / fit.innovation)) for size in UNREST]
 
 
-def _load(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
+def _load(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
     """In place of the level, or else as a colour that it comes back from."""
     if not _is_coloured(fit, piece):
         return
@@ -173,7 +173,7 @@ def _load(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
         yield [replace(fit.structure, disturbance=disturbance.without(LOAD).plus(each)) for each in colours]
 
 
-def _colour(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
+def _colour(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
     """Beside the random walks or in their place, and then through a second lag."""
     if not _is_coloured(fit, piece):
         return
@@ -189,7 +189,7 @@ def _colour(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
             yield [replace(fit.structure, disturbance=Disturbance(1.0, (*others, each))) for each in risen]
 
 
-def _cycle(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
+def _cycle(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
     """At the highest peak of the innovations' periodogram, if white noise would hardly have made it (Fisher's test)."""
     if sum(each.kind == CYCLE for each in fit.structure.disturbance.components) >= MOST_CYCLES:
         return
@@ -215,7 +215,7 @@ def _quieter(structure: Structure) -> Structure:
     return replace(structure, disturbance=Disturbance(1.0, (*quieter, last)))
 
 
-def _second_lag(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
+def _second_lag(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
     """What passed for dead time may have been a lag."""
     for k, path in _misshapen(fit, piece):
         if not path.second_lag:
@@ -229,7 +229,7 @@ def _second_lag(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
                 yield [fit.structure.with_path(k, each) for each in longer]
 
 
-def _zero(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
+def _zero(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
     """An overshoot or a slow tail; and then an inverse response, which may have passed for dead time."""
     for k, path in _misshapen(fit, piece):
         if path.has_zero:
@@ -246,7 +246,7 @@ def _zero(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
             yield [fit.structure.with_path(k, each) for each in dict.fromkeys(starts)]
 
 
-def _integrator(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
+def _integrator(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
     """For a lag that the log may not have seen the end of, and the reverse."""
     for k, path in enumerate(fit.structure.paths):
         if path.integrates:
@@ -255,7 +255,7 @@ def _integrator(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
             yield [fit.structure.with_path(k, path._replace(lag=math.inf))]
 
 
-def _afresh(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
+def _afresh(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
     """Paths that settle, far from rest and with no disturbance: a rich one may have grown around a poor start."""
     structure = fit.structure
     if structure.paths and (structure.integrates or len(structure.disturbance.components) > 2):
@@ -264,7 +264,7 @@ def _afresh(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
         yield [Structure(paths, Disturbance(1.0, (unrest, Component(LEVEL, size)))) for size in SIZES[:3]]
 
 
-def _simpler(fit: Fit, piece: Piece) -> Iterator[list[Structure]]:
+def _simpler(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
     structure, components = fit.structure, fit.structure.disturbance.components
     simpler = [
         replace(structure, disturbance=Disturbance(1.0, components[:k] + components[k + 1 :]))

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ccast.identification.neural.record import Record
-from ccast.identification.neural.subspace import AHEAD, LAGS, Subspace, regress
+from ccast.identification.neural.record import TrainingSet
+from ccast.identification.neural.subspace import FUTURE_TICKS, LAGS, Subspace, regress
 from ccast.identification.selection import FOLDS
 from ccast.rows import Array, Codes
 
-LEADS = (1, AHEAD // 3, AHEAD)  # ticks
+LEADS = (1, FUTURE_TICKS // 3, FUTURE_TICKS)  # ticks
 STATES = 2  # the strongest, beyond one for each output
 RIDGE = 1e-3  # per row
 RESOLUTION = 1e-8  # squared errors below this, in output variances, are not worth explaining
@@ -16,20 +16,20 @@ FEWEST_ROWS = 150
 MODES = 2  # the commonest, that are examined
 
 
-def curvature(record: Record, mode: Codes) -> float:
+def curvature(record: TrainingSet, mode: Codes) -> float:
     """The largest share of a linear regression's cross-validated squared error that curved terms explain.
 
     Rows of different `mode` (T,) are examined apart, since a change of task or a fault is no curvature.
     """
     ticks = np.arange(len(mode))
     changes = np.cumsum(np.r_[0, np.diff(mode) != 0])
-    steady = changes[np.maximum(ticks - LAGS, 0)] == changes[np.minimum(ticks + AHEAD - 1, ticks[-1])]
+    steady = changes[np.maximum(ticks - LAGS, 0)] == changes[np.minimum(ticks + FUTURE_TICKS - 1, ticks[-1])]
     counts = np.bincount(mode[steady], minlength=1)
     groups = [steady & (mode == each) for each in np.argsort(-counts)[:MODES] if counts[each] >= FEWEST_ROWS]
     return max(_explained(Subspace.of(record, rows)) for rows in groups or [None])
 
 
-def innovations_bend(record: Record, innovations: Array) -> bool:
+def innovations_bend(record: TrainingSet, innovations: Array) -> bool:
     """Whether curved terms of the past explain a linear model's one-step errors (T, p), by Akaike's criterion.
 
     Under feedback `curvature` can be misled by the coming inputs, and this cannot.

@@ -9,8 +9,16 @@ from ccast.filtering.disturbance import LEVEL, Component, Disturbance, Shape
 from ccast.identification.linear import DISTANCES, JUMP_THRESHOLD, Choice, Linear
 from ccast.identification.neural.curvature import curvature, innovations_bend
 from ccast.identification.neural.networks import Parameters, Solution
-from ccast.identification.neural.record import Record
-from ccast.identification.neural.search import FURTHER_STEPS, Candidate, Search, logger, ode_of, score_of, tables_of
+from ccast.identification.neural.record import TrainingSet
+from ccast.identification.neural.search import (
+    FURTHER_STEPS,
+    Candidate,
+    NetworkSearch,
+    logger,
+    ode_of,
+    score_of,
+    tables_of,
+)
 from ccast.identification.neural.training import posterior_draws, train
 from ccast.identification.replay import replay
 from ccast.identification.samples import Samples
@@ -26,12 +34,12 @@ from ccast.rows import Array, Codes
 
 FEWEST_ROWS = 400
 MOST_CHANNELS = 12  # outputs and taps. The cost of a training step grows with about their fifth power
-CURVED, SURELY_CURVED = 0.25, 0.75  # see `curvature`
+MIN_CURVATURE, SURELY_CURVED = 0.25, 0.75  # see `curvature`
 NETWORK_PRICE = 0.25  # in the log squared error: about 12% of the error
 ADJOINT_STEPS = 60
 DRAWS = 16
 STRETCHES = 4  # of a long log, that are screened and trained on
-LASTING = 100  # rows; regimes that change sooner than this on average may be pieces of a curve
+MIN_DWELL = 100  # rows; regimes that change sooner than this on average may be pieces of a curve
 
 
 def identify_neural(linear: Engine, choice: Choice, whole: Samples, kept: Codes, last: Engine | None) -> Engine | None:
@@ -39,7 +47,7 @@ def identify_neural(linear: Engine, choice: Choice, whole: Samples, kept: Codes,
     samples = choice.best.samples
     if samples.x.shape[1] + np.count_nonzero(samples.z.any(axis=0)) > MOST_CHANNELS:
         return None
-    record = Record.of(samples, choice.regression.lags, choice.regression.readouts, linear.settings.max_regimes)
+    record = TrainingSet.of(samples, choice.regression.lags, choice.regression.readouts, linear.settings.max_regimes)
     known = None if last is None else last.training
     if not _within_reach(record) or (known is None and not _looks_curved(choice, linear, record, whole)):
         return None
@@ -59,7 +67,7 @@ def identify_neural(linear: Engine, choice: Choice, whole: Samples, kept: Codes,
     if last is not None and known is not None and len(samples.x) < 2 * known.searched_rows:
         best, searched_rows = _resumed(last.tables, known, record), known.searched_rows
     if not wins(best):
-        best = Search(record, validation).best(score_of(rival))
+        best = NetworkSearch(record, validation).best(score_of(rival))
     if best is None or not wins(best):
         return None
     further = _stretches(len(whole.x))
@@ -67,34 +75,36 @@ def identify_neural(linear: Engine, choice: Choice, whole: Samples, kept: Codes,
     return _finished(best, longer, linear, searched_rows)
 
 
-def _validation(record: Record) -> Validation:
+def _validation(record: TrainingSet) -> Validation:
     return Validation(record.samples, record.held_back, int(record.delay.max()))
 
 
-def _log_errors(model: Linear, record: Record, validation: Validation) -> Array:
+def _log_errors(model: Linear, record: TrainingSet, validation: Validation) -> Array:
     """Its lags and regimes were chosen on all rows, which favours it."""
     return validation.log_errors(validation.errors(model.tables(record.held_back), model.regime))
 
 
-def _within_reach(record: Record) -> bool:
+def _within_reach(record: TrainingSet) -> bool:
     channels = record.x.shape[1] + len(record.channel)
     settled = record.ticks_into_run >= record.delay.max(initial=0) + 2 * WARM_UP
     enough = (record.weight * settled[:, None]).any(axis=1).sum() >= FEWEST_ROWS
     return bool(enough) and len(record.channel) > 0 and channels <= MOST_CHANNELS
 
 
-def _looks_curved(choice: Choice, linear: Engine, record: Record, whole: Samples) -> bool:
+def _looks_curved(choice: Choice, linear: Engine, record: TrainingSet, whole: Samples) -> bool:
     """Regimes that last and that no level announces can pass for curvature, so then each is examined apart."""
     share = curvature(record, record.regime)
     regime = choice.best.regime
     changes = np.count_nonzero(np.diff(regime))
-    if CURVED <= share < SURELY_CURVED and 0 < LASTING * changes <= len(regime) and not linear.steerable():
+    if MIN_CURVATURE <= share < SURELY_CURVED and 0 < MIN_DWELL * changes <= len(regime) and not linear.steerable():
         share = curvature(record, regime)
-    for stretch in _stretches(len(whole.x)) if share < CURVED else ():  # a curve may show in only part of a long log
+    for stretch in (
+        _stretches(len(whole.x)) if share < MIN_CURVATURE else ()
+    ):  # a curve may show in only part of a long log
         other = replace(record, samples=whole.take(stretch))
         share = max(share, curvature(other, other.regime))
-    if share < CURVED or record.samples.independence.min() == 1:
-        return share >= CURVED
+    if share < MIN_CURVATURE or record.samples.independence.min() == 1:
+        return share >= MIN_CURVATURE
     return innovations_bend(record, replay(choice.best.tables(), record.samples.rows(regime)).errors[0])
 
 
@@ -104,17 +114,17 @@ def _stretches(rows: int) -> list[Codes]:
     return [first + np.arange(CAPACITY) for first in firsts] if rows > CAPACITY else []
 
 
-def _resumed(tables: Tables, training: Training, record: Record) -> Candidate:
+def _resumed(tables: Tables, training: Training, record: TrainingSet) -> Candidate:
     """The network in use, trained further on these rows in its own scaling."""
     ode, samples, p = ode_of(tables), record.samples, record.x.shape[1]
     rescaling = 2 * np.log(ode.scale[:p] / samples.scale[:p])
     regime_of = _regimes_of_labels(tables)
-    record = Record(samples.rescaled(ode.centre, ode.scale), ode.channel, ode.delay, regime_of)
+    record = TrainingSet(samples.rescaled(ode.centre, ode.scale), ode.channel, ode.delay, regime_of)
     old = copy.deepcopy(tables)
     rewound = Tables.of(old.lags, old.readouts, old.switcher, old.noise, old.ode)
     before = replay(rewound, record.rows).states[:, : len(training.speed)]
     solution = Solution.resumed(Parameters(ode.drift, ode.output), before, training.speed)
-    found = Search(record, _validation(record)).trained(record, solution, training.piece_length, FURTHER_STEPS)
+    found = NetworkSearch(record, _validation(record)).trained(record, solution, training.piece_length, FURTHER_STEPS)
     return found._replace(log_errors=found.log_errors + rescaling)
 
 
@@ -126,13 +136,13 @@ def _regimes_of_labels(tables: Tables) -> Codes:
     return regime_of
 
 
-def _on_other_rows(best: Candidate, record: Record) -> Solution:
+def _on_other_rows(best: Candidate, record: TrainingSet) -> Solution:
     """With the states that its filter finds in them."""
     tables = tables_of(best.record, best.solution, best.length, best.record.weight, thorough=False)
     return replace(best.solution, states=replay(tables, record.rows).states[:, : best.order])
 
 
-def _finished(best: Candidate, longer: Record | None, linear: Engine, searched_rows: int) -> Engine:
+def _finished(best: Candidate, longer: TrainingSet | None, linear: Engine, searched_rows: int) -> Engine:
     """Train by the adjoint on all the window's rows or else on `longer`, and bring the filter to the last row."""
     record, taught = best.record, longer or best.record
     pieces = taught.pieces(best.length)

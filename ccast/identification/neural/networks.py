@@ -36,7 +36,7 @@ class Parameters(NamedTuple):
         return Parameters(*networks)
 
 
-class Prior(NamedTuple):
+class WeightPrior(NamedTuple):
     mean: Array  # (P,)
     precision: Array  # (P, P)
 
@@ -56,11 +56,14 @@ class Solution:
         return cls(start, start, speed, states)
 
     @classmethod
-    def resumed(cls, fenced: Parameters, states: Array, speed: Array) -> "Solution":
-        """To train further what `fenced` returned."""
-        parameters = Parameters(*map(_opened, fenced))
+    def resumed(cls, confined: Parameters, states: Array, speed: Array) -> "Solution":
+        """To train further what `confined` returned."""
+        parameters = Parameters(*map(_opened, confined))
         start = Parameters(
-            *(new._replace(linear=old.linear, outer=0 * old.outer) for new, old in zip(parameters, fenced, strict=True))
+            *(
+                new._replace(linear=old.linear, outer=0 * old.outer)
+                for new, old in zip(parameters, confined, strict=True)
+            )
         )
         return cls(parameters, start, speed, states)
 
@@ -81,7 +84,7 @@ class Solution:
             start.append(_with_units(first, inner))
         return replace(self, parameters=Parameters(*parameters), start=Parameters(*start))
 
-    def prior(self) -> Prior:
+    def prior(self) -> WeightPrior:
         blocks = []
         for net, size in zip(self.start, (self.speed, np.ones(len(self.start.output.skip))), strict=True):
             regimes, _, columns = net.linear.shape
@@ -90,10 +93,10 @@ class Solution:
             blocks.append(np.kron(across, np.diag(np.repeat(size**-2.0, columns))))
             blocks.append(np.eye(net.inner.size) / INNER_SPREAD**2)
             blocks.append(np.diag(np.repeat((OUTER_SPREAD * size) ** -2.0, len(net.inner))))
-        return Prior(self.start.flat(), block_diag(*blocks))
+        return WeightPrior(self.start.flat(), block_diag(*blocks))
 
 
-def fenced(parameters: Parameters, points: Array) -> Parameters:
+def confined(parameters: Parameters, points: Array) -> Parameters:
     """The same functions in the region of the logged points (T, n + k). Beyond it they go on at their mean slope."""
     low, high = points.min(axis=0), points.max(axis=0)
     margin = MARGIN * (high - low)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccast.filtering.least_squares import NOISE_FLOOR
-from ccast.identification.neural.record import Record
+from ccast.identification.neural.record import TrainingSet
 from ccast.identification.replay import replay
 from ccast.identification.selection import WARM_UP
 from ccast.regimes.assembly import lags_of
@@ -31,7 +31,7 @@ class Variances(NamedTuple):
     innovation: Array  # (p,)
 
 
-def tuned(ode: Ode, speed: Array, white: Array, record: Record, thorough: bool) -> Tables:
+def tuned(ode: Ode, speed: Array, white: Array, record: TrainingSet, thorough: bool) -> Tables:
     """Tables that stand before the first row.
 
     It starts from the variances `white` (p,). Unless `thorough`, only the state gets process noise. Else the search
@@ -77,7 +77,7 @@ def _neighbours(variances: Variances, groups: tuple[slice, ...], factor: float) 
 class _Likelihood:
     """Of the latest rows."""
 
-    def __init__(self, ode: Ode, record: Record) -> None:
+    def __init__(self, ode: Ode, record: TrainingSet) -> None:
         self._ode, self._record = ode, record
         first = max(len(record.x) - TUNING_ROWS, 0)
         self._rows = record.rows[first:].copy()
@@ -103,7 +103,7 @@ class _Likelihood:
         return _Trial(float(0.5 * (count @ np.log(size) + log_variances.sum()) + price), scaled)
 
 
-def tables_with(ode: Ode, variances: Variances, record: Record) -> Tables:
+def tables_with(ode: Ode, variances: Variances, record: TrainingSet) -> Tables:
     at, p = parts(ode), len(variances.white)
     entry = np.arange(at.size)
     is_load, is_gain = (at.load <= entry) & (entry < at.gain), (at.gain <= entry) & (entry < at.offset)

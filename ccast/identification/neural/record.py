@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccast.identification.neural.shooting import Pieces
+from ccast.identification.neural.shooting import ShootingPieces
 from ccast.identification.samples import Samples
 from ccast.identification.selection import FOLDS, folds
 from ccast.regimes import dynamics
@@ -17,22 +17,22 @@ from ccast.rows import MAX_LABELS, Array, Codes, Mask
 BLOCKS = 16  # the rows are cut into so many, and one fold of them is held back
 MOST_REGIMES = 8  # rarer labels share the commonest one's regime
 FEWEST_ROWS = 16  # of a label with a regime of its own
-STARTED = 0.15  # of its peak: where an impulse response counts as begun
-MATTERS = 0.2  # of an input's strongest response: a weaker one gets no tap of its own
+ONSET_SHARE = 0.15  # of its peak: where an impulse response counts as begun
+MIN_RESPONSE_SHARE = 0.2  # of an input's strongest response: a weaker one gets no tap of its own
 LIKE_DELAYS = 3  # ticks. Dead times this close share a tap
 APPARENT_DELAY = 8  # ticks; a dead time up to this may be none
 RESPONSE_TICKS = 32  # beyond the longest dead time
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class TrainingSet:
     samples: Samples
     channel: Codes  # (k,) each tap's column of `samples.z`
     delay: Codes  # (k,)
     regime_of: Codes  # (MAX_LABELS,)
 
     @classmethod
-    def of(cls, samples: Samples, lags: Lags, readouts: Readouts, most_regimes: int) -> "Record":
+    def of(cls, samples: Samples, lags: Lags, readouts: Readouts, most_regimes: int) -> "TrainingSet":
         """With the dead times that the linear regimes show, and a regime for each common label."""
         return cls(samples, *_taps(samples, lags, readouts), regimes_by_label(samples, min(most_regimes, MOST_REGIMES)))
 
@@ -42,7 +42,7 @@ class Record:
         least = shown - LIKE_DELAYS if shown > APPARENT_DELAY else 0
         return sorted({least, *range(max(shown - LIKE_DELAYS + 1, 0), shown + 1)})
 
-    def with_delay(self, tap: int, delay: int) -> "Record":
+    def with_delay(self, tap: int, delay: int) -> "TrainingSet":
         return replace(self, delay=np.where(np.arange(len(self.delay)) == tap, delay, self.delay))
 
     @cached_property
@@ -97,9 +97,9 @@ class Record:
     def training_weight(self) -> Array:
         return self.weight * ~self.held_back[:, None]
 
-    def pieces(self, length: int) -> Pieces:
+    def pieces(self, length: int) -> ShootingPieces:
         begins = self.ticks_into_run % length == 0
-        return Pieces(np.ascontiguousarray(self.samples.x), self.v, self.regime, begins)
+        return ShootingPieces(np.ascontiguousarray(self.samples.x), self.v, self.regime, begins)
 
 
 def regimes_by_label(samples: Samples, most: int) -> Codes:
@@ -119,10 +119,10 @@ def _taps(samples: Samples, lags: Lags, readouts: Readouts) -> tuple[Codes, Code
     steps = step_response(*dynamics.jacobian(lags, usual, inputs), ticks) / lags.scale[:p, None]
     peak = np.abs(steps).max(axis=0)
     impulse = np.abs(np.diff(steps, axis=0))
-    dead = np.argmax(impulse >= STARTED * impulse.max(axis=0), axis=0)
+    dead = np.argmax(impulse >= ONSET_SHARE * impulse.max(axis=0), axis=0)
     taps = []
     for j in np.flatnonzero(samples.z.any(axis=0)):
-        delays = np.sort(dead[peak[:, j] >= MATTERS * peak[:, j].max(), j])
+        delays = np.sort(dead[peak[:, j] >= MIN_RESPONSE_SHARE * peak[:, j].max(), j])
         taps += [(j, delay) for delay in delays[np.diff(delays, prepend=-LIKE_DELAYS - 1) > LIKE_DELAYS]]
     channel, delay = np.array(taps, np.int64).reshape(-1, 2).T
     return channel.copy(), delay.copy()

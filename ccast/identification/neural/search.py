@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ccast.identification.neural import noise
-from ccast.identification.neural.networks import Solution, fenced
-from ccast.identification.neural.record import Record
+from ccast.identification.neural.networks import Solution, confined
+from ccast.identification.neural.record import TrainingSet
 from ccast.identification.neural.subspace import Subspace, linear_parts
-from ccast.identification.neural.training import Simulation, train
+from ccast.identification.neural.training import NetworkSimulation, train
 from ccast.identification.replay import replay
 from ccast.identification.selection import Validation
 from ccast.regimes.ode import Ode
 from ccast.regimes.tables import Tables
 from ccast.rows import Array
 
-LONG, SHORT = 512, 16  # ticks in a piece; an unstable plant can only be simulated for a short while
+LONG_PIECE, SHORT_PIECE = 512, 16  # ticks in a piece; an unstable plant can only be simulated for a short while
 LENGTH_FACTOR = 4
 MOST_STATES = 10
 TRIAL_STEPS, FURTHER_STEPS = 25, 40
@@ -30,15 +30,15 @@ FINALISTS = 2
 STATE_PRICE, MOVE_PRICE = 0.15, 0.05  # by how much the score must fall to pay for a state, or for another change
 DELAY_PRICE = 0.1  # the same for a tick of dead time
 RUNAWAY_PRICE = 0.5  # and for an unstable mode, which a spare state can have at no cost to its score
-PROMISING = 0.1  # the most by which the best trial's score may exceed the linear regimes' for the search to go on
-HOPELESS = 1.0  # the same, for the lowest orders
-VISITED = 128  # points
+MAX_EXCESS = 0.1  # the most by which the best trial's score may exceed the linear regimes' for the search to go on
+MAX_FIRST_EXCESS = 1.0  # the same, for the lowest orders
+KEPT_POINTS = 128  # points
 
 logger = logging.getLogger("ccast.training")
 
 
 class Candidate(NamedTuple):
-    record: Record
+    record: TrainingSet
     solution: Solution
     length: int  # of its pieces
     log_errors: Array  # see `selection.Validation`
@@ -62,17 +62,17 @@ def score_of(log_errors: Array) -> float:
     return float(np.nanmean(log_errors[1:]))
 
 
-def tables_of(record: Record, solution: Solution, length: int, weight: Array, thorough: bool) -> Tables:
+def tables_of(record: TrainingSet, solution: Solution, length: int, weight: Array, thorough: bool) -> Tables:
     """The solution, fenced in and with its filter tuned, standing before the first row."""
     pieces = record.pieces(length)
-    simulation = Simulation.of(solution.parameters, pieces, solution.states[pieces.begins])
+    simulation = NetworkSimulation.of(solution.parameters, pieces, solution.states[pieces.begins])
     known = weight.any(axis=1)
     points = np.column_stack([simulation.after, record.v])[known]
-    visited = points[np.linspace(0, len(points) - 1, VISITED).astype(np.int64)]
+    visited = points[np.linspace(0, len(points) - 1, KEPT_POINTS).astype(np.int64)]
     samples = record.samples
     taps = record.channel, record.delay
     parked = np.zeros((record.regimes, 2, points.shape[1] + len(record.channel) + samples.x.shape[1]))
-    ode = Ode(*fenced(solution.parameters, points), *taps, samples.centre, samples.scale, visited, parked)
+    ode = Ode(*confined(solution.parameters, points), *taps, samples.centre, samples.scale, visited, parked)
     variance = (weight * simulation.errors**2).sum(axis=0) / np.maximum(weight.sum(axis=0), 1)
     return noise.tuned(ode, solution.speed, variance, record, thorough)
 
@@ -82,8 +82,8 @@ def ode_of(tables: Tables) -> Ode:
     return tables.ode
 
 
-class Search:
-    def __init__(self, record: Record, validation: Validation) -> None:
+class NetworkSearch:
+    def __init__(self, record: TrainingSet, validation: Validation) -> None:
         self._record = record
         self._validation = validation
         self._rng = np.random.default_rng(0)
@@ -91,14 +91,14 @@ class Search:
     def best(self, rival: float) -> Candidate | None:
         """None if short trials come nowhere near the `rival`'s score."""
         trials = self._lowest_orders()
-        if _best(trials).score > rival + HOPELESS:
+        if _best(trials).score > rival + MAX_FIRST_EXCESS:
             return None
         first = _best(trials)
         order = max(trial.order for trial in trials)
         while order < min(_best(trials).order + PATIENCE, MOST_STATES):
             order += 1
             trials.append(self._trial(first.record, order, first.length))
-        if _best(trials).score > rival + PROMISING:
+        if _best(trials).score > rival + MAX_EXCESS:
             return None
         finalists = sorted(trials, key=_priced)[:FINALISTS]
         further = [self.trained(each.record, each.solution, each.length, FURTHER_STEPS) for each in finalists]
@@ -109,7 +109,7 @@ class Search:
         choices = [self._record.delay_choices(tap) for tap in range(len(self._record.delay))]
         soonest = replace(self._record, delay=np.array([delays[0] for delays in choices]))
         order = max(soonest.x.shape[1], 2)
-        trials = [self._trial(soonest, order, length) for length in (LONG, SHORT)]
+        trials = [self._trial(soonest, order, length) for length in (LONG_PIECE, SHORT_PIECE)]
         length = _best(trials).length
         trials.append(self._trial(soonest, order + 1, length))
         for tap, delays in enumerate(choices):
@@ -143,13 +143,13 @@ class Search:
                 break
         return best
 
-    def _trial(self, record: Record, order: int, length: int) -> Candidate:
+    def _trial(self, record: TrainingSet, order: int, length: int) -> Candidate:
         states = Subspace.of(record).states[:, :order].copy()
         linear = Solution.linear(*linear_parts(states, record), states, record.regimes)
         solution = linear.widened(*FIRST_UNITS, self._rng)
         return self.trained(record, solution, length, TRIAL_STEPS)
 
-    def trained(self, record: Record, solution: Solution, length: int, steps: int) -> Candidate:
+    def trained(self, record: TrainingSet, solution: Solution, length: int, steps: int) -> Candidate:
         """Trained further on the rows that are not held back, and scored on those that are."""
         weight = record.training_weight
         solution = train(solution, record.pieces(length), weight, steps, adjoint=False)
@@ -160,14 +160,14 @@ class Search:
         solution = replace(solution, states=np.where(record.held_back[:, None], states, solution.states))
         logger.info("Trained a neural ODE with %d states and %d units", solution.states.shape[1], solution.units)
         growth = np.linalg.eigvals(ode_of(tables).drift.linear[:, :, : len(solution.speed)]).real.max()
-        return Candidate(record, solution, length, log_errors, unstable=bool(growth * LONG > 1))
+        return Candidate(record, solution, length, log_errors, unstable=bool(growth * LONG_PIECE > 1))
 
 
 def _recut(candidate: Candidate, factor: float) -> Candidate | None:
     length = int(candidate.length * factor)
     longest_run = int(candidate.record.ticks_into_run.max()) + 1
     differs = min(length, candidate.length) < longest_run
-    return candidate._replace(length=length) if length >= SHORT and differs else None
+    return candidate._replace(length=length) if length >= SHORT_PIECE and differs else None
 
 
 def _priced(candidate: Candidate) -> float:

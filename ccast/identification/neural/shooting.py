@@ -9,7 +9,7 @@ from ccast.regimes.network import STAGES, Network, Trace, differentiate, new_tra
 from ccast.rows import Array, Codes, Mask
 
 
-class Pieces(NamedTuple):
+class ShootingPieces(NamedTuple):
     """T scaled rows in K pieces."""
 
     x: Array  # (T, p) finite everywhere
@@ -29,7 +29,7 @@ class Sensitivities(NamedTuple):
 
 
 @kernel
-def simulate(drift: Network, output: Network, pieces: Pieces, initial: Array) -> tuple[Array, Array, Array]:
+def simulate(drift: Network, output: Network, pieces: ShootingPieces, initial: Array) -> tuple[Array, Array, Array]:
     """From the initial states (K, n): each row's error (T, p), and its state (T, n) before and after."""
     (rows, p), n = pieces.x.shape, initial.shape[1]
     errors = np.empty((rows, p))
@@ -53,7 +53,9 @@ def simulate(drift: Network, output: Network, pieces: Pieces, initial: Array) ->
 
 
 @kernel
-def sensitivities(drift: Network, output: Network, pieces: Pieces, initial: Array, root_weight: Array) -> Sensitivities:
+def sensitivities(
+    drift: Network, output: Network, pieces: ShootingPieces, initial: Array, root_weight: Array
+) -> Sensitivities:
     """Forward sensitivity equations for errors that are multiplied by root_weight (T, p).
 
     The weights are ordered as `Parameters.flat` orders them. The networks' boxes must be open.
@@ -131,7 +133,7 @@ def _size(network: Network) -> int:
 
 
 @part
-def _load_point(pieces: Pieces, t: int, initial: Array, point: Array) -> None:
+def _load_point(pieces: ShootingPieces, t: int, initial: Array, point: Array) -> None:
     for i in range(len(initial) if pieces.begins[t] else 0):
         point[i] = initial[i]
     for k in range(pieces.v.shape[1]):

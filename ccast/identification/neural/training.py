@@ -12,8 +12,8 @@ import torch
 from scipy.linalg import cho_factor, cho_solve
 
 from ccast.identification.neural import shooting
-from ccast.identification.neural.networks import FIRST_DAMPING, Parameters, Prior, Solution
-from ccast.identification.neural.shooting import Pieces, Sensitivities
+from ccast.identification.neural.networks import FIRST_DAMPING, Parameters, Solution, WeightPrior
+from ccast.identification.neural.shooting import Sensitivities, ShootingPieces
 from ccast.neural.regime import Perceptron, tick
 from ccast.rows import Array, Mask
 
@@ -23,10 +23,10 @@ ATTEMPTS, ADJOINT_ATTEMPTS = 20, 5  # at one step
 EASING, STIFFENING = 3, 4  # of the damping, after a step that succeeds and one that fails
 RESOLUTION = 1e-8  # errors below this variance are not worth chasing
 LONGEST_CORRELATION = 30  # readings
-PATIENCE, STALLED = 5, 2e-3  # training stops when so many steps together lower the loss by less than this share
+PATIENCE, MIN_PROGRESS = 5, 2e-3  # training stops when so many steps together lower the loss by less than this share
 
 
-class Simulation(NamedTuple):
+class NetworkSimulation(NamedTuple):
     """Weights and initial states (K, n), with what `shooting.simulate` makes of them."""
 
     parameters: Parameters
@@ -36,11 +36,11 @@ class Simulation(NamedTuple):
     after: Array
 
     @classmethod
-    def of(cls, parameters: Parameters, pieces: Pieces, initial: Array) -> "Simulation":
+    def of(cls, parameters: Parameters, pieces: ShootingPieces, initial: Array) -> "NetworkSimulation":
         return cls(parameters, initial, *shooting.simulate(*parameters, pieces, initial))
 
 
-def train(solution: Solution, pieces: Pieces, weight: Array, steps: int, adjoint: bool) -> Solution:
+def train(solution: Solution, pieces: ShootingPieces, weight: Array, steps: int, adjoint: bool) -> Solution:
     """Take up to so many steps on the rows of weight (T, p). A step that does not lower the loss is never taken.
 
     With `adjoint`, the gradient comes from `odeint_adjoint`. That is the gradient of the equation and not of its
@@ -48,10 +48,10 @@ def train(solution: Solution, pieces: Pieces, weight: Array, steps: int, adjoint
     """
     prior = solution.prior()
     damping = solution.damping
-    now = Simulation.of(solution.parameters, pieces, solution.states[pieces.begins])
+    now = NetworkSimulation.of(solution.parameters, pieces, solution.states[pieces.begins])
     gains: list[float] = []
-    while len(gains) < steps and (len(gains) < PATIENCE or sum(gains[-PATIENCE:]) > STALLED):
-        system = NormalEquations(now, pieces, weight, prior, adjoint)
+    while len(gains) < steps and (len(gains) < PATIENCE or sum(gains[-PATIENCE:]) > MIN_PROGRESS):
+        system = NetworkNormalEquations(now, pieces, weight, prior, adjoint)
         for _ in range(ADJOINT_ATTEMPTS if adjoint else ATTEMPTS):
             if after := system.attempt(damping):
                 break
@@ -67,10 +67,10 @@ def train(solution: Solution, pieces: Pieces, weight: Array, steps: int, adjoint
     return replace(solution, parameters=now.parameters, states=now.before, damping=damping)
 
 
-def posterior_draws(solution: Solution, pieces: Pieces, weight: Array, count: int) -> Array:
+def posterior_draws(solution: Solution, pieces: ShootingPieces, weight: Array, count: int) -> Array:
     """(count, P) departures of the weights, drawn from the Laplace approximation to their posterior."""
-    now = Simulation.of(solution.parameters, pieces, solution.states[pieces.begins])
-    matrix = NormalEquations(now, pieces, weight, solution.prior(), adjoint=False).reduced(LEAST_DAMPING).matrix
+    now = NetworkSimulation.of(solution.parameters, pieces, solution.states[pieces.begins])
+    matrix = NetworkNormalEquations(now, pieces, weight, solution.prior(), adjoint=False).reduced(LEAST_DAMPING).matrix
     precision, directions = np.linalg.eigh(matrix)
     least = np.linalg.eigvalsh(solution.prior().precision)[0]  # rounding can leave less
     normal = np.random.default_rng(0).standard_normal((count, len(matrix)))
@@ -86,10 +86,12 @@ class Reduced(NamedTuple):
     pull: Array  # (K·n,) the initial states' gradient, whitened
 
 
-class NormalEquations:
+class NetworkNormalEquations:
     """The Gauss-Newton equations about one simulation. The errors are weighted by their present variance."""
 
-    def __init__(self, now: Simulation, pieces: Pieces, weight: Array, prior: Prior, adjoint: bool) -> None:
+    def __init__(
+        self, now: NetworkSimulation, pieces: ShootingPieces, weight: Array, prior: WeightPrior, adjoint: bool
+    ) -> None:
         self._now = now
         self._pieces = pieces
         self._prior = prior
@@ -109,7 +111,7 @@ class NormalEquations:
         self._initial_matrix = np.add.reduceat(found.initial.mT @ found.initial, first)
         self._initial_gradient = np.add.reduceat(np.einsum("tpn,tp->tn", found.initial, root * now.errors), first)
 
-    def loss(self, simulation: Simulation) -> float:
+    def loss(self, simulation: NetworkSimulation) -> float:
         distance = simulation.parameters.flat() - self._prior.mean
         return 0.5 * float((self._precision * simulation.errors**2).sum() + distance @ self._prior.precision @ distance)
 
@@ -120,7 +122,7 @@ class NormalEquations:
         matrix = self._matrix + damping * np.diag(np.diag(self._prior.precision)) - coupling.T @ coupling
         return Reduced(matrix, whiten, coupling, (whiten @ self._initial_gradient[..., None]).ravel())
 
-    def attempt(self, damping: float) -> Simulation | None:
+    def attempt(self, damping: float) -> NetworkSimulation | None:
         """The simulation after a damped step, or None if there is no such step or it does not lower the loss."""
         try:
             matrix, whiten, coupling, pull = self.reduced(damping)
@@ -129,11 +131,11 @@ class NormalEquations:
             return None
         shift = whiten.mT @ (pull + coupling @ change).reshape(len(whiten), -1, 1)
         parameters = self._now.parameters.with_flat(self._now.parameters.flat() + change)
-        after = Simulation.of(parameters, self._pieces, self._now.initial - shift[..., 0])
+        after = NetworkSimulation.of(parameters, self._pieces, self._now.initial - shift[..., 0])
         return after if self.loss(after) < self.loss(self._now) else None
 
 
-def adjoint_gradient(now: Simulation, pieces: Pieces, found: Sensitivities, pull: Array) -> Array:
+def adjoint_gradient(now: NetworkSimulation, pieces: ShootingPieces, found: Sensitivities, pull: Array) -> Array:
     """(P,) the gradient of Σ pull·estimate over all rows, where pull (T, p) is held fixed.
 
     Given the state before a tick and the adjoint state after it, the ticks are independent. So `odeint_adjoint`

@@ -16,7 +16,7 @@ from ccast.regimes.switcher import AGE, LABEL, LEAF, Switcher
 from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes
 
-HIDDEN = 8  # regimes that may share one cell
+MAX_CELL_REGIMES = 8  # regimes that may share one cell
 CUT_PRICE = 0.05  # in the log squared error, for cuts on anything but the label
 HIDDEN_PRICE = 0.3  # more for regimes that nothing announces, since a replay knows in hindsight when they change
 
@@ -93,7 +93,7 @@ def _split_cells(
         rows = cell == node
         later = len(nodes) - 1 - k  # each later cell needs a regime too
         segmenter = Segmenter(lags, root, shape, s[rows], samples.x[rows], samples.weight[rows])
-        found = segmenter.search(hint[rows], min(HIDDEN, most - count - later))
+        found = segmenter.search(hint[rows], min(MAX_CELL_REGIMES, most - count - later))
         regime[rows] = count + found.mode
         errors[rows] = found.errors
         count += len(found.fits)

@@ -9,14 +9,14 @@ from ccast.regimes.assembly import Element, Equation
 from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes
 
-FAST = 4.0  # per tick; such a state is its channel's last value, to within 2%
-FEEDBACK = [(0, FAST), (1, FAST), (0, 0.5), (0, 0.1)]
-MORE_FEEDBACK = [(delay, FAST) for delay in range(2, 12)] + [(0, rate) for rate in (0.25, 0.05, 0.025, 0.01)]
-INPUT_RATES = (FAST, 0.5, 0.12, 0.04, 0.012)
+FAST_RATE = 4.0  # per tick; such a state is its channel's last value, to within 2%
+FEEDBACK = [(0, FAST_RATE), (1, FAST_RATE), (0, 0.5), (0, 0.1)]
+MORE_FEEDBACK = [(delay, FAST_RATE) for delay in range(2, 12)] + [(0, rate) for rate in (0.25, 0.05, 0.025, 0.01)]
+INPUT_RATES = (FAST_RATE, 0.5, 0.12, 0.04, 0.012)
 DELAYS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 28, 34, 40)
 LONGEST_DELAY = 120  # every dead time up to this is tried, and longer ones only near that of a curve
 PRICE = 12.0  # the squared t-ratio that earns a state its place
-SPARSE = 0.6  # an output measured on fewer rows than this is not fed back; the disturbance alone follows it
+MIN_MEASURED_SHARE = 0.6  # an output measured on fewer rows than this is not fed back; the disturbance alone follows it
 
 GROUP = 100  # rows that a regime needs to have a say
 STATES_PER_CHANNEL = 6  # at most, beyond those that are always kept
@@ -26,12 +26,12 @@ SHORT_LOG_DELAYS = 3  # so each input's latest values are all kept, and the prio
 
 
 def fed_back(samples: Samples) -> Codes:
-    return np.flatnonzero(samples.measured.mean(axis=0) >= SPARSE)
+    return np.flatnonzero(samples.measured.mean(axis=0) >= MIN_MEASURED_SHARE)
 
 
 def choose(samples: Samples, regime: Codes, curves: list[Equation]) -> Lags:
     """Lags for all outputs together, or for each apart if they do not all feel every channel."""
-    if samples.felt.all():
+    if samples.relevant.all():
         return samples.lags(_elements(samples, regime, [each for own in curves for each in _hints(own)]))
     chosen = [_elements_of(i, samples, regime, own) for i, own in enumerate(curves)]
     column = {element: k for k, element in enumerate(sorted(set().union(*chosen)))}
@@ -45,7 +45,7 @@ def _hints(curves: Equation) -> list[Element]:
 
 def _elements_of(i: int, samples: Samples, regime: Codes, curves: Equation) -> set[Element]:
     """The lags of output i, on the channels that it feels."""
-    channels = np.flatnonzero(samples.felt[i])
+    channels = np.flatnonzero(samples.relevant[i])
     own = samples.only(channels)
     own = replace(own, weight=own.weight * (channels[channels < samples.x.shape[1]] == i))
     hints = [(int(np.searchsorted(channels, j)), delay, rate) for j, delay, rate in _hints(curves)]
@@ -68,7 +68,7 @@ def _elements(samples: Samples, regime: Codes, hints: list[Element]) -> list[Ele
         dead = _dead_time(samples, feedback, j, np.array(sorted({*range(longest + 1), *far})), groups)
         kept += [(j, dead, rate) for rate in INPUT_RATES[:3]]
         prompt = SHORT_LOG_DELAYS if short else int(dead <= DELAYS[-1])
-        kept += [(j, delay, FAST) for delay in range(prompt) if delay != dead]
+        kept += [(j, delay, FAST_RATE) for delay in range(prompt) if delay != dead]
         early = DELAYS if dead <= LONGEST_DELAY else ()  # under feedback they would fit the controller's echo of noise
         delays = sorted(d for d in {*early, *range(dead - 3, dead + 4)} if 0 <= d <= max(longest, dead + 3))
         offered += [(j, delay, rate) for delay in delays for rate in INPUT_RATES if (j, delay, rate) not in kept]

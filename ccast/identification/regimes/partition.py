@@ -17,7 +17,7 @@ from ccast.rows import Array, Codes, Mask
 PRICE = 14.0  # log evidence that a cut must earn
 WORTH = 0.01  # and, per row of the window, so that a long log does not buy cuts that gain nothing
 LABEL_WORTH = 0.002  # less for the label, which is known ahead and cannot lead a forecast astray
-FEWEST = 12  # rows on each side of a cut
+MIN_SIDE_ROWS = 12  # rows on each side of a cut
 VISITS = 4  # a cut on anything but the label must have been crossed this often
 MOST_LABELS = 32  # only the commonest are tried
 STATE_DISCOUNT = 0.5  # an output has to be forecast before a cut on it can be, so it gains less than one step shows
@@ -91,7 +91,7 @@ def _candidates(samples: Samples, v: dict[int, Array], rows: Codes) -> list[tupl
             left = values <= distinct[k]
             if np.count_nonzero(left[1:] != left[:-1]) >= VISITS * (2 if test == AGE else 1):
                 found.append((test, (distinct[k] + distinct[k + 1]) / 2, left))
-    return [cut for cut in found if FEWEST <= np.count_nonzero(cut[2]) <= len(rows) - FEWEST]
+    return [cut for cut in found if MIN_SIDE_ROWS <= np.count_nonzero(cut[2]) <= len(rows) - MIN_SIDE_ROWS]
 
 
 def _best_cut(

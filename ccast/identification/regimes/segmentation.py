@@ -14,7 +14,7 @@ from ccast.rows import Array, Codes, Mask
 SWITCH = 15.0  # log-likelihood that a change of regime must earn
 WORTH = 0.08  # and a regime, per row of the stretch that it could shorten the errors of
 SEED = 40  # rows from which a new regime is grown
-FEWEST = 20  # rows of a regime
+MIN_REGIME_ROWS = 20  # rows of a regime
 ALTERNATIONS = 6  # of fits and paths
 DEGREES = 5  # of freedom, of the errors' Student-t distribution
 
@@ -75,7 +75,7 @@ class Segmenter:
         best = self._refine([self._fit(whole == 0)])
         if most < 2 or len(whole) < 3 * SEED:
             return best
-        common = [r for r in np.argsort(-np.bincount(hint))[:most] if np.count_nonzero(hint == r) >= FEWEST]
+        common = [r for r in np.argsort(-np.bincount(hint))[:most] if np.count_nonzero(hint == r) >= MIN_REGIME_ROWS]
         if len(common) > 1:
             best = min(best, self._refine([self._fit(hint == r) for r in common]), key=self.score)
         while len(best.fits) < most:
@@ -119,7 +119,7 @@ class Segmenter:
             before, mode = mode, viterbi(self._costs(fits), SWITCH)
             if turn and np.count_nonzero(mode != before) <= len(mode) // 500:
                 break
-            big = [k for k in range(len(fits)) if np.count_nonzero(mode == k) >= FEWEST] or [0]
+            big = [k for k in range(len(fits)) if np.count_nonzero(mode == k) >= MIN_REGIME_ROWS] or [0]
             fits = [self._fit(mode == k) for k in big]
         used, mode = np.unique(viterbi(self._costs(fits), SWITCH), return_inverse=True)
         fits = [fits[k] for k in used] if len(used) > 1 else [self._fit(mode == 0)]

@@ -8,7 +8,7 @@ from itertools import chain, islice
 import numpy as np
 import pyarrow as pa
 
-from ccast.logs.formats.header import Header, Shape, find_header
+from ccast.logs.formats.header import Header, LineShape, find_header
 from ccast.logs.formats.preamble import end_of_settings, scope_header, stated_ticks
 from ccast.logs.formats.text import HEAD, Row
 from ccast.logs.limits import check_size
@@ -231,7 +231,7 @@ def _is_plainly_data(cells: list[str], probe: int) -> bool:
     return probe == 0 or not _SUMMARY.fullmatch(cells[0].lower())
 
 
-def _is_data(shape: Shape, cells: list[str]) -> bool:
+def _is_data(shape: LineShape, cells: list[str]) -> bool:
     if not shape.fits(cells) or _SUMMARY.fullmatch(key(cells[0])):
         return False
     opening = tidy(cells[shape.numeric[0]])

@@ -10,7 +10,7 @@ from ccast.logs.formats.text import Text
 from ccast.logs.spelling import PLAIN, STAMP, count
 from ccast.logs.table import Table
 
-JUDGED = 100  # lines with digits, at the end of the head
+SAMPLE_LINES = 100  # lines with digits, at the end of the head
 MAX_LINE = 2000  # characters; nothing longer is a line of readings
 
 _NUMBER = r"[+-]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][+-]?\d+)?"
@@ -34,7 +34,7 @@ def read_capture(text: Text, notes: list[str]) -> Table | None:
     if _is_timed(head):
         notes.append("Read each line as a time and a value, under its label if it has one.")
         return from_records(text.name, _timed_records(text.lines(), notes), notes, decimal=".")
-    if _is_pairs(head[-JUDGED:]):
+    if _is_pairs(head[-SAMPLE_LINES:]):
         notes.append("Read the lines as pairs of a name and a value.")
         return from_records(text.name, _pair_records(text.lines(), notes), notes)
     return None

@@ -16,12 +16,12 @@ _UNIT = re.compile(
 _COMMENT = re.compile(r"comment|note|remark|event", re.IGNORECASE)  # a column that rows often leave off
 SAMPLE = 200  # rows that the shape is judged on
 BURST = 5  # of them in a row, since kinds of row can take turns
-MOSTLY = 0.9  # the share of the lines below the names that hold values
+MIN_VALUE_SHARE = 0.9  # the share of the lines below the names that hold values
 MAX_NAME_WORDS = 4  # of a cell in a line that is wider than the data; more is prose
 
 
 @dataclass(frozen=True)
-class Shape:
+class LineShape:
     """What a row of data looks like."""
 
     width: int
@@ -55,7 +55,7 @@ class Shape:
 
 @dataclass(frozen=True)
 class Header:
-    shape: Shape
+    shape: LineShape
     start: int  # the line of the first row of data
     names: Row | None = None
     units: Row | None = None
@@ -129,7 +129,7 @@ def _widen_to_names(rows: list[Row]) -> list[Row]:
     usual = lengths.most_common(1)[0][0]
     tops = (i for i in range(len(rows) - 1) if not valued[i] and valued[i + 1] and len(rows[i][1]) >= usual)
     top = next((i for i in tops if len(rows[i + 1][1]) <= len(rows[i][1]) and 2 * i < len(rows)), None)
-    if top is None or sum(valued[top:]) < MOSTLY * (len(rows) - top - 1):
+    if top is None or sum(valued[top:]) < MIN_VALUE_SHARE * (len(rows) - top - 1):
         return rows
     line, names = rows[top]
     if not any(len(cells) == len(names) for _, cells in rows[top + 1 :]):
@@ -150,7 +150,7 @@ def _rejoin_units(cells: list[str]) -> list[str]:
     return names
 
 
-def _shape(name: str, rows: list[Row]) -> Shape:
+def _shape(name: str, rows: list[Row]) -> LineShape:
     stride = len(rows) // SAMPLE + 1
     sample = [row for i, row in enumerate(rows) if i // BURST % stride == 0]
     valued = [cells for _, cells in sample if any(map(is_value, cells))]
@@ -162,10 +162,10 @@ def _shape(name: str, rows: list[Row]) -> Shape:
     numeric = [i for i, (values, filled) in enumerate(tallies) if values > filled / 2]
     numeric = numeric or [i for i, (values, _) in enumerate(tallies) if values]
     timed = next((i for i in numeric if sum(map(is_stamp, columns[i])) > len(columns[i]) / 2), None)
-    return Shape(width, tuple(numeric), timed)
+    return LineShape(width, tuple(numeric), timed)
 
 
-def _first_clean_row(name: str, rows: list[Row], shape: Shape) -> int:
+def _first_clean_row(name: str, rows: list[Row], shape: LineShape) -> int:
     """The first row of values with no words among them. Settings such as `Rate,10` have the names soon after them."""
     for i, (_, cells) in enumerate(rows):
         if shape.fits(cells) and shape.values(cells) and not shape.words(cells):
@@ -177,16 +177,16 @@ def _first_clean_row(name: str, rows: list[Row], shape: Shape) -> int:
     raise ValueError(f"{name}: no line holds just the numbers of a row; give the header line and the separator")
 
 
-def _names_data(shape: Shape, cells: list[str]) -> bool:
+def _names_data(shape: LineShape, cells: list[str]) -> bool:
     return shape.could_name(cells) and not shape.values(cells)
 
 
-def _describes(shape: Shape, cells: list[str]) -> bool:
+def _describes(shape: LineShape, cells: list[str]) -> bool:
     """Whether a row is text about the columns. A unit such as 1/min can pass for a value."""
     return shape.fits(cells) and not is_value(cells[shape.opening]) and 2 * shape.values(cells) <= shape.words(cells)
 
 
-def _header_of_many_lines(rows: list[Row], first: int, shape: Shape) -> Header | None:
+def _header_of_many_lines(rows: list[Row], first: int, shape: LineShape) -> Header | None:
     """Names with two or more lines about them below, such as units and kinds of average, which could not be names."""
 
     def names_all(cells: list[str]) -> bool:
@@ -208,10 +208,10 @@ def _header_of_many_lines(rows: list[Row], first: int, shape: Shape) -> Header |
     return Header(shape, block[-1][0] + 1, names, units, tuple(row for row in block if row is not names))
 
 
-def _header_above(rows: list[Row], first: int, shape: Shape) -> Header:
+def _header_above(rows: list[Row], first: int, shape: LineShape) -> Header:
     in_comments = first > 1 and all(cells[0].startswith("%") for _, cells in rows[:first])
 
-    def widened(cells: list[str]) -> Shape:
+    def widened(cells: list[str]) -> LineShape:
         return replace(shape, width=max(shape.width, len(cells)))
 
     def names_at(i: int) -> list[str] | None:
@@ -238,20 +238,20 @@ def _header_above(rows: list[Row], first: int, shape: Shape) -> Header:
     return Header(shape, rows[first][0])
 
 
-def _uncommented(cells: list[str], shape: Shape, in_comments: bool) -> list[str]:
+def _uncommented(cells: list[str], shape: LineShape, in_comments: bool) -> list[str]:
     """Names as `numpy.savetxt` and MATLAB write them, after a comment sign. A lone `%Load` is a name."""
     if cells and cells[0] in ("#", "%") and len(cells) == shape.width + 1:
         return cells[1:]
     return [cells[0].removeprefix("%" if in_comments else "# "), *cells[1:]] if cells else cells
 
 
-def _is_prose(cells: list[str], shape: Shape) -> bool:
+def _is_prose(cells: list[str], shape: LineShape) -> bool:
     """More words than columns is a title, or names that were cut at their own spaces: either would mislabel."""
     return sum(bool(cell.strip()) for cell in cells[shape.width :]) > 0 and not any(
         map(_COMMENT.search, cells[shape.width :])
     )
 
 
-def _is_units(shape: Shape, cells: list[str]) -> bool:
+def _is_units(shape: LineShape, cells: list[str]) -> bool:
     filled = [tidy(cell) for cell in cells if cell.strip()]
     return 2 * shape.values(cells) < len(filled) <= 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled)

@@ -3,7 +3,7 @@
 import math
 import re
 
-from ccast.logs.formats.header import Header, Shape
+from ccast.logs.formats.header import Header, LineShape
 from ccast.logs.formats.text import Row
 from ccast.logs.limits import MIN_STEP
 from ccast.logs.spelling import PLAIN, is_value, key, mentions_time, words
@@ -55,7 +55,7 @@ def scope_header(head: list[Row]) -> Header | None:
     unit = named_unit(period) if counts_in_unit else None
     names = [name for label in labels[1::2] for name in (f"{label} time", label)] if paired else ["time", *labels[1:]]
     units = [unit or "", ""] * (len(names) // 2 if paired else 1)
-    shape = Shape(len(names), tuple(range(len(names))))
+    shape = LineShape(len(names), tuple(range(len(names))))
     return Header(shape, head[start][0], (name_line, names), (period_line, units))
 
 

@@ -9,7 +9,7 @@ from ccast.logs.formats.text import ARROW, Row, Text
 from ccast.logs.timing.zones import ZONE_HOURS
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-JUDGED = 100  # lines with digits, at the end of the head
+SAMPLE_LINES = 100  # lines with digits, at the end of the head
 ROW_ENDS = ";,|"  # marks that some writers put after the last cell, whatever separates the cells
 
 _ZONE_NAMES = "|".join(ZONE_HOURS)
@@ -43,7 +43,7 @@ def text_rows(text: Text, separator: str) -> Iterator[Row]:
 
 
 def _judged(head: list[str]) -> list[str]:
-    return [line for line in head if re.search(r"\d", line) and not line.startswith("#")][-JUDGED:]
+    return [line for line in head if re.search(r"\d", line) and not line.startswith("#")][-SAMPLE_LINES:]
 
 
 def _without_end(cells: list[str]) -> list[str]:

@@ -15,12 +15,12 @@ from ccast.logs.timing.pace import JITTER, is_newest_first, usual_step
 from ccast.logs.timing.ticks import MAX_DISORDER, MAX_GAP, SNAP, Ticks, place, spread_coarse_stamps
 from ccast.rows import Array, Codes
 
-MOST = 0.8  # the share of an input's readings that settles how it was logged
-CROWDED = 0.25  # the share of a column's readings between the rows of another that shows a clock of its own
+MAJORITY_SHARE = 0.8  # the share of an input's readings that settles how it was logged
+MIN_BETWEEN_SHARE = 0.25  # the share of a column's readings between the rows of another that shows a clock of its own
 
 
 @dataclass(frozen=True)
-class Rows:
+class AlignedRows:
     """The chosen columns side by side, with NaN where a row has no reading."""
 
     x: Array  # (N, p)
@@ -56,7 +56,7 @@ class _Placed(NamedTuple):
     times: Array  # NaN for the value with which a run opens
 
 
-def are_apart(rows: Rows) -> bool:
+def are_apart(rows: AlignedRows) -> bool:
     """Whether some column of a table is filled on rows between those of the fullest, and so at other moments."""
     if rows.times is None:
         return False
@@ -68,12 +68,12 @@ def are_apart(rows: Rows) -> bool:
     after = np.searchsorted(beats, strays).clip(1, len(beats) - 1)
     distance = np.minimum(np.abs(strays - beats[after - 1]), np.abs(strays - beats[after]))
     between = distance < (1 - JITTER) * np.median(np.diff(beats))
-    return bool((filled[~fullest][between].sum(axis=0) > CROWDED * filled.sum(axis=0)).any())
+    return bool((filled[~fullest][between].sum(axis=0) > MIN_BETWEEN_SHARE * filled.sum(axis=0)).any())
 
 
 def align(
-    name: str, rows: Rows, input_names: tuple[str, ...], dt: float | None, notes: list[str]
-) -> tuple[Rows, Ticks]:
+    name: str, rows: AlignedRows, input_names: tuple[str, ...], dt: float | None, notes: list[str]
+) -> tuple[AlignedRows, Ticks]:
     """A row for each tick, and the ticks, each with its row."""
     assert rows.times is not None
     leading = int((~np.isnan(rows.x)).sum(axis=0).argmax())
@@ -86,7 +86,7 @@ def align(
     ticks = place(name, lead.times, np.diff(lead.segment, prepend=-1) != 0, dt, notes)
     grid = _Grid(ticks, lead)
     x = [ticks.last(lead.values[ticks.rows]) if each is outputs[leading] else grid.last(each) for each in outputs]
-    aligned = Rows(
+    aligned = AlignedRows(
         x=np.column_stack(x),
         u=np.reshape([grid.mean(each) for each in inputs], (-1, len(ticks))).T,
         sig=np.reshape([grid.midway(each) for each in signals], (-1, len(ticks))).T,
@@ -209,10 +209,10 @@ class _Grid:
         if read.sum() < 2:
             return bool(np.isin(placed.times, self.lead.times).any())
         scans = placed.position[read] / self.scan
-        if np.mean(np.abs(scans - scans.round()) < JITTER) < MOST:
+        if np.mean(np.abs(scans - scans.round()) < JITTER) < MAJORITY_SHARE:
             return False
         polled = np.median(np.diff(scans.round())) == 1
-        return bool(polled or np.isin(placed.times[read], self.lead.times).mean() > MOST)
+        return bool(polled or np.isin(placed.times[read], self.lead.times).mean() > MAJORITY_SHARE)
 
     def _place(self, readings: _Readings) -> _Placed:
         runs = zip(self.runs, self.segments, strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from ccast.logs.cells import Cells, distinct
-from ccast.logs.options import Reading
+from ccast.logs.options import ReadOptions
 from ccast.logs.spelling import SWITCHES, is_absent, is_value, key, words
 from ccast.logs.table import Column, Table, is_quality
 from ccast.logs.timing.clock import Clocks
@@ -32,7 +32,7 @@ _ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|log|lvm|jsonl?|ndjson|xlsx|parquet|m
 class Channel:
     """The readings of one quantity in one table."""
 
-    origin: "Origin"
+    origin: "ChannelSource"
     number: int  # the column that holds them
     name: str
     rows: Codes | None = None  # None for all
@@ -68,10 +68,10 @@ def is_value_name(name: str) -> bool:
     return bool(_VALUE_NAME.fullmatch(words(name)))
 
 
-class Origin:
+class ChannelSource:
     """One table, as a place in which to look for the `wanted` names."""
 
-    def __init__(self, table: Table, wanted: Sequence[Column], reading: Reading) -> None:
+    def __init__(self, table: Table, wanted: Sequence[Column], reading: ReadOptions) -> None:
         self.table = table
         self.reading = reading
         self.taken = [table.find(column) for column in wanted if self._is_column(column)]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ccast.logs.spelling import WARNING, say
 from ccast.logs.table import Column, Table
-from ccast.logs.tags.channels import Channel, Origin, is_value_name
+from ccast.logs.tags.channels import Channel, ChannelSource, is_value_name
 from ccast.logs.tags.joining import Series, join
 from ccast.logs.tags.stacked import refuse_stacked
 from ccast.logs.timing.stamps import Clock
@@ -43,7 +43,7 @@ class Recording:
 
 
 def find_recordings(
-    origins: list[Origin], roles: Sequence[Column], tested: Sequence[Column], signals: int, notes: list[str]
+    origins: list[ChannelSource], roles: Sequence[Column], tested: Sequence[Column], signals: int, notes: list[str]
 ) -> list[Recording]:
     """The last `signals` of the `roles` are the signal. The `tested` names follow them, and may have a role too."""
     wanted = [*roles, *tested]
@@ -158,7 +158,7 @@ def _run_labels(table: Table, run: Column) -> np.ndarray:
     return pd.Series(table.labels(run)).ffill().bfill().fillna("").to_numpy()
 
 
-def _run_starts(origin: Origin) -> np.ndarray:
+def _run_starts(origin: ChannelSource) -> np.ndarray:
     table = origin.table
     fresh = np.zeros(len(table), bool)
     fresh[[0, *np.searchsorted(table._lines, table._restarts)]] = True

@@ -8,8 +8,8 @@ import pandas as pd
 from ccast.logs.tags.channels import Channel, Labels, is_value_name
 from ccast.rows import Array, Codes
 
-SHARED = 0.4  # the share of rows with the time of the row before; two tags in one scan give a half
-DIFFER = 0.9  # the share of those rows that have another label too
+MIN_SAME_TIME_SHARE = 0.4  # the share of rows with the time of the row before; two tags in one scan give a half
+MIN_NEW_LABEL_SHARE = 0.9  # the share of those rows that have another label too
 TAKE_TURNS = 0.3  # the share of rows on which the label changes; a mode changes far less often
 YEAR = 3.2e7  # seconds; a clock that starts below this is a stopwatch, and labels beside it mark runs
 
@@ -31,7 +31,7 @@ def _share_times(codes: Codes, times: Array | None) -> bool:
     if times is None:
         return False
     shared = np.diff(times) == 0
-    return bool(shared.mean() >= SHARED and (np.diff(codes)[shared] != 0).mean() > DIFFER)
+    return bool(shared.mean() >= MIN_SAME_TIME_SHARE and (np.diff(codes)[shared] != 0).mean() > MIN_NEW_LABEL_SHARE)
 
 
 def _run_side_by_side(labels: Labels, codes: Codes, times: Array | None, holds_values: bool) -> bool:

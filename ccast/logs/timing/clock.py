@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccast.logs.options import Reading
+from ccast.logs.options import ReadOptions
 from ccast.logs.spelling import DATE, TIME_OF_DAY, key, mentions_time, without_unit, words
 from ccast.logs.table import Table
 from ccast.logs.timing import stamps
@@ -19,8 +19,8 @@ from ccast.rows import Array
 
 FAR_MORE = 10  # times as many steps forward; beside such a clock, another marks only the start of something
 CLEARLY_MORE = 1.05  # times as many; fewer are only rows that share a stamp
-AGREE = 0.2  # two clocks whose paces differ by less than this share count the same time
-MOVING = 0.8  # the share of its steps in which a clock goes its way
+PACE_TOLERANCE = 0.2  # two clocks whose paces differ by less than this share count the same time
+MIN_ADVANCE_SHARE = 0.8  # the share of its steps in which a clock goes its way
 ZONE = HOUR / 4  # time zones differ by multiples of this
 
 _ANY_UNIT = "|".join(UNIT_WORDS.values())
@@ -68,14 +68,14 @@ class _Candidate:
         ours, theirs = np.diff(self.times), np.diff(other.times)
         both = ours * theirs > 0
         spans = self.steps.clip(0).sum(), other.steps.clip(0).sum()
-        by_row = both.any() and abs(np.median(ours[both] / theirs[both]) - 1) < AGREE
-        return bool(by_row or abs(spans[0] - spans[1]) < AGREE * spans[1])
+        by_row = both.any() and abs(np.median(ours[both] / theirs[both]) - 1) < PACE_TOLERANCE
+        return bool(by_row or abs(spans[0] - spans[1]) < PACE_TOLERANCE * spans[1])
 
 
 class Clocks:
     """The time columns of one table. `taken` are the columns that have another role."""
 
-    def __init__(self, table: Table, taken: Collection[int], reading: Reading) -> None:
+    def __init__(self, table: Table, taken: Collection[int], reading: ReadOptions) -> None:
         self._table = table
         self._quiet = replace(table, notes=[])
         self._free = [number for number in range(1, len(table.names) + 1) if number not in taken]
@@ -193,7 +193,7 @@ class Clocks:
         if without_unit(self._table.names[number - 1]).rpartition(".")[2] == "T":
             even = np.mean(np.isclose(steps, steps[0])) > 0.9  # a temperature, unless it rises like a clock
             return bool(steps[0] > 0 and even and len(steps) + 1 > 0.9 * len(values))
-        return bool(max(np.mean(steps > 0), np.mean(steps < 0)) > MOVING)
+        return bool(max(np.mean(steps > 0), np.mean(steps < 0)) > MIN_ADVANCE_SHARE)
 
     @cached_property
     def _evenly_spaced(self) -> bool:
@@ -221,7 +221,7 @@ class Clocks:
         offsets = (ours.times - theirs.times + ZONE / 2) % ZONE - ZONE / 2
         if not same_name and np.abs(offsets).max() < 1e-3:
             return False
-        return ours.backs <= theirs.backs and ours.advances >= min(MOVING * len(ours.steps), theirs.advances)
+        return ours.backs <= theirs.backs and ours.advances >= min(MIN_ADVANCE_SHARE * len(ours.steps), theirs.advances)
 
     def _parsed(self, number: int) -> tuple[Clock, list[str]]:
         if number not in self._read:
@@ -255,4 +255,4 @@ class Clocks:
 
 def _runs(candidate: _Candidate) -> bool:
     """Whether it is good enough to stand in for an earlier column that could not be read."""
-    return not candidate.backs and candidate.advances > MOVING * (len(candidate.times) - 1)
+    return not candidate.backs and candidate.advances > MIN_ADVANCE_SHARE * (len(candidate.times) - 1)

@@ -7,11 +7,11 @@ import numpy as np
 from ccast.rows import Array
 
 JITTER = 0.35  # of a step; rows this close to their ticks count as on them
-SAME = 0.005  # steps that differ by no more than this share are one interval
-REGULAR = 0.9  # the share of the steps that are whole intervals in a regular log
-EXACT = 0.5  # the share of the time in steps of just one interval, where a timer wrote the rows
+STEP_TOLERANCE = 0.005  # steps that differ by no more than this share are one interval
+MIN_WHOLE_SHARE = 0.9  # the share of the steps that are whole intervals in a regular log
+MIN_TIMER_SHARE = 0.5  # the share of the time in steps of just one interval, where a timer wrote the rows
 MAJORITY = 0.55  # an interval with this share of the steps is the usual one; rows with an event each give 0.5
-COMMON = 0.25  # the share of the steps that makes an interval common
+MIN_INTERVAL_SHARE = 0.25  # the share of the steps that makes an interval common
 EVENT = 0.2  # of an interval; a common step that is shorter leads to an event, and a longer one is an interval itself
 MAX_LOST = 0.02  # the share of the time that counting steps may lose or add
 MAX_COUNTED = 5  # intervals; how many a longer gap spans is too uncertain to count
@@ -50,9 +50,11 @@ def usual_step(steps: Array) -> float:
     forward = np.sort(steps[steps > 0])
     median = float(np.median(forward))
     sample = forward[:: len(forward) // 1000 + 1]
-    alike = np.searchsorted(forward, sample * (1 + SAME), "right") - np.searchsorted(forward, sample * (1 - SAME))
-    common = sample[alike >= max(COMMON * len(forward), 3)]
-    if not len(common) or common[-1] <= median * (1 + SAME) or alike.max() > MAJORITY * len(forward):
+    alike = np.searchsorted(forward, sample * (1 + STEP_TOLERANCE), "right") - np.searchsorted(
+        forward, sample * (1 - STEP_TOLERANCE)
+    )
+    common = sample[alike >= max(MIN_INTERVAL_SHARE * len(forward), 3)]
+    if not len(common) or common[-1] <= median * (1 + STEP_TOLERANCE) or alike.max() > MAJORITY * len(forward):
         return median
     longest = float(common[-1])
     return median if ((common > EVENT * longest) & (common < (1 - EVENT) * longest)).any() else longest
@@ -66,13 +68,13 @@ def find_pace(steps: Array, usual: float) -> Pace:
     """
     sizes = steps / usual
     counted = sizes < MAX_COUNTED
-    slack = SAME + _resolution(steps, usual) / usual
+    slack = STEP_TOLERANCE + _resolution(steps, usual) / usual
     coarse = _has_lone_halves(sizes)
-    exact = not coarse and bool(sizes[np.abs(sizes - 1) <= slack].sum() > EXACT * sizes[counted].sum())
+    exact = not coarse and bool(sizes[np.abs(sizes - 1) <= slack].sum() > MIN_TIMER_SHARE * sizes[counted].sum())
     whole = np.abs(sizes - np.maximum(sizes.round(), 1)) < JITTER
     counts = _count_pieces(sizes) if exact else np.maximum(sizes.round(), coarse * (sizes > 0))
     adds_up = exact and abs(counts[counted].sum() / sizes[counted].sum() - 1) < MAX_LOST
-    if not (adds_up or whole.sum() > REGULAR * (sizes >= JITTER).sum()):
+    if not (adds_up or whole.sum() > MIN_WHOLE_SHARE * (sizes >= JITTER).sum()):
         return Pace(usual, regular=False, exact=False)
     shortest_uncut = JITTER if coarse else 0.5
     if exact and _is_round(usual):
@@ -80,7 +82,11 @@ def find_pace(steps: Array, usual: float) -> Pace:
     cut = sizes < shortest_uncut
     undisturbed = counted & ~cut & ~np.roll(cut, 1) & ~np.roll(cut, -1)
     step = steps[counted].sum() / counts[counted].sum() if counts[counted].any() else usual
-    if abs(step / usual - 1) > SAME and undisturbed.sum() > EVENT * counted.sum() and counts[undisturbed].any():
+    if (
+        abs(step / usual - 1) > STEP_TOLERANCE
+        and undisturbed.sum() > EVENT * counted.sum()
+        and counts[undisturbed].any()
+    ):
         step = steps[undisturbed].sum() / counts[undisturbed].sum()
     return Pace(float(step), regular=True, exact=exact)
 
@@ -88,7 +94,11 @@ def find_pace(steps: Array, usual: float) -> Pace:
 def _has_lone_halves(sizes: Array) -> bool:
     """A clock that counts in half intervals shows some intervals as one half. An event would leave two."""
     piece = (sizes > 0) & (sizes < 1 - JITTER)
-    return bool(piece.any() and np.allclose(sizes[piece], 0.5, atol=0.05) and np.roll(piece, 1)[piece].mean() < COMMON)
+    return bool(
+        piece.any()
+        and np.allclose(sizes[piece], 0.5, atol=0.05)
+        and np.roll(piece, 1)[piece].mean() < MIN_INTERVAL_SHARE
+    )
 
 
 def _resolution(steps: Array, usual: float) -> float:
@@ -98,12 +108,14 @@ def _resolution(steps: Array, usual: float) -> float:
 
 def _is_round(step: float) -> bool:
     """Whether someone would set a timer to it."""
-    return any(abs(float(f"{value:.1g}") / value - 1) <= SAME for value in (step, 2 * step, step / 60, step / 30))
+    return any(
+        abs(float(f"{value:.1g}") / value - 1) <= STEP_TOLERANCE for value in (step, 2 * step, step / 60, step / 30)
+    )
 
 
 def rounded(step: float) -> float:
     """The roundest number of seconds within half a percent."""
     minutes = 60.0 * round(step / 60)
-    if abs(minutes - step) < SAME * step and abs(minutes - step) <= abs(float(f"{step:.2g}") - step):
+    if abs(minutes - step) < STEP_TOLERANCE * step and abs(minutes - step) <= abs(float(f"{step:.2g}") - step):
         return minutes
-    return next(near for digits in (1, 2, 3) if abs((near := float(f"{step:.{digits}g}")) / step - 1) <= SAME)
+    return next(near for digits in (1, 2, 3) if abs((near := float(f"{step:.{digits}g}")) / step - 1) <= STEP_TOLERANCE)

@@ -14,7 +14,7 @@ from ccast.rows import Array
 ZONES = ("Europe/London", "Europe/Berlin", "Europe/Helsinki", "America/New_York", "Australia/Sydney")  # one per rule
 NIGHT = (23, 0, 1, 2, 3)  # the hours in which clocks are changed
 MAX_STEP = 3  # usual steps; the change must explain a jump to within this
-LAST = 2.0**33  # seconds since 1970; later dates are not looked up
+LAST_DATE = 2.0**33  # seconds since 1970; later dates are not looked up
 
 
 def undo_summer_time(series: Sequence[Array], notes: list[str]) -> list[Array]:
@@ -52,7 +52,7 @@ def _moment(seconds: float) -> datetime.datetime:
 
 
 def _is_night(hours: Array) -> np.ndarray:
-    return np.isin(hours % DAY // HOUR, NIGHT) & (hours > 0) & (hours < LAST)
+    return np.isin(hours % DAY // HOUR, NIGHT) & (hours > 0) & (hours < LAST_DATE)
 
 
 def _changes(hour: float, sign: int) -> bool:

@@ -12,7 +12,7 @@ from ccast.logs.cells import distinct
 from ccast.logs.spelling import OFFSET, ZONE_NAME
 from ccast.rows import Array
 
-JUDGED = 200  # cells at the top, in which a zone is looked for
+SAMPLE_CELLS = 200  # cells at the top, in which a zone is looked for
 ZONE_HOURS = {
     "Z": 0,
     "UTC": 0,
@@ -68,7 +68,7 @@ class Zones:
 
 def split_zones(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Zones | None]:
     """The cells without their zones, and the zones, or None if there are none or one has a name that is not known."""
-    if not pc.any(pc.match_substring_regex(text[:JUDGED], _ZONED)).as_py():
+    if not pc.any(pc.match_substring_regex(text[:SAMPLE_CELLS], _ZONED)).as_py():
         return text, None
     bare = pc.replace_substring_regex(text, _ZONED, r"\1\3")
     spellings, which = distinct(pc.struct_field(pc.extract_regex(text, _ZONED), "zone").fill_null(""))

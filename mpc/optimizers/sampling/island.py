@@ -14,7 +14,7 @@ from mpc.optimizers.sampling.expansion import expand, superpose
 from mpc.optimizers.sampling.particles import FOUNDERS, breed, draw_shapes, set_founders
 from mpc.optimizers.sampling.population import Population, Scratch
 from mpc.optimizers.sampling.pricing import add_parameter_variance, price_inputs, price_outputs, rounding_error
-from mpc.optimizers.sampling.resampling import BEST, ELITES, MEAN, select
+from mpc.optimizers.sampling.resampling import BEST_PARENT, ELITES, MEAN_PARENT, select
 from mpc.planning.records import Records
 from mpc.planning.task import Task
 
@@ -94,7 +94,9 @@ def evolve(share: Share, tick: int, centring: Array, score: Callable[..., None],
         if population.average:  # let the mean through the limits
             breed(parents, 0, ELITES, ELITES, shapes, population.ladder, key, task.variables, particles)
         for a in range(len(shapes)):
-            population.best_z[island, a] = particles.z[m + a, MEAN] if population.average else parents.z[BEST, a]
+            population.best_z[island, a] = (
+                particles.z[m + a, MEAN_PARENT] if population.average else parents.z[BEST_PARENT, a]
+            )
 
 
 @part

@@ -17,7 +17,7 @@ from ccast.rows import Array, Codes
 from mpc.planning.records import Records
 
 SHAPES = 2 * LANES
-CURVED = LANES * 3 // 4  # the perturbations in each block that follow the cost's curvature
+CURVATURE_LANES = LANES * 3 // 4  # the perturbations in each block that follow the cost's curvature
 FOUNDERS = 3
 KEPT_SPREAD = 0.02  # at most, for the offspring of a particle that went on unchanged
 
@@ -56,7 +56,7 @@ def draw_shapes(root: Array, m: int, pool: Single, key: int, shapes: Single) -> 
     """
     n = len(root)
     knots = n // m
-    plain = LANES - CURVED
+    plain = LANES - CURVATURE_LANES
     for first in range(0, SHAPES, LANES):
         seed = (key * SHAPES + first) * 2 * n
         energy = np.float32(0)
@@ -66,13 +66,13 @@ def draw_shapes(root: Array, m: int, pool: Single, key: int, shapes: Single) -> 
                 rest = rest - root[b, a] * load(shapes, b * SHAPES + first)
             store(shapes, a * SHAPES + first, rest * (1 / root[a, a]))
             row = shapes[a, first:]
-            for s in range(CURVED):
+            for s in range(CURVATURE_LANES):
                 energy += row[s] * row[s]
-        unit = math.sqrt(n * CURVED / energy)
+        unit = math.sqrt(n * CURVATURE_LANES / energy)
         for a in range(n):
             store(shapes, a * SHAPES + first, unit * load(shapes, a * SHAPES + first))
             noise = pool[_pick(seed + n + a % m, len(pool) - LANES) :]
-            row = shapes[a, first + CURVED :]
+            row = shapes[a, first + CURVATURE_LANES :]
             for s in range(plain):
                 row[s] = noise[s] + (noise[plain + s] if a // m * plain > s * knots else np.float32(0))
 

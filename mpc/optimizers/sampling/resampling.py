@@ -10,9 +10,9 @@ from ccast.rollouts.rollouts import Single
 from ccast.rows import Codes
 from mpc.optimizers.sampling.particles import Parents, Particles
 
-BEST, MEAN = 0, 1  # the parents that are the cheapest particle and the weighted mean
+BEST_PARENT, MEAN_PARENT = 0, 1  # the parents that are the cheapest particle and the weighted mean
 ELITES = 2  # those two go on unchanged
-HUGE = np.float32(1e30)  # the cost of a particle that has no finite one
+FAILURE_COST = np.float32(1e30)  # the cost of a particle that has no finite one
 ELITE_SHARE, FEWEST_ELITE = 1 / 32, 3  # about so many of a round lie within ELITE_GAP of its best
 ELITE_GAP = 3  # temperatures
 CUT_OFF = 4  # temperatures above the best; a weight beyond it is under 2%, and is taken as 0
@@ -45,21 +45,25 @@ def select(
     count, total = weigh(costs, size, costs[best], survivors, weights)
     _average(particles, survivors[:count], weights, total, parents)
     for a in range(n):
-        parents.z[BEST, a] = particles.z[a + m, best]
-    parents.spread[BEST] = parents.spread[MEAN]
+        parents.z[BEST_PARENT, a] = particles.z[a + m, best]
+    parents.spread[BEST_PARENT] = parents.spread[MEAN_PARENT]
     used, given = resample(particles, survivors[:count], weights, total, 0 if average else offspring, parents)
-    parents.offspring[BEST] = 0
-    parents.offspring[MEAN] = offspring - given
+    parents.offspring[BEST_PARENT] = 0
+    parents.offspring[MEAN_PARENT] = offspring - given
     return float(costs[best]), used
 
 
 @part
 def _make_finite(costs: Single, size: int) -> None:
-    """NaN, and the spare lanes of the last block, become HUGE."""
+    """NaN, and the spare lanes of the last block, become FAILURE_COST."""
     for s in range(size, size + -size % LANES):
-        costs[s] = HUGE
+        costs[s] = FAILURE_COST
     for s in range(0, size, LANES):
-        store(costs, s, where(above(HUGE, load(costs, s)), clip(load(costs, s), -HUGE, HUGE), HUGE))
+        store(
+            costs,
+            s,
+            where(above(FAILURE_COST, load(costs, s)), clip(load(costs, s), -FAILURE_COST, FAILURE_COST), FAILURE_COST),
+        )
 
 
 @part
@@ -111,13 +115,13 @@ def weigh(costs: Single, size: int, lowest: float, survivors: Codes, weights: Si
 @part
 def _average(particles: Particles, survivors: Codes, weights: Single, total: float, parents: Parents) -> None:
     """The weighted mean, taken before the limits: a mean of clipped values never reaches a bound."""
-    parents.z[MEAN] = 0
-    parents.spread[MEAN] = 0
+    parents.z[MEAN_PARENT] = 0
+    parents.spread[MEAN_PARENT] = 0
     for k, s in enumerate(survivors):
         share = weights[k] / total
         for a in range(parents.z.shape[1]):
-            parents.z[MEAN, a] += share * particles.drawn[a, s]
-        parents.spread[MEAN] += share * abs(particles.spread[s])
+            parents.z[MEAN_PARENT, a] += share * particles.drawn[a, s]
+        parents.spread[MEAN_PARENT] += share * abs(particles.spread[s])
 
 
 @lean

@@ -18,7 +18,7 @@ from mpc.optimizers.sampling.expansion import expand, superpose
 from mpc.optimizers.sampling.island import Share, TaskArrays, evolve, evolve_rolled_out, evolve_superposed
 from mpc.optimizers.sampling.population import Population, Scratch
 from mpc.optimizers.sampling.pricing import add_parameter_variance, price_inputs, price_outputs
-from mpc.optimizers.sampling.resampling import HUGE
+from mpc.optimizers.sampling.resampling import FAILURE_COST
 from mpc.optimizers.sampling.threads import available_cores, side_by_side
 from mpc.optimizers.sampling.user_cost import Cost, better_guide, check_cost, sloped
 from mpc.optimizers.unconstrained import unconstrained_optimum
@@ -118,7 +118,7 @@ class Sampling:
                 guide[:] = better_guide(self._cost, task, self._qp, guide)
         side_by_side(self._jobs, task, linear_in_plan(task.model))
         best = population.best_cost.argmin()
-        if not population.best_cost.item(best) < float(HUGE):
+        if not population.best_cost.item(best) < float(FAILURE_COST):
             raise FloatingPointError("no rollout has a finite cost")
         return population.best_z[best]
 

@@ -10,13 +10,13 @@ import numpy as np
 from ccast.rows import Array
 from mpc.optimizers.qp import QP
 from mpc.optimizers.sampling.sequences import Rule, every_sequence, repair, rounded
-from mpc.planning.binding import TOUCHING
+from mpc.planning.binding import LIMIT_TOLERANCE
 from mpc.planning.task import Task
 
 GENERATION = 128  # plans; a sequence improves by one edit in each, so many small ones go further than a few large
 PARENTS = 8
-EXHAUSTIVE = 4096  # if there are no more sequences than this, every one is tried
-SHIFTED = 0.6  # the share of edits that move a stretch in time; the rest set it to one level
+MAX_SEQUENCES = 4096  # if there are no more sequences than this, every one is tried
+SHIFT_SHARE = 0.6  # the share of edits that move a stretch in time; the rest set it to one level
 LONGEST_SHIFT = 0.1  # of the horizon
 NUDGES = (0.003, 0.3)  # of its range: the sizes of an edit to a continuous input
 SHARES = np.array([1.0, 0.5, 0.2])  # of a quadratic program's step, since a curved model may not bear the whole
@@ -107,10 +107,10 @@ class _Pool:
         """(·, H, stepped inputs), or None if there are too many."""
         each = []
         for j in self._stepped:
-            if (sequences := every_sequence(self._rules[j], self._task.rows, EXHAUSTIVE)) is None:
+            if (sequences := every_sequence(self._rules[j], self._task.rows, MAX_SEQUENCES)) is None:
                 return None
             each.append(sequences)
-        if not each or math.prod(map(len, each)) > EXHAUSTIVE:
+        if not each or math.prod(map(len, each)) > MAX_SEQUENCES:
             return None
         return np.array(list(itertools.product(*each))).swapaxes(1, 2)
 
@@ -122,7 +122,7 @@ class _Pool:
         inside = (first <= ticks) & (ticks < first + _log_uniform(rng, 1, 2 * horizon, size).astype(int))
         shift = _log_uniform(rng, 1, LONGEST_SHIFT * horizon + 2, size).astype(int) * rng.choice([-1, 1], (size, 1))
         source = np.clip(ticks - shift, np.maximum(first - 1, 0), horizon - 1)
-        shifted = rng.random((size, 1)) < SHIFTED
+        shifted = rng.random((size, 1)) < SHIFT_SHARE
         odds = np.array([1.0 if rule.levels else 1 / m for rule in self._rules])
         chosen = rng.choice(m, (size, 1), p=odds / odds.sum())
         plans = parents.copy()
@@ -139,7 +139,7 @@ class _Pool:
         """How the continuous inputs would best answer a change in the stepped ones, if they had no limits."""
         task, rows = self._task, self._task.predictions
         x = rows["free"] + task.gain @ relaxed.ravel()
-        riding = (x < rows["floor"] + TOUCHING) | (x > rows["ceiling"] - TOUCHING)
+        riding = (x < rows["floor"] + LIMIT_TOLERANCE) | (x > rows["ceiling"] - LIMIT_TOLERANCE)
         hessian = task.hessian + task.gain.T @ ((riding * rows["limit_weight"])[:, None] * task.gain)
         index = np.arange(relaxed.size).reshape(relaxed.shape)
         free, stepped = index[:, self._continuous].ravel(), index[:, self._stepped].ravel()

@@ -17,7 +17,7 @@ from sim.live.tags import Tag
 ILLEGAL_FUNCTION = 1
 EXCEPTIONS = {1: "illegal function", 2: "illegal data address", 3: "illegal data value", 4: "device failure"}
 UNAVAILABLE = {6: "device busy", 10: "no gateway path", 11: "no answer behind the gateway"}  # these may pass
-PLAUSIBLE = (1e-20, 1e20)  # a float of another size is the mark of words in the wrong order, or of an integer
+FLOAT_RANGE = (1e-20, 1e20)  # a float of another size is the mark of words in the wrong order, or of an integer
 
 
 class ModbusLink:
@@ -65,7 +65,7 @@ class ModbusLink:
                 f"{tag} is not on {self._address}, unit {self._settings.unit} ({sample.fault}); "
                 "check live.modbus.unit, and that addresses count from 0"
             )
-        if 0 < abs(sample.value) < PLAUSIBLE[0] or abs(sample.value) > PLAUSIBLE[1]:
+        if 0 < abs(sample.value) < FLOAT_RANGE[0] or abs(sample.value) > FLOAT_RANGE[1]:
             raise ValueError(f"{tag} reads {sample.value:.3g} as a {tag.type}; check its type and word_order")
         return tag
 

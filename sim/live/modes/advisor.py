@@ -18,7 +18,7 @@ from sim.live.records.folder import Folder
 from sim.live.records.journal import UNLEARNED, Entry
 from sim.scenarios.scenario import Scenario
 
-BRIEFLY = 3  # ticks; after following for longer, the supervisor has been judging a loop that is not its own
+MAX_FOLLOWING_TICKS = 3  # ticks; after following for longer, the supervisor has been judging a loop that is not its own
 MANUAL_REACH = 0.9 * OVERTRAVEL  # of the range; MPC refuses an input in manual that is further outside its limits
 DEADLINE = 0.5  # of a tick; the rest is for the link and the journal
 UNSOUND = ("mistrusted", "nonfinite")  # the statuses of a model that is not to replace the last checkpoint
@@ -66,7 +66,7 @@ class Advisor:
             self.close()
             self._restart_model()
             self._renew(reading)
-        elif leads and self._followed > BRIEFLY:
+        elif leads and self._followed > MAX_FOLLOWING_TICKS:
             self._ask(self._controller, reading)  # a new controller would not learn from the tick that has just ended
             self._renew(reading)
         action = self._ask(self._controller, reading)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccast.rows import Array, Mask
 from sim.live.tags import Channels
-from sim.logs.verdict import CLEAR
+from sim.logs.verdict import MIN_T_RATIO
 from sim.scenarios.scenario import Scenario
 
 STANDSTILLS = 4  # of its longest so far, that a reading may stand still beyond the longest step
@@ -61,4 +61,4 @@ def _moves(readings: Array) -> bool:
         return False
     deviations = readings - readings.mean()
     correlation = deviations[1:] @ deviations[:-1] / (deviations @ deviations)
-    return bool(correlation > CLEAR / math.sqrt(len(readings)))
+    return bool(correlation > MIN_T_RATIO / math.sqrt(len(readings)))

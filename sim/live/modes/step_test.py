@@ -22,8 +22,8 @@ from sim.scenarios.scenario import Scenario
 FIRST_VERDICT = 200  # ticks of steps; a shorter log leaves too few rows to hold back
 NEXT_VERDICT = 1.5  # times the log's length at the last one
 RESPONSES = 4  # a log shorter than so many response times gives only rough steady gains
-CRAMPED = 0.1  # of commissioning.size; smaller steps mean that the outputs near their limits with no help from them
-UNEXPLAINED = 0.05  # of each output's variance, that a model may miss if its test is to end early
+MIN_STEP_SHARE = 0.1  # of commissioning.size; with smaller steps, the outputs near their limits by themselves
+MAX_RESIDUAL = 0.05  # of each output's variance, that a model may miss if its test is to end early
 
 
 class StepTest:
@@ -119,7 +119,7 @@ class StepTest:
             "with larger steps, or further from the limits."
             for i in np.flatnonzero(self._unclear(fit, drift_counts=True)).tolist()
         ]
-        if share < CRAMPED:
+        if share < MIN_STEP_SHARE:
             doubts.append(
                 f"The output limits kept the steps to {share:.0%} of commissioning.size, so the log may show mostly "
                 "disturbances: test further from the limits, or lower the size if such steps are enough."
@@ -161,7 +161,7 @@ def _is_plainly_linear(fit: Fit) -> bool:
     if fit.simulation is None or (hasattr(model, "regimes") and (model.is_curved() or len(model.regimes) > 1)):
         return False
     squares = np.ma.masked_invalid((fit.simulation.mean - fit.check.log.x) ** 2).mean(axis=0)
-    return bool((squares.filled(np.inf) <= UNEXPLAINED * fit.origin.x_std**2).all())
+    return bool((squares.filled(np.inf) <= MAX_RESIDUAL * fit.origin.x_std**2).all())
 
 
 def _response(fit: Fit) -> float:

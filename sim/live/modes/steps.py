@@ -10,12 +10,12 @@ from sim.live.modes.sensors import Sensors
 from sim.live.readings import Reading
 from sim.scenarios.scenario import Scenario, per_channel
 
-NEAR = 0.6  # of the way from where an output began to its limit
+RETREAT_SHARE = 0.6  # of the way from where an output began to its limit
 SHORT_TREND = 5  # ticks; a trend is taken over these and over half the longest step, and carried as far ahead
 FIRST_SHARE = 0.25  # of commissioning.size; with an output limit the steps begin small, as the gains are unknown
 LEAST_SHARE = 0.05  # smaller steps would show nothing
-GROWTH = 1.5  # of the steps, after each stretch in which no output went half as far as NEAR
-SHORTEST = 2  # ticks of a step
+GROWTH = 1.5  # of the steps, after each stretch in which no output went half as far as RETREAT_SHARE
+MIN_HOLD = 2  # ticks of a step
 
 
 class Steps:
@@ -71,7 +71,7 @@ class Steps:
         self._shares.append(self._share)
         due = self._left == 0
         self._level = np.where(due, self._rng.uniform(-1, 1, len(due)), self._level)
-        self._left = np.where(due, self._rng.integers(SHORTEST, self._longest + 1), self._left) - 1
+        self._left = np.where(due, self._rng.integers(MIN_HOLD, self._longest + 1), self._left) - 1
         return Action(centre + self._share * self._size * self._level, "test")
 
     def _nearness(self, reading: Reading, x: Array) -> float:
@@ -85,12 +85,12 @@ class Steps:
         return float(max(up.max(), down.max()))
 
     def _adapt(self, nearness: float, reading: Reading) -> None:
-        if nearness > NEAR and not self._backing_off:
+        if nearness > RETREAT_SHARE and not self._backing_off:
             self._share = max(self._share / 2, LEAST_SHARE)
             self._left[:] = 0
-        too_near = nearness > (NEAR / 2 if self._backing_off else NEAR)
+        too_near = nearness > (RETREAT_SHARE / 2 if self._backing_off else RETREAT_SHARE)
         self._backing_off = self._backing_off + 1 if too_near else 0
-        self._calm = self._calm + 1 if nearness < NEAR / 2 else 0
+        self._calm = self._calm + 1 if nearness < RETREAT_SHARE / 2 else 0
         if self._share < 1 and self._calm > self._longest.max() and self._sensors.allow_larger_steps(_limited(reading)):
             self._sensors.forget_readings()
             self._share = min(self._share * GROWTH, 1.0)

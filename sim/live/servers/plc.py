@@ -11,7 +11,7 @@ from mpc import PID
 from mpc.realtime.clock import now
 from sim.comparison import controllers, rivals
 from sim.comparison.controllers import PIDS
-from sim.live.pacing import Pace
+from sim.live.pacing import Pacer
 from sim.live.servers.base import Server
 from sim.live.tag_list import COUNTS, labels_of
 from sim.live.tags import Channels, Tag, Tags
@@ -24,7 +24,7 @@ NO_LIMIT = 1e9  # stands for a limit that the scenario does not have
 class PLC:
     """The phases wait for the first heartbeat, and then repeat. What a client writes holds until they change it."""
 
-    def __init__(self, rig: Rig, pid: PID, server: Server, tags: Tags, pace: Pace) -> None:
+    def __init__(self, rig: Rig, pid: PID, server: Server, tags: Tags, pace: Pacer) -> None:
         self._rig = rig
         self._pid = pid
         self._server = server

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from sim.live.links.address import Address
-from sim.live.pacing import Pace, stop_on_signals
+from sim.live.pacing import Pacer, stop_on_signals
 from sim.live.servers.base import Server, make_server
 from sim.live.servers.plc import PLC, base_pid
 from sim.live.tag_list import tags_of
@@ -20,7 +20,7 @@ def serving(scenario: Scenario, url: str, speed: float, stop: threading.Event) -
     From then on a signal sets `stop`. Before, it interrupts, since tuning the PID can take minutes.
     """
     address = Address.of(url)
-    pace = Pace(scenario, speed, stop)
+    pace = Pacer(scenario, speed, stop)
     tags = tags_of(scenario, address.scheme)
     with closing(make_server(address, scenario.live, tags)) as server:
         pid = base_pid(scenario)
