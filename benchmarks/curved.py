@@ -13,7 +13,6 @@ CONTROLLERS = {
     "sampling": {},
     "qp": {},
     "linear only": {"kind": "sampling", "model": CCast(nonlinear=False)},
-    "no adjoint": {"kind": "sampling", "model": CCast(adjoint=False)},
 }
 
 if __name__ == "__main__":
