@@ -15,6 +15,7 @@ class Log:
     x: Array  # (T, p) NaN where there is no reading
     u: Array  # (T, m) without gaps; m can be 0
     sig: np.ndarray | None = None  # (T,) labels or (T, q) numbers
+    setpoint: Array | None = None  # (T, p) from which each row's inputs were chosen; NaN for an output with none
     outputs: tuple[str, ...]
     inputs: tuple[str, ...] = ()  # the names of all columns of u
     disturbances: int = 0  # how many of them, at the end, are measured and not manipulated
@@ -45,4 +46,5 @@ class Log:
         """The first ticks, sharing memory with this log."""
         sig, starts = None if self.sig is None else self.sig[:ticks], tuple(t for t in self.starts if t < ticks)
         time = None if self.time is None else self.time[:ticks]
-        return replace(self, x=self.x[:ticks], u=self.u[:ticks], sig=sig, time=time, starts=starts)
+        setpoint = None if self.setpoint is None else self.setpoint[:ticks]
+        return replace(self, x=self.x[:ticks], u=self.u[:ticks], sig=sig, setpoint=setpoint, time=time, starts=starts)

@@ -35,6 +35,7 @@ def read_log(
     inputs: Columns = None,
     disturbances: Columns = None,
     signal: Columns = None,
+    setpoints: Columns = None,
     time: Column | None = None,
     time_unit: str | None = None,
     dt: float | None = None,
@@ -60,6 +61,7 @@ def read_log(
     option to give.
 
     disturbances: values that act on the plant and cannot be chosen. They follow the inputs in `u`.
+    setpoints: those of the first outputs, in their order. No model sees them; `ccast compare MODEL` replays them.
     time: the time column, or "none" to take each row as one tick. `time_unit` is ns, us, ms, s, min, h or d.
     dt: seconds per tick. A log with times is resampled to it.
     run: a column whose value changes with each run.
@@ -78,9 +80,11 @@ def read_log(
     ([350.0, 355.0, 360.0, 365.0, 370.0], (0, 3))
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
-    roles = [_listed(outputs), _listed(inputs) + _listed(disturbances), _listed(signal)]
+    roles = [_listed(outputs), _listed(inputs) + _listed(disturbances) + _listed(setpoints), _listed(signal)]
     if not sources or not roles[0]:
         raise ValueError("give at least one log and one output column")
+    if len(_listed(setpoints)) > len(roles[0]):
+        raise ValueError("there are more setpoints than outputs; give at most one for each, in the outputs' order")
     if dt is not None and not 0 < dt < math.inf:
         raise ValueError(f"dt is {dt}; give the seconds per tick, above 0")
     exclude, where = exclude or [], where or {}
@@ -133,6 +137,7 @@ def read_log(
         log = replace(log, x=joined[:, : len(roles[0])].copy(), u=joined[:, len(roles[0]) :].copy())
     if labels is not None and log.sig is not None:
         log = replace(log, sig=labels[log.sig[:, 0].astype(int)])
+    log = _with_setpoints_apart(log, len(_listed(setpoints)))
     log = replace(log, notes=(*_file_notes(tables), *notes, *_constant_notes(log)))
     for doubt in [note.removeprefix(WARNING) for note in log.notes if note.startswith(WARNING)] + [caution]:
         if doubt:
@@ -142,6 +147,15 @@ def read_log(
 
 def _listed(columns: Columns) -> list[Column]:
     return [] if columns is None else [columns] if isinstance(columns, str | int | np.integer) else list(columns)
+
+
+def _with_setpoints_apart(log: Log, count: int) -> Log:
+    """They were read as the last inputs, so as to be held and shifted like them."""
+    if not count:
+        return log
+    u, inputs, disturbances = log.u[:, :-count].copy(), log.inputs[:-count], log.disturbances - count
+    setpoint = np.pad(log.u[:, -count:], ((0, 0), (0, len(log.outputs) - count)), constant_values=np.nan)
+    return replace(log, u=u, inputs=inputs, disturbances=disturbances, setpoint=setpoint)
 
 
 def _on_ticks(

@@ -44,6 +44,9 @@ def _read(
         list[str] | None, _role("--disturbance", "A measured value that acts on the plant and cannot be chosen.")
     ] = None,
     signal: Annotated[list[str] | None, _role("--signal", "The operation signal: recipe step, mode, task.")] = None,
+    setpoints: Annotated[
+        list[str] | None, _role("--setpoint", "The setpoint of each output in turn, for `ccast compare MODEL`.")
+    ] = None,
     time: Annotated[str | None, _form("The time column, or 'none' for one tick per row.", metavar="COL")] = None,
     time_unit: Annotated[str | None, _form("ns, us, ms, s, min, h or d.", metavar="UNIT")] = None,
     dt: Annotated[float | None, _form("Seconds per tick; a log with times is resampled.", metavar="SECONDS")] = None,

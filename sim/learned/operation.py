@@ -1,13 +1,14 @@
 """The rows of a log that a comparison replays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ccast.forecaster import Model
-from ccast.regimes.window import CODE, START
+from ccast.logs import Log
+from ccast.regimes.window import CAPACITY, CODE, START
 from ccast.rows import Array
 from ccast.storage import State
 
@@ -19,6 +20,13 @@ class Operation:
     sig: list[Any] | None  # (T,) labels, or lists of numbers
     starts: list[int]  # the first row of each run
     setpoint: Array | None = None  # (T, p) that from which each row's inputs were chosen; NaN for an output with none
+
+    @classmethod
+    def of(cls, log: Log) -> "Operation":
+        """Its latest rows, as many as a C-CAST keeps."""
+        first = max(len(log) - CAPACITY, 0)
+        whole = cls(log.x, log.u, None if log.sig is None else log.sig.tolist(), [0], log.setpoint)
+        return replace(whole._rows(slice(first, None)), starts=[0, *(t - first for t in log.starts if t > first)])
 
     @classmethod
     def stored(cls, state: State, model: Model) -> "Operation | None":

@@ -70,7 +70,10 @@ class Fit:
 
     def save(self, path: storage.PathLike) -> None:
         """The file opens with the model's own `load`, and is a plant for `learned_scenario`."""
-        storage.write(path, "model", self.model.state() | {"origin": pack(self.origin, _ORIGIN_KEYS)})
+        log, state = self.check.log, self.model.state() | {"origin": pack(self.origin, _ORIGIN_KEYS)}
+        if log.setpoint is not None:
+            state["operation"] = vars(Operation.of(log))
+        storage.write(path, "model", state)
 
 
 def fit_log(

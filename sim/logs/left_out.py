@@ -26,8 +26,8 @@ def sound_part(log: Log, left_out: Sequence[LeftOut]) -> Log:
             x[each.start : each.end, each.channel] = np.nan
     kept = np.flatnonzero(~covered([each for each in left_out if each.whole_rows], len(log)))
     starts = np.flatnonzero(np.isin(kept, log.starts) | (np.diff(kept, prepend=-2) > 1))
-    sig, time = (None if column is None else column[kept] for column in (log.sig, log.time))
-    sound = replace(log, x=x[kept], u=log.u[kept], sig=sig, time=time, starts=tuple(starts.tolist()))
+    sig, time, setpoint = (None if column is None else column[kept] for column in (log.sig, log.time, log.setpoint))
+    sound = replace(log, x=x[kept], u=log.u[kept], sig=sig, setpoint=setpoint, time=time, starts=tuple(starts.tolist()))
     run = np.searchsorted(starts, np.arange(len(kept)), side="right")
     return replace(sound, caution=None) if log.caution and not find_feedback(sound.x, sound.u, run) else sound
 

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import sim
-from ccast import CCast, read_log, storage
+from ccast import CCast, read_log
 from mpc import PID, Gains, Margins, Problem
 from sim.comparison.intervals import Interval
 from sim.learned.logged_pid import logged_gains
@@ -40,9 +40,9 @@ def operation(gains):
 @pytest.fixture(scope="module")
 def scenario(tmp_path_factory):
     logged, path = operation(SLUGGISH), tmp_path_factory.mktemp("fit") / "loop.ccast"
-    frame = pd.DataFrame({OUTPUT: logged.x[:, 0], INPUT: logged.u[:, 0]})
-    sim.fit_log(read_log(frame, outputs=OUTPUT, inputs=INPUT, dt=DT, shift=False), CCast(adjoint=False)).save(path)
-    storage.write(path, "model", storage.read(path, "model") | {"operation": vars(logged)})
+    frame = pd.DataFrame({OUTPUT: logged.x[:, 0], INPUT: logged.u[:, 0], "SP": logged.setpoint[:, 0]})
+    log = read_log(frame, outputs=OUTPUT, inputs=INPUT, setpoints="SP", dt=DT, shift=False)
+    sim.fit_log(log, CCast(adjoint=False)).save(path)
     return sim.learned_scenario(path)
 
 
