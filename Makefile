@@ -2,12 +2,15 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test pytest lint install
 
 demo: .venv/installed
 	$(BIN)/ccast compare edm
 
-test: lint
+test: .venv/installed
+	$(MAKE) -j2 lint pytest
+
+pytest: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: .venv/installed
@@ -19,6 +22,6 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q "$(TORCH)"
-	$(BIN)/pip install -q -e ".[test]"
+	$(BIN)/pip install -q --no-compile "$(TORCH)"
+	$(BIN)/pip install -q --no-compile -e ".[test]"
 	touch $@

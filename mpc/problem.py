@@ -172,7 +172,8 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some settings changed."""
-        return replace(self, **changes)
+        unused = {name: None for name in ("u_target", "x_period") if np.isnan(getattr(self, name)).all()}
+        return replace(self, **unused | changes)  # those two then suit any number of channels
 
     def relaxed(self) -> "Problem":
         """The same with every input continuous."""

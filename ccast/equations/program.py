@@ -37,7 +37,7 @@ Step = tuple[str, tuple[int, ...]]
 """The name of an operator or function, and the slots of its arguments."""
 
 
-class Recording:
+class Tape:
     """Slots hold the arguments, the constants, and then each step's result.
 
     `on_numbers` and `on_lanes` take the arguments in a row and give the results. Nothing but slot numbers and the
@@ -68,8 +68,8 @@ class Recording:
         return "\n    ".join([*lines, f"return [{', '.join(f'v{slot}' for slot in self.results)}]"])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Recording, (self.arguments, self.constants, self.steps, self.results)
+        return Tape, (self.arguments, self.constants, self.steps, self.results)
 
-    def __deepcopy__(self, _: Any) -> "Recording":
+    def __deepcopy__(self, _: Any) -> "Tape":
         """It never changes."""
         return self

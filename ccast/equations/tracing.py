@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ccast.equations.program import FUNCTIONS, OPERATORS, Recording, Step
+from ccast.equations.program import FUNCTIONS, OPERATORS, Step, Tape
 
 STEPS_PER_OPERATION = 10  # a recording with more steps than this for each of torch's is no faster
 
@@ -26,7 +26,7 @@ _REARRANGING = {
 _FILLING = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
 
 
-def record(function: Callable[..., Tensor], *examples: Tensor) -> Recording | None:
+def record(function: Callable[..., Tensor], *examples: Tensor) -> Tape | None:
     """The program takes the entries of all the arguments in a row, and gives those of the result."""
     recorder = _Recorder(examples)
     try:
@@ -123,7 +123,7 @@ class _Recorder(TorchDispatchMode):
     def _step(self, function: str, *slots: int) -> int:
         step = function, slots
         if all(slot in self._constants for slot in slots):
-            alone = Recording(len(slots), [], [(function, tuple(range(len(slots))))], [len(slots)])
+            alone = Tape(len(slots), [], [(function, tuple(range(len(slots))))], [len(slots)])
             return self._constant(*alone.on_numbers(*map(self._constants.get, slots)))
         if step not in self._steps:
             self._steps[step] = self._count
@@ -151,8 +151,8 @@ class _Recorder(TorchDispatchMode):
             return any(map(self._varies, value))
         return id(value) in self._slots and not self._constants.keys() >= set(self._slots_of(value).flatten().tolist())
 
-    def program(self, result: Tensor) -> Recording:
+    def program(self, result: Tensor) -> Tape:
         results = self._slots_of(result).flatten().tolist()
         place = {slot: k for k, slot in enumerate([*range(self._arguments), *self._constants, *self._steps.values()])}
         steps = [(function, tuple(place[slot] for slot in slots)) for function, slots in self._steps]
-        return Recording(self._arguments, list(self._constants.values()), steps, [place[slot] for slot in results])
+        return Tape(self._arguments, list(self._constants.values()), steps, [place[slot] for slot in results])

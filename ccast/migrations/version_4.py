@@ -20,8 +20,8 @@ def upgrade(state: State, kind: str) -> State:
 
 
 def _model(state: State) -> State:
-    learned = state["learned"]
-    if state["model"] != "ccast" and "equations" not in learned:
+    if state["model"] != "ccast" and "equations" not in state.get("learned", ()):
         return state
+    learned = state["learned"]
     settings = {"dt": 1.0} | learned["settings"] | {"known": [], "clean": True}
     return state | {"learned": learned | {"settings": settings, "findings": {"left_out": [], "contradictions": []}}}

@@ -17,6 +17,7 @@ from ccast.planning import Plannable
 from ccast.rows import Array
 from ccast.schema import pack, same, unpack
 from ccast.stages import announce
+from sim.learned.operation import Operation
 from sim.logs import responses, verdict
 from sim.logs.left_out import sound_part
 from sim.logs.replay import Replay, first_unseen, fit_start, replay_rest

@@ -48,6 +48,13 @@ def test_the_cost_goes_the_short_way_and_an_angle_has_no_limits():
         COMPASS.cost([355.0], [5.0], [0.0], x_min=[10])
 
 
+def test_a_problem_with_no_angle_or_target_takes_another_number_of_channels():
+    plain = Problem(1, [0], [1], [1.0])
+    wider = Problem(1, [0, 0], [1, 1], [1.0, 1.0]).state()
+    del wider["x_period"], wider["u_target"]
+    assert plain.replace(**wider).x_period.shape == plain.replace(**wider).u_target.shape == (2,)
+
+
 @pytest.mark.parametrize("side", [1, -1])
 def test_a_pinned_reading_is_a_bound_and_the_load_is_still_met(side):
     rng, state = np.random.default_rng(0), 0.0
