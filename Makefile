@@ -24,4 +24,5 @@ install: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q --no-compile "$(TORCH)"
 	$(BIN)/pip install -q --no-compile -e ".[test]"
+	$(BIN)/python -m compileall -qq -j 0 .venv/lib || true  # on all cores; some packages ship files that do not parse
 	touch $@

@@ -172,7 +172,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some settings changed."""
-        unused = {name: None for name in ("u_target", "x_period") if np.isnan(getattr(self, name)).all()}
+        unused: Any = {name: None for name in ("u_target", "x_period") if np.isnan(getattr(self, name)).all()}
         return replace(self, **unused | changes)  # those two then suit any number of channels
 
     def relaxed(self) -> "Problem":

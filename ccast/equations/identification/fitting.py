@@ -8,7 +8,7 @@ import numpy as np
 from ccast.equations.filtering import Fitted
 from ccast.equations.identification import shooting
 from ccast.equations.identification.likelihood import Likelihood
-from ccast.equations.identification.shooting import EquationPieces, EquationRecord, EquationSimulation, Slopes
+from ccast.equations.identification.shooting import EquationPieces, EquationRecord, EquationSimulation, PieceJacobians
 from ccast.equations.identification.training import (
     NormalEquations,
     ParameterPrior,
@@ -154,7 +154,7 @@ def _with_units(fit: EquationFit) -> EquationFit:
     plant, pieces = fit.plant, fit.pieces
     (zeros,) = np.nonzero(plant.theta[0] == 0)
     directions = np.eye(len(plant.unit))[None][:, :, zeros]
-    slopes = shooting.sensitivities(fit.now, pieces, Slopes.of(fit.now, pieces), directions)
+    slopes = shooting.sensitivities(fit.now, pieces, PieceJacobians.of(fit.now, pieces), directions)
     effect = np.abs(slopes[pieces.seen][:, : len(zeros)]).max(axis=0, initial=0)
     unit = plant.unit.copy()
     unit[zeros] = np.divide(1, effect, out=unit[zeros], where=effect > 0)
@@ -182,7 +182,7 @@ def lengthened(fit: EquationFit, adjoint: bool) -> EquationFit:
 
 
 def _growth(fit: EquationFit) -> float:
-    local, nothing = Slopes.of(fit.now, fit.pieces), fit.prior.directions[:, :, :0]
+    local, nothing = PieceJacobians.of(fit.now, fit.pieces), fit.prior.directions[:, :, :0]
     return float(np.abs(shooting.sensitivities(fit.now, fit.pieces, local, nothing)).max())
 
 

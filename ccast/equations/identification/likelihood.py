@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccast.equations.identification.shooting import EquationPieces, EquationSimulation, Slopes
+from ccast.equations.identification.shooting import EquationPieces, EquationSimulation, PieceJacobians
 from ccast.equations.noise import EquationNoise, felt_variances
 from ccast.filtering.disturbance import Disturbance, System
 from ccast.filtering.least_squares import NOISE_FLOOR
@@ -28,7 +28,7 @@ class Likelihood:
     """Of a simulation's errors, with the equations at their mean slopes. The outputs count as independent."""
 
     def __init__(self, now: EquationSimulation, pieces: EquationPieces) -> None:
-        local, real = Slopes.of(now, pieces), pieces.real
+        local, real = PieceJacobians.of(now, pieces), pieces.real
         self._n = n = now.plant.states
         self._scale = now.plant.scale
         self._transition = np.eye(len(self._scale))

@@ -95,20 +95,20 @@ class EquationSimulation(NamedTuple):
         return np.all(finite | ~pieces.real, axis=1)
 
 
-class Slopes(NamedTuple):
+class PieceJacobians(NamedTuple):
     """Each row's derivatives. Estimates are in output scales."""
 
     transition: Array  # (K, L, n, n + k) d new state / d (state, v)
     observation: Array  # (K, L, p, n + k) d estimate / d (new state, v)
 
     @classmethod
-    def of(cls, now: EquationSimulation, pieces: EquationPieces) -> "Slopes":
+    def of(cls, now: EquationSimulation, pieces: EquationPieces) -> "PieceJacobians":
         regime, before, _, v = now.ticks(pieces)
         slopes = now.plant.slopes(regime, before, v, now.plant.substeps)
         return cls(*map(pieces.spread, map(_finite, (slopes.transition, slopes.observation / pieces.scale[:, None]))))
 
 
-def sensitivities(now: EquationSimulation, pieces: EquationPieces, local: Slopes, directions: Array) -> Array:
+def sensitivities(now: EquationSimulation, pieces: EquationPieces, local: PieceJacobians, directions: Array) -> Array:
     """(K, L, p, Q + n) the errors' derivatives along directions (R, P, Q) of θ, and in the scaled initial states."""
     plant, n = now.plant, now.plant.states
     regime, before, after, v = now.ticks(pieces)
@@ -125,7 +125,7 @@ def sensitivities(now: EquationSimulation, pieces: EquationPieces, local: Slopes
     return direct + local.observation[..., :n] @ propagate(local.transition[..., :n], pushes, initial)
 
 
-def adjoint_gradient(now: EquationSimulation, pieces: EquationPieces, local: Slopes, pull: Array) -> Array:
+def adjoint_gradient(now: EquationSimulation, pieces: EquationPieces, local: PieceJacobians, pull: Array) -> Array:
     """(R, P) the gradient in θ of Σ pull·errors, where pull (K, L, p) is held fixed.
 
     Given the state before a tick and the adjoint state after it, the ticks are independent. So `odeint_adjoint`

@@ -14,7 +14,7 @@ from ccast.equations import EquationsError
 from ccast.equations.checking import name_of
 from ccast.equations.identification import shooting
 from ccast.equations.identification.likelihood import Likelihood
-from ccast.equations.identification.shooting import EquationPieces, EquationSimulation, Slopes
+from ccast.equations.identification.shooting import EquationPieces, EquationSimulation, PieceJacobians
 from ccast.equations.noise import EquationNoise
 from ccast.equations.solver import MOST_SUBSTEPS
 from ccast.filtering.least_squares import NOISE_FLOOR
@@ -118,7 +118,7 @@ class NormalEquations:
         ends = now.path[np.arange(len(now.path)), pieces.real.sum(axis=1)]
         self._anchor[1:][pieces.follows] = ends[:-1][pieces.follows]
 
-        local = Slopes.of(now, pieces)
+        local = PieceJacobians.of(now, pieces)
         errors = weighting(now.errors[..., None])
         slopes = weighting(shooting.sensitivities(now, pieces, local, prior.directions))
         slopes = slopes.reshape(len(slopes), -1, count + n)
