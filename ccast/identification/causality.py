@@ -74,7 +74,10 @@ def lead_times(samples: Samples) -> Array:
                 MAX_LEAD_RESIDUAL, LEAD_RATIO_ALONE * scan.coarse(piece, [j]).unexplained
             ):
                 continue
-            causal = min(scan.coarse(piece, columns).unexplained, _left_by_curves(piece, columns))
+            two_speeds = scan.coarse(piece, [*columns, j])  # a jump and then a lag looks like one lag that starts early
+            causal = min(
+                scan.coarse(piece, columns).unexplained, two_speeds.unexplained, _left_by_curves(piece, columns)
+            )
             if (
                 causal > MIN_CAUSAL_RESIDUAL
                 and scan.coarse(piece, columns, leading=j).unexplained < LEAD_RATIO_JOINT * causal

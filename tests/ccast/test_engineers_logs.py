@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 from streams import noisy, rms, steps, two_lags
 
 from ccast import CCast
+from ccast.identification import causality
 from ccast.regimes.window import CAPACITY
 
 
@@ -71,6 +72,15 @@ def test_setpoint_changes_make_a_log_under_feedback_informative():
 def test_an_input_that_comes_after_its_output_is_not_taken_to_be_excited():
     frame = anticipating_log()
     assert CCast(adjoint=False).fit(frame.x, frame.u).excitation()[0] < 1
+
+
+def test_a_response_that_jumps_and_then_lags_is_not_taken_for_that_even_if_no_curve_fits(monkeypatch):
+    monkeypatch.setattr(causality, "_left_by_curves", lambda *_: 1.0)
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, 24), 100)
+    wander = lfilter([0.0004], [1, -1.97, 0.972], rng.normal(size=len(u)))
+    x = 0.4 * u + 0.6 * lfilter([1 / 55], [1, -54 / 55], u) + wander
+    assert CCast(nonlinear=False).fit(x, u).excitation()[0] > 10
 
 
 def test_a_square_wave_with_a_long_dead_time_is_not_taken_for_that():

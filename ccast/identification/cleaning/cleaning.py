@@ -1,12 +1,13 @@
 """Fit the curves, leave out what they show to be no work of the plant's, and fit them again."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 from ccast.identification.cleaning.sensors import stopped_sensors
 from ccast.identification.cleaning.shutdowns import idle_spells, one_plant
-from ccast.identification.cleaning.stretches import LeftOut, covered, without
+from ccast.identification.cleaning.stretches import PINNED, LeftOut, covered, without
 from ccast.identification.cleaning.valves import stuck_valves, wind_ups
 from ccast.identification.curves.fitting import Curves
 from ccast.rows import Array, Codes
@@ -21,6 +22,9 @@ class Cleaned(NamedTuple):
 def cleaned(log: Array, outputs: int, inputs: int, fit: Callable[[Array], Curves]) -> Cleaned:
     sensors = stopped_sensors(log[:, :outputs])
     curves = fit(without(log, sensors)[0])
+    if brief := [each for each in sensors if _only_touches(each, curves)]:
+        sensors = [each for each in sensors if each not in brief]
+        curves = fit(without(log, sensors)[0])
     if found := idle_spells(curves.rows, outputs, inputs):
         rest = fit(without(curves.rows, found)[0])
         found, curves = ([], curves) if one_plant(found, curves, rest) else (found, rest)
@@ -30,6 +34,12 @@ def cleaned(log: Array, outputs: int, inputs: int, fit: Callable[[Array], Curves
     gone = covered(found, len(log))
     found += [each for each in sensors if not gone[each.start : each.end].all()]
     return Cleaned(curves, tuple(sorted(found, key=lambda each: each.start)))
+
+
+def _only_touches(stretch: LeftOut, curves: Curves) -> bool:
+    """Whether a reading is pinned for less than its output's lag, in which that cannot have gone far beyond."""
+    shape = curves.fits[stretch.channel].structure.shape
+    return stretch.reason == PINNED and shape is not None and stretch.end - stretch.start < shape.lag < math.inf
 
 
 def _less_stuck_valves(curves: Curves, inputs: int, fit: Callable[[Array], Curves]) -> tuple[list[LeftOut], Curves]:
