@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from random_plants import log_uniform
 from scipy.signal import lfilter
 
 import sim
@@ -50,10 +51,6 @@ class Design(NamedTuple):
     @property
     def response(self):
         return self.lag + self.second_lag + self.zero + self.dead_time
-
-
-def log_uniform(rng, low, high):
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def draw(rng, shape):

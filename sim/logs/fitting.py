@@ -71,9 +71,9 @@ class Fit:
 
     def save(self, path: storage.PathLike) -> None:
         """The file opens with the model's own `load`, and is a plant for `learned_scenario`."""
-        log, state = self.check.log, self.model.state() | {"origin": pack(self.origin, _ORIGIN_KEYS)}
-        if log.setpoint is not None:
-            state["operation"] = vars(Operation.of(log))
+        state = self.model.state() | {"origin": pack(self.origin, _ORIGIN_KEYS)}
+        if self.log is not None and self.log.setpoint is not None:
+            state["operation"] = vars(Operation.of(self.check.log))
         storage.write(path, "model", state)
 
 

@@ -1,8 +1,12 @@
-"""Headless Chromium, for the pages."""
+"""Headless Chromium for the pages, and the command line."""
 
+import shlex
 import shutil
+import sys
 
 import pytest
+
+from sim.cli import main
 
 FLAGS = "gpu quic background-networking component-update sync"
 
@@ -34,3 +38,18 @@ def visit(browser):
     yield open_page
     page.close()
     assert events == []
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Runs a `ccast` command line, checks its exit code, and gives what it printed."""
+
+    def run(arguments, code=0):
+        monkeypatch.setattr(sys, "argv", ["ccast", *shlex.split(arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        printed = capsys.readouterr()
+        assert stop.value.code == code, printed.err
+        return printed
+
+    return run

@@ -1,7 +1,5 @@
 """Equations on the command line, in scenario files, and as a learned plant."""
 
-import shlex
-import sys
 import tomllib
 from pathlib import Path
 
@@ -12,7 +10,6 @@ from equation_plants import DT, TRUE, TruePlant, learned, record, values
 
 from mpc import MPC
 from sim import load_scenario
-from sim.cli import main
 from sim.learned.responses import ModelResponse
 from sim.live.records.folder import Folder, saved_models
 
@@ -25,22 +22,13 @@ phases = [{{ticks = 10, setpoint = [2.0]}}]
 
 
 @pytest.fixture
-def ccast(tmp_path, monkeypatch, capsys):
+def ccast(tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     Path("tank.py").write_text("from equation_plants import Tank\n")
     Path("tank.toml").write_text(SCENARIO)
     x, u = record(TruePlant(), 120)
     pd.DataFrame({"Time (s)": DT * np.arange(len(x)), "level": x[:, 0], "pump": u[:, 0]}).to_csv("log.csv", index=False)
-
-    def run(arguments, code=0):
-        monkeypatch.setattr(sys, "argv", ["ccast", *shlex.split(arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        printed = capsys.readouterr()
-        assert stop.value.code == code, printed.err
-        return printed
-
-    return run
+    return command
 
 
 def test_a_fit_becomes_a_scenario_only_when_its_equations_are_named_again(ccast):

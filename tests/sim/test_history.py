@@ -2,7 +2,6 @@
 
 import json
 import runpy
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,25 +11,17 @@ from plant_logs import GAIN, settle, step_test
 
 from ccast import CCast, Known, read_log
 from sim import fit_log, load_scenario
-from sim.cli import main
 from sim.logs.known import read_known
 
 ROOT = Path(__file__).parents[2]
 
 
-def run(monkeypatch, capsys, *words):
-    monkeypatch.setattr(sys, "argv", ["ccast", *words])
-    with pytest.raises(SystemExit, match="0"):
-        main()
-    return capsys.readouterr().out
-
-
-def test_the_manuals_week_is_cleaned_and_gives_the_columns_gains(tmp_path, monkeypatch, capsys):
+def test_the_manuals_week_is_cleaned_and_gives_the_columns_gains(tmp_path, monkeypatch, capsys, command):
     monkeypatch.chdir(tmp_path)
     column = runpy.run_path(str(ROOT / "examples/column_week.py"))
     capsys.readouterr()
     (line,) = [each for each in (ROOT / "docs/history.md").read_text("utf-8").splitlines() if "  ccast fit" in each]
-    result = json.loads(run(monkeypatch, capsys, *line.split()[1:], "--json"))
+    result = json.loads(command(line.strip().removeprefix("ccast") + " --json").out)
     assert result["informative"] and not result["contradictions"]
     assert [each["reason"] for each in result["left_out"]] == ["shutdown", "frozen", "stuck"]
     for found, name in zip(result["left_out"], ("SHUTDOWN", "FROZEN", "STUCK"), strict=True):
@@ -41,12 +32,11 @@ def test_the_manuals_week_is_cleaned_and_gives_the_columns_gains(tmp_path, monke
     assert len(model.known) == 2
 
 
-def test_fit_takes_the_settings_and_names_a_contradiction(tmp_path, monkeypatch, capsys):
+def test_fit_takes_the_settings_and_names_a_contradiction(tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     step_test().to_csv("log.csv", index=False)
     Path("k.toml").write_text('[[known]]\noutput = "x"\ninput = 0\ntime_constant = 20')
-    words = ["fit", "log.csv", "--output", "x", "--input", "u", "--known", "k.toml", "--no-clean", "--max-regimes", "1"]
-    printed = run(monkeypatch, capsys, *words)
+    printed = command("fit log.csv --output x --input u --known k.toml --no-clean --max-regimes 1").out
     assert "contradicts what is known of u -> x: alone it shows gain 2, time constant 4.7" in printed
     settings = CCast.load("model.ccast").state()["learned"]["settings"]
     assert (settings["clean"], settings["max_regimes"], settings["dt"]) == (False, 1, 0.5)

@@ -1,8 +1,6 @@
 """`ccast forecast` and `ccast fit`, run as a user runs them."""
 
 import json
-import shlex
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,25 +8,14 @@ import pandas as pd
 import pytest
 from plant_logs import controller_log, step_test
 
-from sim.cli import main
-
 ROLES = "log.csv --output x --input u"
 
 
 @pytest.fixture
-def ccast(tmp_path, monkeypatch, capsys):
+def ccast(tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     step_test().assign(mode="run").to_csv("log.csv", index=False)
-
-    def run(arguments, code=0):
-        monkeypatch.setattr(sys, "argv", ["ccast", *shlex.split(arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        printed = capsys.readouterr()
-        assert stop.value.code == code, printed.err
-        return printed
-
-    return run
+    return command
 
 
 def test_forecast_prints_only_json_which_agrees_with_its_file(ccast):

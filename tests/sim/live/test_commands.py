@@ -4,7 +4,6 @@ import errno
 import json
 import os
 import re
-import shlex
 import signal
 import subprocess
 import sys
@@ -19,7 +18,6 @@ from live_bench import FILE, Cable
 
 from mpc import MPC
 from sim import Rig, load_scenario
-from sim.cli import main
 from sim.live import status
 from sim.live.records import journal as journal_module
 from sim.live.records import report
@@ -33,19 +31,10 @@ LONG = 240  # seconds, after which a test has failed
 
 
 @pytest.fixture
-def ccast(tmp_path, monkeypatch, capsys):
+def ccast(tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     Path("kiln.toml").write_text(FILE, "utf-8")
-
-    def run(arguments, code=0):
-        monkeypatch.setattr(sys, "argv", ["ccast", *shlex.split(arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        printed = capsys.readouterr()
-        assert stop.value.code == code, printed.err
-        return printed
-
-    return run
+    return command
 
 
 @contextmanager
