@@ -159,17 +159,16 @@ class CCast(PlanningCalls):
         """The stretches of its log that `fit` did not use."""
         return self._findings.left_out
 
-    def start_from_known(self, u: Array, u_range: Array, x_scale: Array) -> bool:
+    def start_from_known(self, u: Array, u_range: Array, x_scale: Array) -> None:
         """Become the model of what is known, at rest under u (m,), if every pair is stated. `MPC` calls this."""
         p, m = len(x_scale), len(u)
         check_columns(self.known, p, m)
         if sum(each.is_complete for each in self.known) < p * m:
-            return False
+            return
         layout, runs = Layout.of(np.zeros((1, p)), u[None], None)
         runs[0].x[:] = layout.last_x[:] = np.nan
         self._install(from_data_sheet(tabulate(runs), x_scale, u_range, self._settings))
         self._layout, self._identified = layout, WORTH_ROWS
-        return True
 
     @property
     def logged_range(self) -> Array:

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from mpc.planning.planner import Planner
 from mpc.problem import Problem, amount
 from mpc.realtime import clock
 from mpc.realtime.deadline import RealTime
-from mpc.realtime.rehearsal import NOISE, ROWS, rehearse, stand_in
+from mpc.realtime.rehearsal import rehearse, stand_in
 from mpc.robustness.margins import Margins
 from mpc.supervision.fallback import Fallback
 from mpc.supervision.probe import Probe
@@ -170,9 +170,7 @@ class MPC:
         seconds = None if seconds is None else amount("deadline", seconds, positive=True)
         self.close()
         if seconds is not None:
-            rehearse(
-                partial(MPC, **self._settings | self._hooks), _fitted_to_guess(self.model, self.problem), self.problem
-            )
+            rehearse(partial(MPC, **self._settings | self._hooks), self.model, self.problem)
             self._live = RealTime(seconds)
             self._planner.learner.employ(self._live.worker)
 
@@ -350,9 +348,7 @@ class MPC:
         model: Any = self.model
         catalogue.name_of(type(model))  # refuses a model that could not be loaded again
         state = self.__getstate__()
-        fitted = (
-            model if model.fitted else stand_in(_fitted_to_guess(model, self.problem), self.problem)
-        )  # for its settings
+        fitted = model if model.fitted else stand_in(model, self.problem)  # the latter for its settings
         state["hooks"] = [name for name, hook in self._hooks.items() if hook is not None]
         storage.write(path, "controller", state | {"model": fitted.state(), "fitted": model.fitted})
 
@@ -411,19 +407,6 @@ class MPC:
         self._started = state["started"]
         self._derives_fallback = state["derives"]
         self.deadline = state["deadline"]
-
-
-def _fitted_to_guess(model: Any, problem: Problem) -> Any:
-    """Equations cannot be fitted to any rows at all, so an unfitted model's stand-in learns their own response."""
-    if not isinstance(model, Model) or model.fitted or getattr(model, "equations", None) is None:
-        return model
-    from ccast.equations.made_up import guessed_outputs
-
-    rng, twin = np.random.default_rng(0), cast(Any, copy.deepcopy(model))
-    u = problem.u_min + problem.u_range * (0.5 + NOISE * rng.uniform(-1, 1, (ROWS, problem.inputs)))
-    u = np.pad(u, ((0, 0), (0, problem.disturbances)))
-    x = guessed_outputs(twin.equations, twin.dt, problem.outputs, u)
-    return twin.fit(x + NOISE * problem.x_scale * rng.standard_normal(x.shape), u)
 
 
 def _clipped(u: float, limits: tuple[float, float]) -> float:

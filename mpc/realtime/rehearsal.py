@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ccast.forecaster import Model
 from ccast.planning import Plannable, Trainable, linear_in_plan
+from ccast.rows import Array
 from mpc.problem import Problem
 
 ROWS = 200  # made up for a model that is not fitted yet
@@ -20,14 +22,30 @@ NEW_LABEL, NEW_LABEL_TICK = "a label that only the rehearsal has", 3
 
 def stand_in(model: Any, problem: Problem) -> Any:
     """A copy of the model that is fitted, to made-up rows if need be."""
-    rng = np.random.default_rng(0)
     model = copy.deepcopy(model)
     if not getattr(model, "fitted", True):
-        u = rng.uniform(-1, 1, (ROWS, problem.inputs + problem.disturbances))
-        x = u.sum(axis=1, keepdims=True) + NOISE * rng.standard_normal((ROWS, problem.outputs))
-        u[:, : problem.inputs] = problem.u_min + problem.u_range * (1 + u[:, : problem.inputs]) / 2
-        model.fit(x * problem.x_scale, u)
+        has_equations = isinstance(model, Model) and getattr(model, "equations", None) is not None
+        model.fit(*(_rows_of_equations(model, problem) if has_equations else _plain_rows(problem)))
     return model
+
+
+def _plain_rows(problem: Problem) -> tuple[Array, Array]:
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, (ROWS, problem.inputs + problem.disturbances))
+    x = u.sum(axis=1, keepdims=True) + NOISE * rng.standard_normal((ROWS, problem.outputs))
+    u[:, : problem.inputs] = problem.u_min + problem.u_range * (1 + u[:, : problem.inputs]) / 2
+    return x * problem.x_scale, u
+
+
+def _rows_of_equations(model: Any, problem: Problem) -> tuple[Array, Array]:
+    """Equations cannot be fitted to just any rows, so they get their own response."""
+    from ccast.equations.made_up import guessed_outputs
+
+    rng = np.random.default_rng(0)
+    u = problem.u_min + problem.u_range * (0.5 + NOISE * rng.uniform(-1, 1, (ROWS, problem.inputs)))
+    u = np.pad(u, ((0, 0), (0, problem.disturbances)))
+    x = guessed_outputs(model.equations, model.dt, problem.outputs, u)
+    return x + NOISE * problem.x_scale * rng.standard_normal(x.shape), u
 
 
 def rehearse(build: Callable[..., Any], model: Any, problem: Problem) -> None:

@@ -60,11 +60,6 @@ class Screen:
                 found = _stopped(i, sensor.pinned) if sensor.frozen else found
         return found
 
-    @property
-    def censored(self) -> bool:
-        """Whether some reading is only a bound on its output."""
-        return any(sensor.frozen and sensor.pinned for sensor in self._repeats)
-
     def positions(self, reported: list[float], commanded: list[float]) -> list[float]:
         """Where the actuators are."""
         return list(map(Readback.position, self._readbacks, reported, commanded, self._spans, self._rates))

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from ccast.identification.cleaning.stretches import LeftOut, covered
+from ccast.identification.cleaning.stretches import LeftOut, blanked, kept_rows
 from ccast.logs import Log
 from ccast.logs.feedback import find_feedback
 
@@ -20,11 +20,7 @@ def sound_part(log: Log, left_out: Sequence[LeftOut]) -> Log:
     """
     if not left_out:
         return log
-    x = log.x.copy()
-    for each in left_out:
-        if not each.whole_rows:
-            x[each.start : each.end, each.channel] = np.nan
-    kept = np.flatnonzero(~covered([each for each in left_out if each.whole_rows], len(log)))
+    x, kept = blanked(log.x, left_out), kept_rows(left_out, len(log))
     starts = np.flatnonzero(np.isin(kept, log.starts) | (np.diff(kept, prepend=-2) > 1))
     sig, time, setpoint = (None if column is None else column[kept] for column in (log.sig, log.time, log.setpoint))
     sound = replace(log, x=x[kept], u=log.u[kept], sig=sig, setpoint=setpoint, time=time, starts=tuple(starts.tolist()))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ccast.identification.cleaning.sensors import stopped_sensors
 from ccast.identification.cleaning.shutdowns import idle_spells, one_plant
-from ccast.identification.cleaning.stretches import PINNED, LeftOut, covered, without
+from ccast.identification.cleaning.stretches import PINNED, LeftOut, covered, kept_rows, without
 from ccast.identification.cleaning.valves import stuck_valves, wind_ups
 from ccast.identification.curves.fitting import Curves
 from ccast.rows import Array, Codes
@@ -21,14 +21,14 @@ class Cleaned(NamedTuple):
 
 def cleaned(log: Array, outputs: int, inputs: int, fit: Callable[[Array], Curves]) -> Cleaned:
     sensors = stopped_sensors(log[:, :outputs])
-    curves = fit(without(log, sensors)[0])
+    curves = fit(without(log, sensors))
     if brief := [each for each in sensors if _only_touches(each, curves)]:
         sensors = [each for each in sensors if each not in brief]
-        curves = fit(without(log, sensors)[0])
+        curves = fit(without(log, sensors))
     if found := idle_spells(curves.rows, outputs, inputs):
-        rest = fit(without(curves.rows, found)[0])
+        rest = fit(without(curves.rows, found))
         found, curves = ([], curves) if one_plant(found, curves, rest) else (found, rest)
-    places = without(log, found)[1]
+    places = kept_rows(found, len(log))
     stuck, curves = _less_stuck_valves(curves, inputs, fit)
     found += [_in_the_log(each, places) for each in stuck]
     gone = covered(found, len(log))
@@ -52,7 +52,7 @@ def _less_stuck_valves(curves: Curves, inputs: int, fit: Callable[[Array], Curve
         return stuck_valves(rows, samples, inputs, judge.fits)
 
     def less(stretches: list[LeftOut]) -> Curves:
-        return fit(without(rows, stretches)[0]) if 0 < covered(stretches, len(rows)).mean() < 0.5 else curves
+        return fit(without(rows, stretches)) if 0 < covered(stretches, len(rows)).mean() < 0.5 else curves
 
     suspects = found_by(less(wind_ups(rows, inputs, curves.fits)))
     if (rest := less(suspects)) is curves:

@@ -46,16 +46,22 @@ def covered(stretches: Sequence[LeftOut], rows: int) -> Mask:
     return mask
 
 
-def without(rows: Array, stretches: Sequence[LeftOut]) -> tuple[Array, Codes]:
-    """The rows that are left, with a new run after each gap, and where each of them was."""
-    kept = np.flatnonzero(~covered([each for each in stretches if each.whole_rows], len(rows)))
-    if not stretches:
-        return rows, kept
-    rows = rows.copy()
+def kept_rows(stretches: Sequence[LeftOut], rows: int) -> Codes:
+    return np.flatnonzero(~covered([each for each in stretches if each.whole_rows], rows))
+
+
+def blanked(table: Array, stretches: Sequence[LeftOut]) -> Array:
+    """A copy of a table whose first columns are the outputs, with NaN where a sensor had stopped."""
+    table = table.copy()
     for each in stretches:
         if not each.whole_rows:
-            rows[each.start : each.end, each.channel] = np.nan
-    return cut_out(rows, kept), kept
+            table[each.start : each.end, each.channel] = np.nan
+    return table
+
+
+def without(rows: Array, stretches: Sequence[LeftOut]) -> Array:
+    """The rows that are left, with a new run after each gap."""
+    return cut_out(blanked(rows, stretches), kept_rows(stretches, len(rows))) if stretches else rows
 
 
 def spells(mask: Mask) -> list[tuple[int, int]]:
