@@ -85,8 +85,8 @@ class MPC:
         settings["learn"] = arguments.checked_learn(learn, model)
         self._assemble(model, problem, settings | options, cost, extend, fallback, u0)
         if self._planner.learner.fitted:
-            self._planner.take_survey(np.array(self._u + self._measured))
-        if objection := self._planner.survey.objection:
+            self._planner.redesign(np.array(self._u + self._measured))
+        if objection := self._planner.design.objection:
             warnings.warn(objection, stacklevel=2)
         if (unexcited := np.flatnonzero(self._planner.unexcited)).size:
             warnings.warn(
@@ -247,7 +247,7 @@ class MPC:
         as_read, x = x, self._screen.readings(x)
         if problem.wraps:
             setpoint = the_short_way(setpoint, np.array(self._screen.last), problem.x_period)
-        measured = self._screen.disturbances(measured, self._measured, planner.survey.measured_scale)
+        measured = self._screen.disturbances(measured, self._measured, planner.design.measured_scale)
 
         self._end_tick(x, at, began)
         self._sig = signal.now

@@ -47,7 +47,7 @@ def step_responses(model: Forecaster, problem: Problem, sig: Any = None, *, u0: 
 
 
 def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) -> Array:
-    """As `step_responses`, but for MAX_LENGTH ticks if one of them has not begun, or not ended, within LENGTH."""
+    """Step responses for LENGTH ticks, or for MAX_LENGTH if one of them has not begun, or not ended, by then."""
     steps = step_responses(model, problem, sig, u0=u0)
     ended = _ended(steps)
     if ended.size > MOST_PAIRS:  # in a large plant most pairs have no response to wait for

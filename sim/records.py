@@ -142,7 +142,7 @@ class Comparison:
         return self._relative(*self._paired(name, other))
 
     def objective_change(self, name: str, other: str | None = None) -> Interval:
-        """As `change`, of the total that `objective` names."""
+        """The relative change in the total that `objective` names, with its interval."""
         return self._relative(*self._paired(name, other, lambda run: run.totals[self.objective]))
 
     def _relative(self, values: list[float], bases: list[float]) -> Interval:

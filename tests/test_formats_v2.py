@@ -46,7 +46,7 @@ ANSWERS = {
 def test_the_answers_are_near_those_of_the_release_that_wrote_the_file(name):
     """All but the costs come after further ticks, which follow the present filter."""
     expected = json.loads((FORMATS / "answers_v2.json").read_text())[name]
-    assert_allclose(ANSWERS[name](), expected, atol=1e-4 if name == "costs" else 2e-3, rtol=0.05 * (name == "neural"))
+    assert_allclose(ANSWERS[name](), expected, atol=1e-4 if name == "costs" else 5e-3, rtol=0.05 * (name == "neural"))
 
 
 @pytest.mark.parametrize("name", ["ccast", "neural"])

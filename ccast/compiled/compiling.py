@@ -39,7 +39,7 @@ def lean(function: Function) -> Function:
 
 
 part = register_jitable(**_OPTIONS, _nrt=False)
-"""As `lean`, with no entry from Python to compile. Called from Python, it runs as Python."""
+"""A `lean` kernel with no entry from Python to compile. Called from Python, it runs as Python."""
 
 inlined_part = register_jitable(**_OPTIONS, _nrt=False, forceinline=True)
 """A `part` so short that passing it its tables would take about as long as its work."""

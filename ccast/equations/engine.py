@@ -109,8 +109,11 @@ class EquationEngine:
     def modules(self) -> list[nn.Module]:
         return [EquationRegime(self.filter.fitted, r) for r in range(self.regimes)]
 
+    def regime_rows(self) -> Codes:
+        return np.bincount(self.window.rows[:, REGIME].astype(np.int64), minlength=self.regimes)
+
     def local_model(self, regime: int, z: Array | None, draws: int) -> LocalModel:
-        rows = int(np.count_nonzero(self.window.rows[:, REGIME] == regime))
+        rows = int(self.regime_rows()[regime])
         return local.local_model(self.filter, self.posterior.root, regime, z, draws, rows)
 
     def forecast(self, u: Array, label: Codes, level: Array, spread: int) -> Forecast:

@@ -244,7 +244,7 @@ class Filter:
         self.substeps = plant.bounded(plant.substeps_at(self.regime, *self.point))
         self.age = age
 
-    def taps(self, z: Array) -> Array:
+    def delayed_inputs(self, z: Array) -> Array:
         """v (H, k, N) under the coming channels z (H, k, N)."""
         delay = self.fitted.plant.delay
         if not delay.any():
@@ -254,7 +254,9 @@ class Filter:
 
     def project(self, z: Array, regimes: Codes) -> StatePath:
         """The means under each of N plans, whose channels are z (H, k, N). All take the step that the first needs."""
-        return project(self.fitted, self.matrices, self.mean[:, None], self.taps(z), regimes, self.substeps, 1)
+        return project(
+            self.fitted, self.matrices, self.mean[:, None], self.delayed_inputs(z), regimes, self.substeps, 1
+        )
 
     def slopes(self, path: StatePath, regimes: Codes) -> Slopes:
         """Along a path of one lane."""

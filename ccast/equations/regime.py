@@ -113,7 +113,7 @@ class Field(nn.Module):
             first += held.size
 
     def evaluate(self, theta: Array, name: str, *arguments: Array) -> Array:
-        """As `under`, on arrays and with no gradient, which spares most of its time."""
+        """`under` for arrays. Having no gradient spares most of its time."""
         before = self.theta()
         self.hold(theta)
         try:

@@ -4,8 +4,6 @@ Its regressors have been through the first stage, so the two together are the Ka
 weights (Friedland, 1969). Forgetting is directional (Kulhavý, 1987).
 """
 
-import math
-
 from ccast.compiled.compiling import part
 from ccast.filtering.change_tests import CAP
 from ccast.rows import Array
@@ -30,12 +28,6 @@ def update(cov: Array, column: Array, variance: float, error: float, noise: floa
         for k in range(len(cov)):
             cov[j, k] += change * (column[j] * column[k])
     return after / (noise * variance) * error
-
-
-@part
-def huber_excess(squared: float) -> float:
-    """The variance to add to a row, in units of its own, so that a squared error beyond CAP has bounded influence."""
-    return max(math.sqrt(squared / CAP) - 1, 0.0)
 
 
 @part

@@ -56,9 +56,22 @@ def identify_log(rows: Array, outputs: int, inputs: int, settings: Settings) -> 
 
 
 def identify(rows: Array, outputs: int, inputs: int, settings: Settings, last: Engine | None = None) -> Engine:
-    """From a window's rows. `last` is the engine in use, from whose network training goes on."""
+    """From a window's rows. `last` is the engine in use, from whose network training goes on.
+
+    Curves take longest where they fit worst. Once regimes have beaten them, rough ones do while regimes still win.
+    """
+    fit = partial(fit_curves, rows, outputs, settings.known_in_ticks)
     with one_thread():
-        return _with_regimes(fit_curves(rows, outputs, settings.known_in_ticks), inputs, settings, last)
+        if last is not None and _has_no_curves(last) and not settings.known:
+            engine = _with_regimes(fit(thorough=False), inputs, settings, last)
+            if engine.is_curved() or _has_no_curves(engine):
+                return engine
+        return _with_regimes(fit(), inputs, settings, last)
+
+
+def _has_no_curves(engine: Engine) -> bool:
+    """Whether it has several regimes, with every output on the regression."""
+    return engine.regimes > 1 and bool(engine.tables.stream.output["autoregressive"].all())
 
 
 def _with_regimes(curves: Curves, inputs: int, settings: Settings, last: Engine | None) -> Engine:

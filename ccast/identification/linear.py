@@ -147,12 +147,14 @@ def choose_linear(samples: Samples, curves: list[Equation], hint: Codes, setting
     judge = _Judge(plain)
 
     pooled = replace(plain, on_lags=np.ones(p, bool))
-    single, single_errors = judge.mixed(pooled, judge.cross_validate(pooled))
+    single, single_errors = judge.mixed(pooled, judge.validation)
     best, least, paid, richest = single, single_errors, 0.0, pooled
     for found in finding.candidates(samples, lags, hint, settings):
         model = replace(pooled, switcher=found.switcher, regime=found.regime)
-        mixed, errors = judge.mixed(model, judge.cross_validate(model))
-        if judge.validation.beats(errors, least, found.price - paid, single_errors):
+        validation = judge.validation.within_spells(found.regime) if found.is_hidden else judge.validation
+        mixed, errors = judge.mixed(model, validation)
+        challenger, holder, of_single = map(validation.log_errors, (errors, least, single_errors))
+        if validation.beats(challenger, holder, found.price - paid, of_single):
             best, least, paid, richest = mixed, errors, found.price, model
     if best.regimes > 1:
         lags = order.choose(samples, best.regime, curves)
@@ -164,12 +166,12 @@ def choose_linear(samples: Samples, curves: list[Equation], hint: Codes, setting
 class _Judge:
     def __init__(self, plain: Linear) -> None:
         self.validation = validation_for(plain.samples, [own.upsets for own in plain.curves])
-        self._of_curves = self.validation.log_errors(self.validation.errors(plain.tables(), plain.regime))
         readings = np.maximum(plain.samples.measured.sum(axis=0), 1)
-        self._of_curves += 2 * np.array([own.parameters for own in plain.curves]) / readings  # Akaike's allowance
+        allowance = np.exp(np.array([own.parameters for own in plain.curves]) / readings)  # Akaike's
+        self._of_curves = allowance * self.validation.errors(plain.tables(), plain.regime)
 
-    def cross_validate(self, model: Linear) -> Array:
-        """Its log errors, each row being forecast by weights that were fitted without it."""
+    def _cross_validate(self, model: Linear) -> Array:
+        """Its errors, each row being forecast by weights that were fitted without it."""
         fold = np.empty(len(model.regime), np.int64)
         for r in range(model.regimes):  # even a short spell is in every fold
             rows = int(np.count_nonzero(model.regime == r))
@@ -178,12 +180,15 @@ class _Judge:
         for held_back in np.equal.outer(range(FOLDS), fold):
             found = self.validation.errors(model.tables(held_back), model.regime, held_back)
             errors = np.where(held_back[:, None], found, errors)
-        return self.validation.log_errors(errors)
+        return errors
 
-    def mixed(self, model: Linear, errors: Array) -> tuple[Linear, Array]:
+    def mixed(self, model: Linear, validation: Validation) -> tuple[Linear, Array]:
         """With the curves for each output whose regression does not beat them, or of which a time is known."""
-        outputs = range(errors.shape[1])
-        wins = np.array([self.validation.beats(errors[:, [i]], self._of_curves[:, [i]], LAGS_PRICE) for i in outputs])
+        errors = self._cross_validate(model)
+        on_lags, on_curves = validation.log_errors(errors), validation.log_errors(self._of_curves)
+        wins = np.array(
+            [validation.beats(on_lags[:, [i]], on_curves[:, [i]], LAGS_PRICE) for i in range(len(model.curves))]
+        )
         wins[[each.output for each in model.samples.known if each.states_times]] = False
         return replace(model, on_lags=wins), np.where(wins, errors, self._of_curves)
 

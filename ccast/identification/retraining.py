@@ -51,9 +51,11 @@ def _better_of(old: Engine, fresh: Engine) -> Engine:
         regime = engine.window.rows[:, REGIME].astype(np.int64)
         return validation.log_errors(validation.errors(_rewound(engine), regime))
 
-    more = len(fresh.tables.readouts.rows) - len(old.tables.readouts.rows)
+    more = fresh.regimes - old.regimes
     holder, challenger = (old, fresh) if more >= 0 and old.has_forgotten() else (fresh, old)
     price = HIDDEN_PRICE if challenger is old and more < 0 else LAGS_PRICE
+    if more < 0:
+        validation = validation.within_spells(old.window.rows[:, REGIME].astype(np.int64))
     if challenger is old and more > 0:
         return fresh
     return challenger if validation.beats(log_errors(challenger), log_errors(holder), price) else holder

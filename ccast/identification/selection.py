@@ -6,6 +6,8 @@ n / h independent ones. Under feedback the coming inputs give the coming disturb
 model can win. Those distances count only as far as the inputs move independently of the outputs.
 """
 
+import copy
+
 import numpy as np
 
 from ccast.identification.replay import HORIZONS, replay
@@ -39,6 +41,17 @@ class Validation:
             rows = judged & warm[made] & (made % SPACING[k] == 0) & (made > samples.run_start)
             self._scored[k] = rows[:, None] & samples.measured
         self._counts = self._scored.sum(axis=1)
+
+    def within_spells(self, regime: Codes) -> "Validation":
+        """Without the forecasts that reach across a change of `regime` (T,).
+
+        No model foresees a change that nothing announces, and those few errors would swamp all the others.
+        """
+        ticks, spell = np.arange(len(regime)), np.cumsum(np.diff(regime, prepend=-1) != 0)
+        within = copy.copy(self)
+        within._scored = self._scored & (spell[np.maximum(ticks - HORIZONS[:, None], 0)] == spell)[:, :, None]
+        within._counts = within._scored.sum(axis=1)
+        return within
 
     def reach(self, among: Mask | bool = True) -> Codes:
         """(T,) how far to forecast from before each row, to score those `among` (T,) the judged rows."""

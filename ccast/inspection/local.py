@@ -44,18 +44,20 @@ def _linear(tables: Tables, regime: int, weights: Array, inputs: int) -> LocalMo
     lags, noise = tables.lags, tables.noise
     p, n = len(weights), len(lags.rate)
     driven = np.flatnonzero((p <= lags.channel) & (lags.channel < p + inputs))
-    taps, tap = np.unique(np.column_stack([lags.channel - p, lags.delay])[driven], axis=0, return_inverse=True)
+    delayed_inputs, delayed_input = np.unique(
+        np.column_stack([lags.channel - p, lags.delay])[driven], axis=0, return_inverse=True
+    )
     lengths = np.array([1 + lags.delay[lags.channel == i].max(initial=0) for i in range(p)])
     moving = n + noise.observation.size
     newest = moving + np.cumsum(lengths) - lengths
     size = moving + int(lengths.sum())
 
-    a, b = np.eye(size, k=-1), np.zeros((size, len(taps)))
+    a, b = np.eye(size, k=-1), np.zeros((size, len(delayed_inputs)))
     a[:moving] = 0.0
     a[:moving, :moving] = block_diag(np.diag(lags.decay), *noise.transition)
     fed = np.flatnonzero(lags.channel < p)
     a[fed, newest[lags.channel[fed]] + lags.delay[fed]] = lags.drive[fed]
-    b[driven, tap.ravel()] = lags.drive[driven] / lags.scale[lags.channel[driven]]
+    b[driven, delayed_input.ravel()] = lags.drive[driven] / lags.scale[lags.channel[driven]]
     readout = np.column_stack([weights[:, :-1], block_diag(*noise.observation)])
     a[newest], b[newest] = readout @ a[:moving], readout @ b[:moving]
 
@@ -63,7 +65,7 @@ def _linear(tables: Tables, regime: int, weights: Array, inputs: int) -> LocalMo
     gains = np.einsum("ijk,ik->ij", noise.steady, noise.observation) / noise.white[:, None]
     filter_gain[n:moving] = block_diag(*gains).T
     filter_gain[newest] = np.eye(p)
-    return _in_plant_units(tables, regime, a, b, np.eye(size)[newest], filter_gain, taps)
+    return _in_plant_units(tables, regime, a, b, np.eye(size)[newest], filter_gain, delayed_inputs)
 
 
 def _in_full(drawn: Linearisation, nominal: Linearisation) -> Linearisation:
@@ -125,15 +127,15 @@ def _curved(tables: Tables, ode: Ode, regime: int, point: Linearisation, filter_
     a, b, c, filter_gain = with_outputs(
         transition, drive, observation, point.observation[:, at.load + own], filter_gain
     )
-    taps = np.column_stack([ode.channel, ode.delay])[own]
-    return _in_plant_units(tables, regime, a, b * unit, c, filter_gain, taps)
+    delayed_inputs = np.column_stack([ode.channel, ode.delay])[own]
+    return _in_plant_units(tables, regime, a, b * unit, c, filter_gain, delayed_inputs)
 
 
 def _in_plant_units(
-    tables: Tables, regime: int, a: Array, b: Array, c: Array, filter_gain: Array, taps: Codes
+    tables: Tables, regime: int, a: Array, b: Array, c: Array, filter_gain: Array, delayed_inputs: Codes
 ) -> LocalModel:
     scale = tables.lags.scale[: len(c)]
     noise = scale * np.sqrt(tables.readouts.noise[regime])
-    inputs, delays = taps.T.copy()
+    inputs, delays = delayed_inputs.T.copy()
     rows = int(tables.readouts.rows[regime])
     return LocalModel(a, b, scale[:, None] * c, inputs, delays, filter_gain / scale, noise, rows)

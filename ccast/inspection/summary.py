@@ -189,7 +189,7 @@ def _names(what: str, given: Sequence[str] | None, letter: str, count: int) -> t
 
 
 class _Responses(NamedTuple):
-    """As in `RegimeSummary`, with times in ticks."""
+    """One regime's gains and times, the latter in ticks."""
 
     gain: Array
     gain_error: Array

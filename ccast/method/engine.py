@@ -68,6 +68,9 @@ class Engine(Estimator):
     def regimes(self) -> int:
         return len(self.tables.readouts.rows)
 
+    def regime_rows(self) -> Codes:
+        return self.tables.readouts.rows.copy()
+
     def is_curved(self) -> bool:
         return self.tables.ode is not None
 
@@ -77,14 +80,16 @@ class Engine(Estimator):
 
     def has_changed(self) -> bool:
         """Whether the size of some output's one-step errors is no longer what it was in the fit."""
-        readouts = self.tables.readouts
-        return bool(np.abs(np.log(readouts.noise / readouts.fitted_noise)).max() > NOISE_CHANGE)
+        return bool(np.abs(self._noise_growth()).max() > NOISE_CHANGE)
 
     def has_worsened(self) -> bool:
-        """Whether some output's one-step errors have grown, over all regimes together."""
+        """Whether it has grown."""
+        return bool(self._noise_growth().max() > NOISE_CHANGE)
+
+    def _noise_growth(self) -> Array:
+        """(p,) in the log of each output's variance, over all regimes together."""
         readouts = self.tables.readouts
-        growth = np.average(np.log(readouts.noise / readouts.fitted_noise), axis=0, weights=readouts.rows + 1)
-        return bool(growth.max() > NOISE_CHANGE)
+        return np.average(np.log(readouts.noise / readouts.fitted_noise), axis=0, weights=readouts.rows + 1)
 
     def has_new_regime(self) -> bool:
         return self.made_at >= 0
@@ -105,7 +110,7 @@ class Engine(Estimator):
         return Forecast(*_generate_neural(self.tables, u, label, level, spread, False)[:3])
 
     def linearise(self, u: Array, label: Codes, level: Array, spread: int) -> tuple[Forecast, Array]:
-        """As `Plannable.linearise`."""
+        """The forecast under u (H, m), and d mean / d u (H·p, H·m) along its regimes."""
         tables = self.tables
         if tables.ode is None:
             forecast = self.forecast(u, label, level, spread)
@@ -124,13 +129,13 @@ class Engine(Estimator):
         (_prepare if self.tables.ode is None else _prepare_neural)(pair, label, level)
 
     def steerable(self) -> bool:
-        """As `Plannable.steerable`. With a network, `linearise` is not exact for all plans."""
+        """Whether `linearise` can differ between plans, through their regimes or a network."""
         transitions = self.tables.switcher
         channels = len(self.upsets) + self.inputs
         return self.tables.ode is not None or switcher.steerable(transitions.test, len(transitions.guards), channels)
 
     def excitation(self) -> Array:
-        """As `Plannable.excitation`."""
+        """(m,) each input's clearest effect, in standard errors."""
         if self.training is not None:
             return self.training.excitation.copy()
         ratios = t_ratios(self.tables.lags, self.tables.readouts, self.inputs).max(axis=(0, 1))

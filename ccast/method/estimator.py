@@ -118,6 +118,10 @@ class Estimator:
             return
 
         latest = (clock["tick"] - np.arange(min(RECENT_ROWS, clock["dwell"], self.window.count))) % RECENT_ROWS
+        worst = np.nan_to_num(self.tables.work.error**2 / self.tables.work.variance).argmax()
+        if _stands_still(stream.recent_x[latest[:PROOF], worst]):
+            clock["innovation_cusum"] = stream.recent_surprise[:] = 0.0
+            return
         since = int(stream.recent_surprise[latest].cumsum().argmax()) + 1  # the likeliest age of a change
         evidence = Evidence(self.tables, since)
         known = [evidence.of_regime(r) for r in range(len(self.tables.readouts.rows))]
@@ -227,7 +231,7 @@ class Estimator:
         clock["regime"] = target
         clock["dwell"] = since
         clock["innovation_cusum"] = 0
-        stream.likelihood_cusum[:] = stream.recent_surprise[:] = 0.0
+        stream.likelihood_cusum[:] = stream.recent_surprise[:] = self.tables.belief.rivals[:] = 0.0
         stream.output["cusum_up"] = stream.output["cusum_down"] = 0.0
 
     def _record_transition(self, source: int, target: int, since: int) -> None:
@@ -249,6 +253,12 @@ class Estimator:
         v = (rows[:, :CODE] - lags.centre) / lags.scale
         v[1:, :p] = v[:-1, :p].copy()
         return np.nan_to_num(v), rows[:, REGIME].astype(np.int64)
+
+
+def _stands_still(x: Array) -> bool:
+    """Whether an output's readings (T,) only repeat themselves. That tells of its sensor, and not of a regime."""
+    read = x[~np.isnan(x)]
+    return len(read) > PROOF // 3 and not np.ptp(read)
 
 
 def _cost(explanations: list[Explanation]) -> float:

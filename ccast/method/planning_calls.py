@@ -62,6 +62,10 @@ class PlanningCalls(Model):
         """(m,) each input's clearest step response, in standard errors. Below about 3 its sign is a guess."""
         return self._fitted_engine.excitation()
 
+    def regime_rows(self) -> Codes:
+        """(regimes,) the rows that each has learned from."""
+        return self._fitted_engine.regime_rows()
+
     def compiled_rollout(self, horizon: int) -> CompiledRollout | None:
         """`simulate` as a kernel, unless it has been overridden."""
         compiled = isinstance(self._fitted_engine, Engine) and _is_own(self.simulate, PlanningCalls.simulate)

@@ -171,21 +171,21 @@ def _check_filter(tables: Tables, outputs: int) -> None:
 
 def _check_network(ode: Ode, training: Training, tables: Tables, inputs: int) -> None:
     (regimes, p), channels = tables.readouts.noise.shape, len(tables.lags.scale)
-    n, taps = len(training.speed), len(ode.channel)
+    n, delayed_inputs = len(training.speed), len(ode.channel)
     for network, draws, outputs in ((ode.drift, training.drift_draws, n), (ode.output, training.output_draws, p)):
-        require_shapes((regimes, outputs, n + taps + 1), network.linear)
-        require_shapes((len(network.inner), n + taps + 1), network.inner)
+        require_shapes((regimes, outputs, n + delayed_inputs + 1), network.linear)
+        require_shapes((len(network.inner), n + delayed_inputs + 1), network.inner)
         require_shapes((outputs, len(network.inner)), network.outer)
-        require_shapes((outputs, n + taps), network.skip)
-        require_shapes((n + taps,), network.low, network.high)
+        require_shapes((outputs, n + delayed_inputs), network.skip)
+        require_shapes((n + delayed_inputs,), network.low, network.high)
         count, trained = np.shape(training.drift_draws.linear)[:2]
         require_within(1, regimes + 1, np.array(trained))
         for part, drawn in zip(network._replace(linear=network.linear[:trained]), draws, strict=True):
             require_shapes((count, *part.shape), drawn)
-    require_shapes((taps,), ode.channel, ode.delay)
+    require_shapes((delayed_inputs,), ode.channel, ode.delay)
     require_shapes((channels,), ode.centre, ode.scale)
     require_shapes((inputs,), training.excitation)
-    require_shapes((max(len(ode.visited), 1), n + taps), ode.visited)
+    require_shapes((max(len(ode.visited), 1), n + delayed_inputs), ode.visited)
     require_shapes((regimes, 2, parts(ode).size), ode.parked)
     require_shapes((p, parts(ode).size), tables.noise.observation)
     require_within(0, channels - p, ode.channel)

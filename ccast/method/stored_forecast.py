@@ -41,8 +41,8 @@ def forecast(stored: dict[str, Any], tables: Tables, z: Array, label: Codes) -> 
             std = _linear_spread(stored, tables, regimes)
         else:
             regimes = generator.regimes_ahead(tables.switcher, tables.stream, label)
-            taps = generator.taps_ahead(tables.ode, tables.stream.past, z, z[:, :0])
-            mean, std = _neural(stored, tables, tables.ode, taps, regimes)
+            delayed_inputs = generator.delayed_ahead(tables.ode, tables.stream.past, z, z[:, :0])
+            mean, std = _neural(stored, tables, tables.ode, delayed_inputs, regimes)
     return Forecast(centre[:p] + scale[:p] * mean, scale[:p] * std, regimes)
 
 
@@ -91,12 +91,14 @@ def _linear_spread(stored: dict[str, Any], tables: Tables, regimes: Codes) -> Ar
     return np.sqrt(variance) * stored["band"] ** np.minimum(ticks / 4, 1)
 
 
-def _neural(stored: dict[str, Any], tables: Tables, ode: Ode, taps: Array, regimes: Codes) -> tuple[Array, Array]:
+def _neural(
+    stored: dict[str, Any], tables: Tables, ode: Ode, delayed_inputs: Array, regimes: Codes
+) -> tuple[Array, Array]:
     at, noise = parts(ode), tables.noise
     n, now = at.load, tables.belief.mean[0]
     s, cov, beyond = now[:n], tables.belief.cov[0], np.zeros(n)
-    mean, std = np.empty((2, len(taps), len(noise.white)))
-    for h, (v, regime) in enumerate(zip(taps, regimes.tolist(), strict=True)):
+    mean, std = np.empty((2, len(delayed_inputs), len(noise.white)))
+    for h, (v, regime) in enumerate(zip(delayed_inputs, regimes.tolist(), strict=True)):
         adapted = stored["lasting"] + _kept(h, NEURAL_HOLD) * (now - stored["lasting"])
         if regime != tables.stream.clock[0]["regime"]:
             adapted[at.gain :] = ode.parked[regime, 0, at.gain :]

@@ -188,7 +188,7 @@ def _predict(
         kalman.add_scaled(signature, 1.0, noise.load_step[g])
         kalman.predict_columns(transition, belief.sensitivity[g], scratch)
         for rival in range(len(belief.rivals)):
-            if stream.likelihood_cusum[rival] > 0:
+            if stream.clock[0].dwell > 1:
                 kalman.predict_mean(transition, belief.rivals[rival, g], own_states, scratch[0])
             else:
                 belief.rivals[rival, g] = 0.0
@@ -233,7 +233,9 @@ def _test_for_change(
 ) -> bool:
     """Add the row, whose worst squared innovation is given, to both kinds of CUSUM. Has one fired?
 
-    Each other `member` of the cell is filtered too, with the active regime's gains, as a shift of its state.
+    Each other `member` of the cell is filtered too, with the active regime's gains, as a shift of its state. Its sum
+    leaves zero from the better of two states: the active regime's, as if it took over just now, and its own, as if the
+    active regime had long been wrong and its disturbance had made up for that.
     """
     clock, sums = stream.clock[0], stream.likelihood_cusum
     now, active = clock.tick % RECENT_ROWS, clock.regime
@@ -251,7 +253,11 @@ def _test_for_change(
             change = kalman.dot(readouts.weights[active, i], stream.s) - kalman.dot(
                 readouts.weights[rival, i], stream.s
             )
-            change -= kalman.dot(observation[i], shift)
+            carried = kalman.dot(observation[i], shift)
+            if sums[rival] > 0 or abs(work.error[i] + change - carried) < abs(work.error[i] + change):
+                change -= carried
+            else:
+                shift[:] = 0.0
             for j in range(len(shift)):
                 shift[j] += work.gain[i, j] * change
             variance = readouts.noise[rival, i] + readouts.parameter_variance[rival, i]

@@ -95,9 +95,12 @@ def _from_linear(old: State, rows: np.ndarray) -> State:
 def _from_neural(old: State, rows: np.ndarray) -> State:
     ode, before = old["ode"], old["belief"]
     regimes, p = ode["output"]["linear"].shape[:2]
-    n, taps, size = len(old["speed"]), len(ode["channel"]), len(before["mean"])
+    n, delayed_inputs, size = len(old["speed"]), len(ode["channel"]), len(before["mean"])
     entry = np.arange(size)
-    is_load, is_gain = (n <= entry) & (entry < n + taps), (n + taps <= entry) & (entry < n + 2 * taps)
+    is_load, is_gain = (
+        (n <= entry) & (entry < n + delayed_inputs),
+        (n + delayed_inputs <= entry) & (entry < n + 2 * delayed_inputs),
+    )
     white, process = old["noise"]["measurement"], old["noise"]["process"]
     restart = np.zeros((1, size, size))
     restart[0, :n, :n] = 0.3 * np.cov(ode["visited"][:, :n].T, bias=True)

@@ -18,7 +18,7 @@ from ccast.rows import Array
 EXTRAPOLATION_ERROR = 0.5  # the standard deviation of what happens beyond the logged region, as a share of itself
 LOAD_PRIOR, OFFSET_PRIOR = 10.0, 1.0  # variances of the pull toward no adaptation, at each opening
 START_ITERATIONS = 4
-INPUT_LIKENESS = 0.05  # how much the taps count beside the outputs, in choosing where a run starts
+INPUT_LIKENESS = 0.05  # how much the delayed inputs count beside the outputs, in choosing where a run starts
 
 
 class FilterScratch(NamedTuple):
@@ -48,7 +48,7 @@ def new_scratch(ode: Ode) -> FilterScratch:
 
 @part
 def advance(ode: Ode, regime: int, mean: Array, v: Array, work: FilterScratch) -> None:
-    """Move a filter's state on by one tick under the taps v, and put the expected reading in `work.estimate`."""
+    """Move a filter's state on a tick under the delayed inputs v. The expected reading goes in `work.estimate`."""
     _set_point(ode, mean, v, work.point)
     step(ode.drift, regime, work.point, work.stages)
     for i in range(len(ode.drift.skip)):
@@ -69,7 +69,7 @@ def predict(
     ode: Ode, regime: int, past: Array, belief: Belief, transition: Array, observation: Array, base: Array
 ) -> None:
     """Move the ODE's state on, and write the filter's linear model about it."""
-    work, v, mean = new_scratch(ode), _taps(ode, past), belief.mean[0]
+    work, v, mean = new_scratch(ode), _delayed_inputs(ode, past), belief.mean[0]
     advance(ode, regime, mean, v, work)
     linearise(ode, regime, v, work)
     for i in range(len(work.transition)):
@@ -81,7 +81,7 @@ def predict(
 @allocating_part
 def start(ode: Ode, regime: int, past: Array, x: Array, belief: Belief, noise: Noise, base: Array) -> None:
     """Begin at the visited point that looks most like the scaled readings x, and refine that iteratively."""
-    work, v, mean = new_scratch(ode), _taps(ode, past), belief.mean[0]
+    work, v, mean = new_scratch(ode), _delayed_inputs(ode, past), belief.mean[0]
     column, gain = np.empty(len(mean)), np.empty(len(mean))
     _choose_start(ode, regime, v, x, mean, work.reading)
     for iteration in range(START_ITERATIONS):
@@ -104,7 +104,7 @@ def start(ode: Ode, regime: int, past: Array, x: Array, belief: Belief, noise: N
 def add_extrapolation(ode: Ode, regime: int, past: Array, mean: Array, cov: Array) -> None:
     """Beyond the logged region the step is less sure."""
     point = np.empty(len(ode.drift.low))
-    _set_point(ode, mean, _taps(ode, past), point)
+    _set_point(ode, mean, _delayed_inputs(ode, past), point)
     for i in range(len(ode.drift.skip)):
         cov[i, i] += (EXTRAPOLATION_ERROR * beyond_box(ode.drift, regime, i, point)) ** 2
 
@@ -152,7 +152,7 @@ def change_regime(ode: Ode, left: int, regime: int, mean: Array, cov: Array) -> 
 
 
 @allocating_part
-def _taps(ode: Ode, past: Array) -> Array:
+def _delayed_inputs(ode: Ode, past: Array) -> Array:
     v = np.empty(len(ode.channel))
     for j in range(len(v)):
         v[j] = past[ode.delay[j], len(ode.output.skip) + ode.channel[j]]

@@ -20,8 +20,8 @@ class NeuralPath(NamedTuple):
 
     mean: Array  # (H, p)
     std: Array  # (H, p)
-    transition: Array  # (H, n, n + k) d state / d (state before, taps)
-    observation: Array  # (H, p, n + k) d output / d (state, taps)
+    transition: Array  # (H, n, n + k) d state / d (state before, delayed inputs)
+    observation: Array  # (H, p, n + k) d output / d (state, delayed inputs)
 
 
 @kernel
@@ -32,11 +32,13 @@ def generate(
     ode: Any = tables.ode
     stream = tables.stream
     regimes = regimes_ahead(tables.switcher, stream, label)
-    taps = taps_ahead(ode, stream.past, u, level)
+    delayed_inputs = delayed_ahead(ode, stream.past, u, level)
     sizes = tables.readouts.noise.copy()
     for r, i in np.ndindex(sizes.shape):
         sizes[r, i] /= tables.noise.usual[i]
-    path = _path(ode, tables.noise, tables.belief, sizes, stream.clock[0].regime, taps, regimes, spread, derivatives)
+    path = _path(
+        ode, tables.noise, tables.belief, sizes, stream.clock[0].regime, delayed_inputs, regimes, spread, derivatives
+    )
     for h in range(len(u)):
         for i in range(path.mean.shape[1]):
             path.mean[h, i] = ode.centre[i] + ode.scale[i] * path.mean[h, i]
@@ -45,29 +47,32 @@ def generate(
 
 
 @allocating_part
-def taps_ahead(ode: Ode, past: Array, u: Array, level: Array) -> Array:
-    """(H, k) the taps under the inputs u (H, m) and the numeric signal (H, q), after the stream's `past`."""
+def delayed_ahead(ode: Ode, past: Array, u: Array, level: Array) -> Array:
+    """(H, k) the delayed inputs under the inputs u (H, m) and the numeric signal (H, q), after the stream's `past`."""
     (horizon, m), p = u.shape, len(ode.output.skip)
-    taps = np.empty((horizon, len(ode.channel)))
+    delayed_inputs = np.empty((horizon, len(ode.channel)))
     for j, column in enumerate(ode.channel):
         for h in range(horizon):
             when = h - ode.delay[j]
             if when < 0:
-                taps[h, j] = past[-when - 1, p + column]
+                delayed_inputs[h, j] = past[-when - 1, p + column]
             else:
                 value = u[when, column] if column < m else level[when, column - m]
-                taps[h, j] = min(max((value - ode.centre[p + column]) / ode.scale[p + column], -LIMIT), LIMIT)
-    return taps
+                delayed_inputs[h, j] = min(max((value - ode.centre[p + column]) / ode.scale[p + column], -LIMIT), LIMIT)
+    return delayed_inputs
 
 
 @allocating_part
 def project(ode: Ode, switcher: Switcher, stream: Stream, filtered: Array, z: Array, label: Codes) -> Array:
     """The mean (H, p) alone, under the inputs and numeric signal z."""
-    regimes, taps = regimes_ahead(switcher, stream, label), taps_ahead(ode, stream.past, z, np.empty((len(z), 0)))
+    regimes, delayed_inputs = (
+        regimes_ahead(switcher, stream, label),
+        delayed_ahead(ode, stream.past, z, np.empty((len(z), 0))),
+    )
     state, work, mean = filtered.copy(), new_scratch(ode), np.empty((len(z), len(stream.output)))
     for h in range(len(z)):
         adaptation_under(ode, filtered, stream.clock[0].regime, regimes[h], state)
-        advance(ode, regimes[h], state, taps[h], work)
+        advance(ode, regimes[h], state, delayed_inputs[h], work)
         for i in range(mean.shape[1]):
             mean[h, i] = ode.centre[i] + ode.scale[i] * work.estimate[i]
     return mean
@@ -102,17 +107,17 @@ def _path(
     belief: Belief,
     sizes: Array,
     active: int,
-    taps: Array,
+    delayed_inputs: Array,
     regimes: Codes,
     spread: int,
     derivatives: bool,
 ) -> NeuralPath:
-    """Repeat the filter's prediction step under taps (H, k) and regimes (H,), with `sizes` (R, p) times the noise.
+    """Repeat the prediction step under delayed inputs (H, k) and regimes (H,), with `sizes` (R, p) times the noise.
 
     After `spread` ticks the spread is NaN, and the derivatives are filled in only if they are asked for.
     """
     at, work = parts(ode), new_scratch(ode)
-    horizon, n, p = len(taps), at.load, len(noise.white)
+    horizon, n, p = len(delayed_inputs), at.load, len(noise.white)
     path = NeuralPath(
         np.empty((horizon, p)),
         np.full((horizon, p), np.nan),
@@ -124,11 +129,11 @@ def _path(
     beyond, before = np.zeros(n), np.zeros(n)  # the part of the state that is due to extrapolation
     for h in range(horizon):
         adaptation_under(ode, belief.mean[0], active, regimes[h], mean)
-        advance(ode, regimes[h], mean, taps[h], work)
+        advance(ode, regimes[h], mean, delayed_inputs[h], work)
         for i in range(p):
             path.mean[h, i] = work.estimate[i]
         if derivatives or h < spread:
-            linearise(ode, regimes[h], taps[h], work)
+            linearise(ode, regimes[h], delayed_inputs[h], work)
             _note_derivatives(mean[at.gain :], work, path.transition[h], path.observation[h])
         if h >= spread:
             continue
@@ -150,7 +155,7 @@ def _path(
 
 @inlined_part
 def _note_derivatives(gains: Array, work: FilterScratch, transition: Array, observation: Array) -> None:
-    """A tap acts as its load does, times its adapted gain."""
+    """A delayed input acts as its load does, times its adapted gain."""
     n, width = transition.shape
     for k in range(width):
         factor = 1.0 if k < n else 1 + gains[k - n]
@@ -178,7 +183,7 @@ def response(ode: Ode, transition: Array, observation: Array, m: int) -> Array:
 
 @part
 def _chain(ode: Ode, slopes: Array, unit: float, tangent: Array, h: int, m: int, row: Array) -> None:
-    """row = unit · slopes · d (state, taps of tick h) / d u, given the state's own derivative `tangent`."""
+    """row = unit · slopes · d (state, delayed inputs of tick h) / d u, given the state's own derivative `tangent`."""
     n, live = len(tangent), (h + 1) * m
     for b in range(live):
         row[b] = 0.0

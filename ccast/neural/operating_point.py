@@ -18,7 +18,7 @@ MIN_RATE = 1e-4  # per tick. A slower mode integrates, so it has no steady state
 class Linearisation:
     """In scaled units."""
 
-    point: Array  # (n + k,) the steady state and the taps
+    point: Array  # (n + k,) the steady state and the delayed inputs
     estimate: Array  # (p,)
     transition: Array  # (n, n + k) d next state / d point
     observation: Array  # (p, n + k)
@@ -51,29 +51,29 @@ class Linearisation:
         return cls(point, *local_step(drift, output, regime, point)[1:])
 
     def state_space(self, ode: Ode, inputs: int) -> tuple[Array, Array, Array]:
-        """(F, G, H) of ξ ← F ξ + G u, x = H ξ in plant units. ξ is the state, then each tap's line of past inputs."""
+        """(F, G, H) of ξ ← F ξ + G u, x = H ξ in plant units. ξ is the state, then each input's line of dead time."""
         n, p = len(self.transition), len(self.estimate)
-        taps = np.flatnonzero(ode.channel < inputs)
-        ends = n + np.cumsum(ode.delay[taps] + 1)
+        delayed_inputs = np.flatnonzero(ode.channel < inputs)
+        ends = n + np.cumsum(ode.delay[delayed_inputs] + 1)
         size = int(ends.max(initial=n))
         after = np.zeros((size, size + inputs))  # columns for (ξ, u)
         reading = np.zeros((p, size))
         after[:n, :n] = self.transition[:, :n]
         reading[:, :n] = self.observation[:, :n]
-        for tap, end in zip(taps, ends, strict=True):
-            line = np.arange(end - ode.delay[tap] - 1, end)
-            after[line[0], size + ode.channel[tap]] = 1 / ode.scale[p + ode.channel[tap]]
+        for delayed_input, end in zip(delayed_inputs, ends, strict=True):
+            line = np.arange(end - ode.delay[delayed_input] - 1, end)
+            after[line[0], size + ode.channel[delayed_input]] = 1 / ode.scale[p + ode.channel[delayed_input]]
             after[line[1:], line[:-1]] = 1.0
-            after[:n] += np.outer(self.transition[:, n + tap], after[line[-1]])
-            reading[:, line[-1]] = self.observation[:, n + tap]
+            after[:n] += np.outer(self.transition[:, n + delayed_input], after[line[-1]])
+            reading[:, line[-1]] = self.observation[:, n + delayed_input]
         return after[:, :size], after[:, size:], ode.scale[:p, None] * reading
 
     def gains(self, ode: Ode, inputs: int) -> Array:
         """(p, m) steady gains in plant units."""
         n, p = len(self.transition), len(self.estimate)
         state = np.linalg.lstsq(np.eye(n) - self.transition[:, :n], self.transition[:, n:], rcond=None)[0]
-        by_tap = self.observation[:, :n] @ state + self.observation[:, n:]
-        by_input = by_tap @ np.equal.outer(ode.channel, np.arange(inputs))
+        by_delayed = self.observation[:, :n] @ state + self.observation[:, n:]
+        by_input = by_delayed @ np.equal.outer(ode.channel, np.arange(inputs))
         return ode.scale[:p, None] * by_input / ode.scale[p : p + inputs]
 
 

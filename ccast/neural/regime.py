@@ -37,7 +37,7 @@ class Perceptron(nn.Module):
         return Network._make(array.detach().numpy().copy() for array in arrays)
 
     def forward(self, s: Tensor, v: Tensor, regime: int = 0) -> Tensor:
-        """The value (..., outputs) at states s (..., n) and taps v (..., k)."""
+        """The value (..., outputs) at states s (..., n) and delayed inputs v (..., k)."""
         point = torch.cat([s, v], -1)
         boxed = point.clamp(self.low, self.high)
         linear = nn.functional.linear(point, self.linear[regime, :, :-1], self.linear[regime, :, -1])
@@ -50,7 +50,7 @@ class Perceptron(nn.Module):
 def tick(drift: Perceptron, s: Tensor, v: Tensor, regime: int = 0) -> Tensor:
     """The states (..., n) one tick later, differentiable by the adjoint method.
 
-    Each call of the solver spans one tick, so it never meets a jump in v. The taps ride along as constant states.
+    Each call of the solver spans one tick, so it never meets a jump in v. That rides along as constant states.
     """
     n = s.shape[-1]
 
@@ -84,7 +84,7 @@ class NeuralRegime(nn.Module):
 
     @property
     def B(self) -> Tensor:
-        """(n, taps) per tick."""
+        """(n, delayed inputs) per tick."""
         return self.drift.linear[0, :, len(self.drift.skip) : -1]
 
     @property

@@ -2,7 +2,7 @@
 
     ds/dt = A s + B v + c + N(s, v)        e = C s + D v + d + G(s, v)
 
-Each right-hand side is a `Network` of the point (s, v). The k taps v are the scaled inputs after their dead times. They
+Each right-hand side is a `Network` of the point (s, v). The k values v are the scaled, delayed inputs. They
 are held for a tick, which is one Runge-Kutta step. The regimes share N and G, and each has its own linear parts.
 Every faster form is tested against these functions.
 """

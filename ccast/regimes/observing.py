@@ -11,7 +11,7 @@ import numpy as np
 
 from ccast.compiled.compiling import allocating_part, part
 from ccast.filtering import gate, kalman, least_squares
-from ccast.filtering.change_tests import sign_test
+from ccast.filtering.change_tests import CAP, sign_test
 from ccast.regimes.dynamics import LIMIT, advance, bounded
 from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes
@@ -65,7 +65,10 @@ def estimate(own: Output) -> float:
 
 @part
 def observe(own: Output, lags: Lags, past: Array, measured: float, settled: bool, learn: bool) -> Innovation:
-    """Take a scaled reading. Until a run has `settled`, none is an outlier or a jump."""
+    """Take a scaled reading: gate it, take up any jump, correct the state, and learn.
+
+    Until a run has `settled`, none is an outlier or a jump.
+    """
     out = own.out
     expected = estimate(own)
     error = measured - expected
@@ -80,20 +83,8 @@ def observe(own: Output, lags: Lags, past: Array, measured: float, settled: bool
         out.fed_back = expected
         out.gap += 1
         return Innovation(error, variance, of_weights, False, False)
-    at_output = at_input = 0.0  # the variances of the errors that jumps would give
-    if gate.confirms_suspect(out, error, variance):
-        leap = math.copysign(min(abs(out.suspect), abs(error) / SAME_ERROR), error)  # the rest was an outlier after all
-        if out.autoregressive:
-            _amend(lags, own.s, past, own.channel, leap, abs(error - leap) < SAME_ERROR * abs(leap))
-            error = measured - estimate(own)
-        else:
-            at_output, at_input = leap**2, (error - leap) ** 2
+    error, opened = _take_up_jump(own, lags, past, measured, error, variance, offset_gain, settled)
     squared = error**2 / variance
-    if settled and sign_test(out, error / math.sqrt(variance), out.jump_threshold):
-        at_input += (error / offset_gain) ** 2
-        at_output += OFFSET_SHARE * (error / offset_gain) ** 2
-    if at_output:
-        _open(own, at_output, at_input)
     gate.let_through(out, squared)
     out.fed_back = measured
     out.gap = 0
@@ -103,9 +94,35 @@ def observe(own: Output, lags: Lags, past: Array, measured: float, settled: bool
         correct(own, error / offset_gain, white / offset_gain**2 + of_weights)
     else:
         noise = correct(own, error, white)
-        if learn and out.learns and of_weights > least_squares.MIN_LEVERAGE * noise:
-            _learn(own, error, of_weights, noise + leapt * variance * least_squares.huber_excess(squared))
-    return Innovation(error, variance, of_weights, True, at_output > 0)
+        ordinary = squared < CAP  # any other row may be a load's, or another regime's
+        if learn and out.learns and ordinary and of_weights > least_squares.MIN_LEVERAGE * noise:
+            _learn(own, error, of_weights, noise)
+    return Innovation(error, variance, of_weights, True, opened)
+
+
+@part
+def _take_up_jump(
+    own: Output, lags: Lags, past: Array, measured: float, error: float, variance: float, build_up: float, settled: bool
+) -> tuple[float, bool]:
+    """Open the filter if the reading confirms a leap, or the errors have kept one sign.
+
+    Returns the error that is left, and whether it opened. `build_up` is what feedback has made of an offset in a gap.
+    """
+    out = own.out
+    at_output = at_input = 0.0  # the variances of the errors that jumps would give
+    if gate.confirms_suspect(out, error, variance):
+        leap = math.copysign(min(abs(out.suspect), abs(error) / SAME_ERROR), error)  # the rest was an outlier after all
+        if out.autoregressive:
+            _amend(lags, own.s, past, own.channel, leap, abs(error - leap) < SAME_ERROR * abs(leap))
+            error = measured - estimate(own)
+        else:
+            at_output, at_input = leap**2, (error - leap) ** 2
+    if settled and sign_test(out, error / math.sqrt(variance), out.jump_threshold):
+        at_input += (error / build_up) ** 2
+        at_output += OFFSET_SHARE * (error / build_up) ** 2
+    if at_output:
+        _open(own, at_output, at_input)
+    return error, at_output > 0
 
 
 @part

@@ -1,8 +1,8 @@
 """A network's parameters, as the plain arrays that the kernels work on.
 
-Sizes: p outputs, c channels (outputs, inputs, numeric signal), n states, k taps, R regimes. The filter's state has
-N = n + 2k + p entries: the ODE's state, and its adaptation, which is a load and a gain on each tap and a level on
-each output. The ODE then sees the taps (1 + gain)·v + load, and the reading is e + level.
+Sizes: p outputs, c channels (outputs, inputs, numeric signal), n states, k delayed inputs, R regimes. The filter's
+state has N = n + 2k + p entries: the ODE's state, and its adaptation, which is a load and a gain on each delayed input
+and a level on each output. The ODE then sees (1 + gain)·v + load, and the reading is e + level.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from ccast.rows import Array, Codes
 class Ode(NamedTuple):
     drift: Network  # ds/dt
     output: Network  # e
-    channel: Codes  # (k,) each tap's column among the inputs and the numeric signal
+    channel: Codes  # (k,) each delayed input's column among the inputs and the numeric signal
     delay: Codes  # (k,) its dead time
     centre: Array  # (c,) plant units
     scale: Array  # (c,) plant units

@@ -122,7 +122,7 @@ class Belief(NamedTuple):
     cov: Array  # (G, N, N) given the weights
     sensitivity: Array  # (p, N, k) d mean / d the active regime's weights
     signature: Array  # (G, N, N) the error that recent steps of unit size in the loads would have left
-    rivals: Array  # (R, G, N) by how much the mean would differ, had each regime taken over when its CUSUM left zero
+    rivals: Array  # (R, G, N) by how much the mean would differ, were each regime in force
 
     @classmethod
     def empty(cls, lags: Lags, noise: Noise, regimes: int) -> "Belief":

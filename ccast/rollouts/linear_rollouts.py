@@ -195,7 +195,7 @@ def _step(work: LinearWorkspace, h: int) -> None:
 
 @lean
 def roll(work: LinearWorkspace, u: Single, x: Single, regime: Whole) -> None:
-    """See `rollouts.roll`."""
+    """Write the outputs and regimes of every plan, under linear regimes."""
     horizon, m, plans = u.shape
     p, channels = x.shape[1], len(work.scale)
     for first in range(0, plans, LANES):

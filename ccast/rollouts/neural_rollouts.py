@@ -7,7 +7,7 @@ from numba import njit
 
 from ccast.compiled.compiling import kernel, lean
 from ccast.compiled.lanes import LANES, Single, Whole, aligned, clip, fill, load, sqrt, store
-from ccast.neural.generator import adaptation_under, regimes_ahead, taps_ahead
+from ccast.neural.generator import adaptation_under, delayed_ahead, regimes_ahead
 from ccast.regimes.network import LIMIT, STAGE_WEIGHTS, STAGES, TABLEAU, Network
 from ccast.regimes.ode import parts
 from ccast.regimes.tables import Tables
@@ -23,8 +23,10 @@ class NeuralWorkspace(NamedTuple):
     regimes: Codes  # (H,)
     channel: Codes  # (k,)
     delay: Codes  # (k,)
-    tap_slope: Single  # (H, k) a tap is tap_base + tap_slope · its input in plant units, after the dead time
-    tap_base: Single  # (H, k)
+    delayed_slope: (
+        Single  # (H, k) a delayed input is delayed_base + delayed_slope · its input in plant units, after the dead time
+    )
+    delayed_base: Single  # (H, k)
     output_base: Single  # (H, p) an output is output_base + scale · e
     scale: Single  # (p,)
     parameter_variance: Array  # (R, p) zeros: every plan meets the same regimes
@@ -47,8 +49,8 @@ class NeuralWorkspace(NamedTuple):
             regimes=np.empty(horizon, np.int64),
             channel=ode.channel,
             delay=ode.delay,
-            tap_slope=np.empty((horizon, width - n), np.float32),
-            tap_base=np.empty((horizon, width - n), np.float32),
+            delayed_slope=np.empty((horizon, width - n), np.float32),
+            delayed_base=np.empty((horizon, width - n), np.float32),
             output_base=np.empty((horizon, p), np.float32),
             scale=ode.scale[:p].astype(np.float32),
             parameter_variance=np.zeros((len(drift.linear), p)),
@@ -68,7 +70,7 @@ def prepare(pair: tuple[Tables, NeuralWorkspace], label: Codes, level: Array) ->
     at = parts(ode)
     horizon, p = work.output_base.shape
     m = len(ode.scale) - p - level.shape[1]
-    taps = taps_ahead(ode, tables.stream.past, np.zeros((horizon, m)), level)
+    delayed_inputs = delayed_ahead(ode, tables.stream.past, np.zeros((horizon, m)), level)
     regimes = regimes_ahead(tables.switcher, tables.stream, label)
     adaptation = np.empty(at.size)
     for i in range(at.load):
@@ -79,8 +81,8 @@ def prepare(pair: tuple[Tables, NeuralWorkspace], label: Codes, level: Array) ->
         for j in range(len(ode.channel)):
             gain = 1 + adaptation[at.gain + j]
             planned = ode.channel[j] < m and h >= ode.delay[j]
-            work.tap_slope[h, j] = gain / ode.scale[p + ode.channel[j]] if planned else 0.0
-            work.tap_base[h, j] = gain * taps[h, j] + adaptation[at.load + j]
+            work.delayed_slope[h, j] = gain / ode.scale[p + ode.channel[j]] if planned else 0.0
+            work.delayed_base[h, j] = gain * delayed_inputs[h, j] + adaptation[at.load + j]
         for i in range(p):
             work.output_base[h, i] = ode.centre[i] + ode.scale[i] * adaptation[at.offset + i]
 
@@ -113,7 +115,7 @@ def _evaluate(network: Network, regime: int, point: Single, work: NeuralWorkspac
 
 @njit(inline="always")
 def _step(work: NeuralWorkspace, regime: int) -> None:
-    """`dynamics.step`. The taps must stand in both `point` and `stage`."""
+    """`dynamics.step`. The delayed inputs must stand in both `point` and `stage`."""
     n = len(work.start)
     for stage in range(STAGES):
         for i in range(n):
@@ -131,7 +133,7 @@ def _step(work: NeuralWorkspace, regime: int) -> None:
 
 @lean
 def roll(work: NeuralWorkspace, u: Single, x: Single, regime: Whole) -> None:
-    """See `rollouts.roll`."""
+    """Write the outputs and regimes of every plan, under a network."""
     horizon, m, plans = u.shape
     n, p = len(work.start), len(work.scale)
     for first in range(0, plans, LANES):
@@ -139,12 +141,12 @@ def roll(work: NeuralWorkspace, u: Single, x: Single, regime: Whole) -> None:
             store(work.point, i * LANES, work.start[i])
         for h in range(horizon):
             for j in range(len(work.channel)):
-                tap = fill(work.tap_base[h, j])
-                if work.tap_slope[h, j] != 0:
+                delayed_input = fill(work.delayed_base[h, j])
+                if work.delayed_slope[h, j] != 0:
                     planned = load(u, ((h - work.delay[j]) * m + work.channel[j]) * plans + first)
-                    tap = tap + work.tap_slope[h, j] * planned
-                store(work.point, (n + j) * LANES, tap)
-                store(work.stage, (n + j) * LANES, tap)
+                    delayed_input = delayed_input + work.delayed_slope[h, j] * planned
+                store(work.point, (n + j) * LANES, delayed_input)
+                store(work.stage, (n + j) * LANES, delayed_input)
             _step(work, work.regimes[h])
             _evaluate(work.output, work.regimes[h], work.point, work, 0)
             store(regime, h * plans + first, work.regimes[h])

@@ -32,7 +32,7 @@ def pose(
     gradient: Array,
     guess: Array,
 ) -> bool:
-    """See `Task.pose`. Returns whether every forecast was finite."""
+    """Fill a task's arrays from a linearisation about its plan. Returns whether every forecast was finite."""
     condense(mean, jacobian, plan, held, knots, place, inputs, outputs, predictions, gain)
     bound_variables(plan, held, knots, inputs, variables, guess)
     set_targets(setpoint, outputs, predictions)
@@ -219,7 +219,7 @@ def adopt(
     marks: Marks,
     expected: Array,
 ) -> float:
-    """See `Task.adopt`. Returns how far z is past its limits, or NaN. Unless that is small, nothing is written."""
+    """Write z into the plan, if it is within its limits or nearly. Returns how far past them it is, or NaN."""
     m = len(inputs)
     excess = _excess(z, variables, m) if math.isfinite(z.sum()) else math.nan
     if not excess <= MAX_EXCESS:

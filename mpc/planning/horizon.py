@@ -1,6 +1,6 @@
 """How far to look ahead, from the model's step responses."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from mpc.responses import (
     MAX_ERROR,
     MAX_LENGTH,
     MIN_RESPONSE_SHARE,
+    MOST_PAIRS,
     ONSET_FLOOR,
     RISE_SHARE,
     dead_ticks,
@@ -23,6 +24,7 @@ from mpc.responses import (
     ticks_to_reach,
     whole_responses,
 )
+from mpc.robustness.credibility import credible
 
 MIN_HORIZON = 20  # ticks of horizon
 MAX_TICKS_AFTER_DELAY = 100  # ticks after the dead time; only a plant that is slow in open loop gets more
@@ -75,13 +77,15 @@ class Demands(NamedTuple):
     far_sighted: bool  # whether limits or prices come as schedules, for which it pays to act as early as has any effect
 
 
-def outlook_for(model: Forecaster, problem: Problem, u0: Array, demands: Demands) -> Horizon:
+def horizon_for(model: Forecaster, problem: Problem, u0: Array, demands: Demands) -> Horizon:
     """The automatic horizon is the median over the modes that the model has met, and outlasts the dead time of each."""
     outputs = demands.outputs
     labels = list(model.layout.codes)[:MODES] if hasattr(model, "layout") else []
     present = whole_responses(model, problem, None, u0)
-    modes = [whole_responses(model, problem, label, u0) for label in labels] or [present]
-    scales = sorted(_time_scale(normalised(steps, problem)[:, outputs], problem, demands) for steps in modes)
+    modes = {label: whole_responses(model, problem, label, u0) for label in labels} or {None: present}
+    scales = sorted(
+        _scale_of(steps, _shown(steps, model, label, u0), problem, demands) for label, steps in modes.items()
+    )
     scale = scales[len(scales) // 2]
     if scales[0].horizon <= MAX_TICKS_AFTER_DELAY < scale.horizon:  # a long plan takes one response to hold throughout
         scale = scale._replace(horizon=min(scale.horizon, max(scales[0].horizon, SEVERAL_MODES + 2 * scale.least)))
@@ -90,21 +94,35 @@ def outlook_for(model: Forecaster, problem: Problem, u0: Array, demands: Demands
         horizon = max(scale.horizon, min(slowest.horizon, slowest.least + scale.horizon))
         scale = slowest._replace(horizon=horizon, window=max(scale.window, slowest.window))
     grid = _automatic_grid(scale, problem, demands.far_sighted)
-    outlook = Horizon(grid, present[: scale.window], "", _time_to_steady_state(present[:, outputs]))
+    automatic = Horizon(grid, present[: scale.window], "", _time_to_steady_state(present[:, outputs]))
     chosen = problem.horizon
     if chosen is None:
-        return outlook
+        return automatic
     if chosen < scale.least:
         fault = f"ends before the dead time or inverse response does, at about {scale.least} ticks"
     elif chosen > len(present) and _runs_away(present) and not is_curved(model):
         fault = f"is too long for this unstable plant, whose forecast blows up within {len(present)} ticks"
     else:
-        return outlook._replace(grid=Grid.full(chosen))
+        return automatic._replace(grid=Grid.full(chosen))
     if demands.adjustable:
-        return outlook._replace(objection=f"horizon={chosen} {fault}; MPC looks {grid.horizon} ticks ahead instead")
-    return outlook._replace(
+        return automatic._replace(objection=f"horizon={chosen} {fault}; MPC looks {grid.horizon} ticks ahead instead")
+    return automatic._replace(
         grid=Grid.full(chosen), objection=f"horizon={chosen} {fault}; set it to about {grid.horizon}"
     )
+
+
+def _shown(steps: Array, model: Any, label: Any, u0: Array) -> Array:
+    """Responses that are still moving after LENGTH ticks count only as far as the data have shown them."""
+    if len(steps) < MAX_LENGTH or is_curved(model) or not hasattr(model, "local_model") or steps[0].size > MOST_PAIRS:
+        return steps
+    regimes = model.forecast(np.tile(u0, (LENGTH, 1)), label).regime
+    return credible(steps, model.local_model(int(np.bincount(regimes).argmax())))
+
+
+def _scale_of(steps: Array, shown: Array, problem: Problem, demands: Demands) -> _Scale:
+    """Leaving out what is not shown may shorten a horizon. The corner that it leaves must not lengthen one."""
+    views = (steps,) if shown is steps else (steps, shown)
+    return min(_time_scale(normalised(each, problem)[:, demands.outputs], problem, demands) for each in views)
 
 
 def _automatic_grid(scale: _Scale, problem: Problem, far_sighted: bool) -> Grid:

@@ -12,11 +12,11 @@ from mpc import responses, spare
 from mpc.optimizers import Optimizer
 from mpc.pid import Gains
 from mpc.planning import binding
+from mpc.planning.design import LoopDesign
 from mpc.planning.grid import Grid
 from mpc.planning.learning import Learner, Row, logger
 from mpc.planning.messages import Proposal, Request
 from mpc.planning.solver import Solver
-from mpc.planning.survey import Survey
 from mpc.planning.task import Task
 from mpc.problem import Problem
 from mpc.robustness.margins import Margins
@@ -48,17 +48,17 @@ class Expectation(NamedTuple):
 
 
 class Planner:
-    """In real time only `rows`, `gains` and `survey.measured_scale` are shared with the tick's thread."""
+    """In real time only `rows`, `gains` and `design.measured_scale` are shared with the tick's thread."""
 
     def __init__(
         self, learner: Learner, problem: Problem, optimizer: Optimizer, moves: int | None, centring: float, hooked: bool
     ) -> None:
         p, m = problem.outputs, problem.inputs
         self.learner = learner
-        self.survey = Survey(problem, centring, hooked)
+        self.design = LoopDesign(problem, centring, hooked)
         self.unexcited = np.zeros(m, bool)
-        self._tuner = Tuner(learner.model, self.survey, self.unexcited)
-        self._solver = Solver(optimizer, moves, self.survey, self._tuner)
+        self._tuner = Tuner(learner.model, self.design, self.unexcited)
+        self._solver = Solver(optimizer, moves, self.design, self._tuner)
         self._probing = Probing(self.unexcited)
         self._take_limits(problem)
 
@@ -71,7 +71,7 @@ class Planner:
         self._expectation: Expectation | None = None
         self._failure_logged = False
 
-        self._survey_due: int | None = None  # the tick from which the survey is out of date
+        self._redesign_due: int | None = None  # the tick from which the design is out of date
         self._version = 0  # of the model, that the tunings are for
         self._start: list[float] | None = None  # where the inputs were as MPC began, or as an operator left them
         self._fits_agree = False  # the last two of a cold start
@@ -94,12 +94,12 @@ class Planner:
         self._take_limits(problem)
         if task is not None:
             self._new_task(task.grid).plan[:] = task.plan
-        outputs = self.survey.planned_outputs()
-        self._watch(self.survey.tracked, retune=_tuned_for(problem) != _tuned_for(before))
+        outputs = self.design.planned_outputs()
+        self._watch(self.design.tracked, retune=_tuned_for(problem) != _tuned_for(before))
         holds_differ = problem.stepped != before.stepped or (problem.min_hold != before.min_hold).any()
-        outputs_differ = (self.survey.planned_outputs() & ~outputs).any()
+        outputs_differ = (self.design.planned_outputs() & ~outputs).any()
         if task is not None and (problem.horizon != before.horizon or holds_differ or outputs_differ):
-            self.take_survey(task.plan[0])
+            self.redesign(task.plan[0])
 
     def think(self, request: Request) -> Proposal:
         """Never raises."""
@@ -139,16 +139,16 @@ class Planner:
                     expected = expectation.x
                 else:
                     expected = model.forecast(u[None], sig).mean[0].tolist()
-                self.trust.observe(x.tolist(), expected, self.survey.judged_scale)
+                self.trust.observe(x.tolist(), expected, self.design.judged_scale)
                 if self._solver.backoff is not None and expectation is not None:
                     self._solver.backoff.observe(x)
             finally:
                 (model.update if self.learner.learns else model.observe)(x, u, sig)
         if self.learner.note(row):
-            before = self.survey.steps
-            self.take_survey(u)
-            scale = np.array(self.survey.judged_scale)
-            change = responses.disagreement(before, self.survey.steps, self._problem.u_range, scale)
+            before = self.design.steps
+            self.redesign(u)
+            scale = np.array(self.design.judged_scale)
+            change = responses.disagreement(before, self.design.steps, self._problem.u_range, scale)
             self._fits_agree = change < AGREEMENT or self.learner.rows is None
 
     def _propose(self, request: Request) -> Proposal:
@@ -157,18 +157,18 @@ class Planner:
             return Proposal("learning", _REASONS["learning"])
         status = self._status()
         self._follow_version(task)
-        if self._survey_due is not None and self._tick >= self._survey_due and status == "ok":
-            self._survey_due = None  # even if the survey fails
-            self.take_survey(np.concatenate([request.at, request.measured[0]]))
+        if self._redesign_due is not None and self._tick >= self._redesign_due and status == "ok":
+            self._redesign_due = None  # even if the design fails
+            self.redesign(np.concatenate([request.at, request.measured[0]]))
             return self._propose(request)
         setpoint = request.setpoint[0].tolist()
         tracked = [not math.isnan(value) for value in setpoint]
-        news = request.schedules is not None and self.survey.note_schedules(request.schedules)
-        if news or tracked != self.survey.tracked:
-            before = self.survey.planned_outputs()
+        news = request.schedules is not None and self.design.note_schedules(request.schedules)
+        if news or tracked != self.design.tracked:
+            before = self.design.planned_outputs()
             self._watch(tracked)
-            if self._survey_due is None and (news or (self.survey.planned_outputs() != before).any()):
-                self._survey_due = self._tick
+            if self._redesign_due is None and (news or (self.design.planned_outputs() != before).any()):
+                self._redesign_due = self._tick
                 return self._propose(request)
         if status != "ok":
             self.planned = False
@@ -201,12 +201,12 @@ class Planner:
         self._start = self._start or list(request.at)
         if request.manual is not None:
             self._start = filled(request.manual, self._start)
-        if not task.priced and len(directions := self.survey.spare_directions):
+        if not task.priced and len(directions := self.design.spare_directions):
             start, end = np.array(self._start), task.plan[-1, :m]
-            task.rest[:] = spare.steady_target(self._problem, directions, self.survey.opposed, start, end)
+            task.rest[:] = spare.steady_target(self._problem, directions, self.design.opposed, start, end)
 
     def _follow_version(self, task: Task) -> None:
-        """A model that has changed is tuned for at once, and surveyed when a new regime has had time to learn.
+        """A model that has changed is tuned for at once, and redesigned for once a new regime has had time to learn.
 
         A function of the user's may count on the horizon, so that is then left as it is.
         """
@@ -214,8 +214,8 @@ class Planner:
         if version != self._version:
             self._version = version
             self._tuner.forget()
-            if self._survey_due is None and not self.survey.hooked:
-                self._survey_due = self._tick + task.grid.horizon
+            if self._redesign_due is None and not self.design.hooked:
+                self._redesign_due = self._tick + task.grid.horizon
 
     def margins(self, sig: Any) -> Margins:
         """In the regime that the model would be in under this signal, with the inputs held."""
@@ -268,7 +268,7 @@ class Planner:
         if self._tick % EXCITATION_INTERVAL == 0:
             self._check_excitation()
         if trust.status != "ok" and trust.earned and (trust.status == "mistrusted" or self._learned_enough()):
-            self._survey_due = self._tick + (SETTLING if trust.status == "mistrusted" else 0)
+            self._redesign_due = self._tick + (SETTLING if trust.status == "mistrusted" else 0)
             trust.become("ok")
         return "unexcited" if trust.status == "ok" and all(self.unexcited.tolist()) else trust.status
 
@@ -282,15 +282,15 @@ class Planner:
             shown = self.unexcited & (self.task.model.excitation()[: len(self.unexcited)] >= MIN_T_RATIO)
             self.unexcited &= ~shown
             if shown.any() and self._tick:
-                self._survey_due = self._tick
+                self._redesign_due = self._tick
 
-    def take_survey(self, u: Array) -> None:
+    def redesign(self, u: Array) -> None:
         """Take the horizon and all else that follows from a newly fitted model, about the inputs u.
 
         Softer moves take longer to settle, so the horizon is found again if the first one's moves had to be softened.
         """
         model, problem = self.learner.model, self._problem
-        objected = self.survey.objection
+        objected = self.design.objection
         self._version = getattr(model, "version", 0)
         if not self._tick:  # until errors have been seen, the model's own spread says what is usual
             self.trust.usual_error = np.nan_to_num(model.forecast(u[None], None).std[0]).tolist()
@@ -298,7 +298,7 @@ class Planner:
         if self.trust.status == "learning" or not self._tick:
             self.unexcited[:] = True
         self._check_excitation()
-        self._survey_due = None
+        self._redesign_due = None
         regime = self._regime_under(task, u, None)
         tuning = self._tune_afresh(task, regime)
         if (tuning.weights > task.least_move_weights).any():
@@ -306,21 +306,21 @@ class Planner:
             if longer is not task:
                 tuning = self._tune_afresh(longer, regime)
         if self.trust.status == "ok":
-            self.gains = tuning.gains or self._surveyed_gains()
-        if self.survey.objection and self._tick and not objected:
-            logger.warning("%s", self.survey.objection)
+            self.gains = tuning.gains or self._designed_gains()
+        if self.design.objection and self._tick and not objected:
+            logger.warning("%s", self.design.objection)
 
     def _tune_afresh(self, task: Task, regime: int) -> RegimeTuning:
-        self._watch(self.survey.tracked, retune=False)
+        self._watch(self.design.tracked, retune=False)
         self._tuner.forget()
         return self._tuner.prepare(task, regime)
 
-    def _surveyed_gains(self) -> Gains | None:
-        return self.survey.fallback_gains(self._problem, ~self.unexcited, self.survey.steps) or self.gains
+    def _designed_gains(self) -> Gains | None:
+        return self.design.fallback_gains(self._problem, ~self.unexcited, self.design.steps) or self.gains
 
     def _measure(self, u: Array, weights: Array) -> Task:
         """The task for the model's responses. It is the one in hand, with its plan, if that has the same rows."""
-        grid = self.survey.measure(self.learner.model, self._problem, u, weights)
+        grid = self.design.measure(self.learner.model, self._problem, u, weights)
         if self.task is not None and np.array_equal(grid.ticks, self.task.grid.ticks):
             return self.task
         task = self._new_task(grid)
@@ -334,20 +334,20 @@ class Planner:
 
     def _watch(self, tracked: list[bool], retune: bool = True) -> None:
         """From the outputs that matter: what to judge the model by, the spare inputs, and the fallback's loops."""
-        problem, survey = self._problem, self.survey
-        survey.note_outputs(problem, tracked)
+        problem, design = self._problem, self.design
+        design.note_outputs(problem, tracked)
         if self.task is not None:
-            survey.find_spare_directions(problem, self.task.grid.horizon, ~self.unexcited)
-            self.task.centre_along(survey.spare_directions)
+            design.find_spare_directions(problem, self.task.grid.horizon, ~self.unexcited)
+            self.task.centre_along(design.spare_directions)
         if retune:
             self._tuner.forget()
             if self.trust.status == "ok":
-                self.gains = self._surveyed_gains()
+                self.gains = self._designed_gains()
 
     def state(self) -> State:
         expectation = self._expectation
         return {
-            **self.survey.state(),
+            **self.design.state(),
             **self._solver.state(),
             "inputs": None if self.task is None else self.task.plan,
             "grid": None if self.task is None else self.task.grid.ticks.tolist(),
@@ -355,7 +355,7 @@ class Planner:
             "tick": self._tick,
             "u": self._last_applied,
             "promise": None if expectation is None else [expectation.u, expectation.x],
-            "resurvey": self._survey_due,
+            "resurvey": self._redesign_due,
             "settled": self._fits_agree,
             "trust": self.trust.state(),
             "unexcited": self.unexcited,
@@ -370,18 +370,18 @@ class Planner:
         }
 
     def restore(self, state: State) -> None:
-        self.survey.restore(state)
+        self.design.restore(state)
         if state["inputs"] is not None:
             task = self._new_task(Grid(np.array(state["grid"])))
             task.plan[:] = state["inputs"]
-            task.centre_along(self.survey.spare_directions)
+            task.centre_along(self.design.spare_directions)
         self.planned = state["planned"]
         self._tick = int(state["tick"])
         self._last_applied = state["u"]
         if state["promise"] is not None:
             self._expectation = Expectation(u=state["promise"][0], x=state["promise"][1])
         self._solver.restore(state)
-        self._survey_due = state["resurvey"]
+        self._redesign_due = state["resurvey"]
         self._fits_agree = state["settled"]
         self.trust = Trust.from_state(state["trust"])
         self.unexcited[:] = state["unexcited"]

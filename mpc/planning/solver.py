@@ -11,11 +11,11 @@ from mpc.optimizers import Optimizer
 from mpc.optimizers.qp import QP
 from mpc.planning import trust_region
 from mpc.planning.adapter import Adapter
+from mpc.planning.design import LoopDesign
 from mpc.planning.grid import Coarse, Grid
 from mpc.planning.ranks import give_way
 from mpc.planning.records import Mask
 from mpc.planning.steady_state import SteadyState
-from mpc.planning.survey import Survey
 from mpc.planning.task import Task
 from mpc.problem import Problem
 from mpc.robustness.tuning import Tuner
@@ -31,10 +31,10 @@ def _default_moves(horizon: int, inputs: int) -> int:
 
 
 class Solver:
-    def __init__(self, optimizer: Optimizer, moves: int | None, survey: Survey, tuner: Tuner) -> None:
+    def __init__(self, optimizer: Optimizer, moves: int | None, design: LoopDesign, tuner: Tuner) -> None:
         self._optimizer = optimizer
         self._moves = moves
-        self._survey = survey
+        self._design = design
         self._tuner = tuner
         self.backoff: Backoff | None = None
         self.adapter: Adapter | None = None  # around a model that is not `Plannable`
@@ -86,12 +86,12 @@ class Solver:
             forecast, jacobian = briefly(task.model).linearise(task.plan, task.sig)
         else:
             forecast, jacobian = task.model.linearise(task.plan, task.sig)
-            task.margin[:] = self.backoff.of(forecast.std, self._survey.reaction)
+            task.margin[:] = self.backoff.of(forecast.std, self._design.reaction)
         if first:
             self._tuner.apply(task, forecast)
-        if first and task.priced and self._survey.settling:
+        if first and task.priced and self._design.settling:
             self._steady_state = self._steady_state or SteadyState(self._model, task.problem)
-            task.price_inputs(self._steady_state.end_prices(task, setpoint, held, self._survey.settling))
+            task.price_inputs(self._steady_state.end_prices(task, setpoint, held, self._design.settling))
         task.pose(forecast, jacobian, setpoint, held, centred)
         if task.problem.ranked:
             give_way(task, self._optimizer.local or self._qp)

@@ -6,11 +6,13 @@ tick t is charged λ·(S(∞) − S(H − t)) on top of its price, where S is th
 then meets the plan's conditions of optimality, whatever the horizon H.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ccast.forecaster import Forecast
+from ccast.planning import briefly, forecast_mean
 from ccast.rows import Array
 from mpc.optimizers.qp import QP
 from mpc.planning.grid import NUDGE, Grid
@@ -32,21 +34,31 @@ class SteadyState:
         self._qp.prepare(self._task)
 
     def end_prices(self, task: Task, setpoint: Array, fixed: Mask, settling: int) -> Array:
-        """(H, m) what to add to the inputs' prices on each tick. The plant is steady after `settling` ticks."""
+        """(H, m) what to add to the inputs' prices on each tick. The plant is steady after `settling` ticks.
+
+        A regime that has not been seen for so long, such as a brief pause, has no steady state to go by.
+        """
         horizon, m = task.grid.horizon, task.problem.inputs
         u = task.plan[-1].copy()
         u[:m] = np.where(fixed, task.anchor, task.grid.widths @ task.plan[:, :m] / horizon)
-        x, steps = self._responses(u, _last_signal(task.sig), max(settling, horizon))
-        marginal = self._marginal_costs(task, held(setpoint, horizon)[-1:], fixed, u, x, steps[-1])
+        plan, sig = np.tile(u, (max(settling, horizon), 1)), _last_signal(task.sig)
+        base = briefly(self._model).forecast(plan, sig)
+        if self._rows_of(int(base.regime[-1])) < settling:
+            return np.zeros((horizon, m))
+        steps = self._responses(plan, sig, base.mean)
+        marginal = self._marginal_costs(task, held(setpoint, horizon)[-1:], fixed, u, base.mean[-1], steps[-1])
         return marginal @ (steps[-1] - steps[horizon - 1 :: -1])
 
-    def _responses(self, u: Array, sig: Any, ticks: int) -> tuple[Array, Array]:
-        """The outputs (p,) after holding u for so many ticks, and the step responses (ticks, p, m) about it."""
-        plan = np.tile(u, (ticks, 1))
-        base = self._model.forecast(plan, sig).mean
-        sizes = nudges(self._task.problem, u, NUDGE)
-        moved = [self._model.forecast(plan + size * np.eye(len(u))[j], sig).mean for j, size in enumerate(sizes)]
-        return base[-1], (np.stack(moved, axis=2) - base[:, :, None]) / sizes
+    def _rows_of(self, regime: int) -> float:
+        """That it has learned from. A model with one regime has no other to go by."""
+        rows = self._model.regime_rows() if hasattr(self._model, "regime_rows") else ()
+        return rows[regime] if len(rows) > 1 else math.inf
+
+    def _responses(self, plan: Array, sig: Any, base: Array) -> Array:
+        """(ticks, p, m) the step responses about a plan that holds its inputs, and whose forecast is `base`."""
+        sizes, unit = nudges(self._task.problem, plan[0], NUDGE), np.eye(plan.shape[1])
+        moved = [forecast_mean(self._model, plan + size * unit[j], sig, len(plan)) for j, size in enumerate(sizes)]
+        return (np.stack(moved, axis=2) - base[:, :, None]) / sizes
 
     def _marginal_costs(self, task: Task, setpoint: Array, fixed: Mask, u: Array, x: Array, gain: Array) -> Array:
         """(p,) λ: the slope of the cost in each output, at the best steady state of x + gain·(inputs − u)."""

@@ -109,7 +109,7 @@ class EconomicPID:
         x_price: Any = None,
         manual: Any = None,
     ) -> Action:
-        """As `Controller.step`. `x_price` is not used."""
+        """The inputs for the coming tick, from the reading x (p,), the limits and `u_price`. `x_price` is not used."""
         problem = self.problem
         given = signals.schedule("setpoint", setpoint, problem.outputs)
         label = next(iter(signals.labels(sig)), None) if self._offsets or self._shifts else None

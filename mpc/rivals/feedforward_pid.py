@@ -103,7 +103,7 @@ class FeedForwardPID:
         manual: Any = None,
         **scheduled: Any,
     ) -> Action:
-        """As `Controller.step`, with schedules as in `PID.step`."""
+        """The inputs for the coming tick, from the reading x (p,) and values or schedules for the rest."""
         problem, at = self.problem, self._u
         predicted = signals.reading("x", x, problem.outputs)
         targets = signals.schedule("setpoint", setpoint, problem.outputs)[: self._reach].tolist()

@@ -105,7 +105,7 @@ class Thermostat:
         manual: Any = None,
         **scheduled: Any,
     ) -> Action:
-        """As `Controller.step`, with schedules as in `PID.step`. `measured` and prices are not used."""
+        """The levels for the coming tick, from the reading x (p,) and the setpoint's schedule. Prices are not used."""
         readings = signals.reading("x", x, self.problem.outputs)
         targets = signals.setpoints(setpoint, self.problem.outputs)
         ahead = Schedules.of(self.problem, **scheduled) if scheduled else self._fixed

@@ -38,11 +38,22 @@ class Law:
 
     def gains(self, weights: Array) -> tuple[Array, Array]:
         """F (m, rows·p), and the gain (m, m) by which spare inputs are drawn to rest, for move weights (m,)."""
-        m, n = len(weights), len(self._hessian)
-        moves = np.eye(n) - np.eye(n, k=-m)
-        hessian = self._hessian + moves.T * self.task.knot_weights(weights) @ moves
-        first = np.linalg.solve(hessian, np.eye(n, m)).T
+        first = np.linalg.solve(self._with_moves(weights), np.eye(len(self._hessian), len(weights))).T
         return first @ self._pull, first @ self._restoring
+
+    def excursions(self, weights: Array, ticks: Codes) -> Array:
+        """(m,) how far each input goes within its `ticks`, in its ranges, against one x_scale of error in an output."""
+        m, p = len(weights), self.task.problem.outputs
+        pulls = self._pull.reshape(len(self._pull), -1, p).sum(axis=1)
+        plans = np.linalg.solve(self._with_moves(weights), pulls).reshape(-1, m, p)
+        early = self.task.grid.ticks[self.task.knots, None] < ticks
+        return (early * np.abs(plans).max(axis=2)).max(axis=0)
+
+    def _with_moves(self, weights: Array) -> Array:
+        """The whole Hessian."""
+        n = len(self._hessian)
+        moves = np.eye(n) - np.eye(n, k=-len(weights))
+        return self._hessian + moves.T * self.task.knot_weights(weights) @ moves
 
 
 class Loop:

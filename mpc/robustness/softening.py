@@ -6,7 +6,8 @@ from its posterior. Around the model itself it must keep
     |1 + L| − e(ω) |L| ≥ 1 / MAX_SENSITIVITY
 
 where e is the relative error of a gain and a dead time that are off by their floors. That is the usual condition for
-robust performance.
+robust performance. It says nothing of a loop on its limits, so first the moves are softened until an error of one
+x_scale moves no input by more than its range within a long dead time, during which the loop is blind.
 """
 
 import numpy as np
@@ -18,6 +19,8 @@ from mpc.robustness.spectra import Spectrum
 MAX_SENSITIVITY = 8.0
 GAIN_ERROR = 0.1  # the floors, since a posterior is silent on what the model's form leaves out
 DELAY_ERROR = 0.05  # of the dead time, with one tick for the sampling
+MAX_FORCING = 3.0  # times its steady change, that an input may go where even that takes much of its range
+LONG_DEAD_TIME = 20  # ticks. Within a shorter one the price of each tick's move is restraint enough
 FREQUENCIES = 128
 FACTOR, MOST_FACTORS = 2.0, 30  # by which a weight is raised at a time, and how often
 MIN_IMPROVEMENT = 0.02  # in the distance from −1, for which a weight that cannot meet the bound is still raised
@@ -43,6 +46,19 @@ def softened(law: Law, weights: Array, dead_times: Codes) -> Array:
             best, least_shortfall = weights, shortfalls.sum()
         weights = np.where(shortfalls > 0, FACTOR * weights, weights)
     return best
+
+
+def within_range(law: Law, weights: Array, dead_times: Codes, gain: Array) -> Array:
+    """(m,) at least `weights`. `gain` (p, m) is steady, in x_scale per range."""
+    steady = np.abs(np.linalg.pinv(gain * law.usable)).max(axis=1)
+    exempt = law.task.inputs["stepped"] | (dead_times < LONG_DEAD_TIME)
+    allowed = np.where(exempt, np.inf, np.maximum(MAX_FORCING * steady, 1.0))
+    for _ in range(MOST_FACTORS):
+        beyond = law.excursions(weights, dead_times) > allowed
+        if not beyond.any():
+            break
+        weights = np.where(beyond, FACTOR * weights, weights)
+    return weights
 
 
 def distances(differences: Spectrum, floor: Array) -> Array:

@@ -44,8 +44,8 @@ def spectra(local: LocalModel, problem: Problem, frequencies: Array) -> tuple[Sp
     """G (W, p, m) and H (W, p, p), at frequencies (W,) in radians per tick."""
     readout = _resolved(local, frequencies) / problem.x_scale[:, None]
     lateness = np.exp(-1j * np.outer(frequencies, local.delays))
-    of_tap = np.equal.outer(local.inputs, range(problem.inputs)) * problem.u_range
-    plant = (readout @ local.B * lateness[:, None]) @ of_tap
+    of_delayed = np.equal.outer(local.inputs, range(problem.inputs)) * problem.u_range
+    plant = (readout @ local.B * lateness[:, None]) @ of_delayed
     noise = np.eye(problem.outputs) + readout @ (local.A @ local.filter_gain * problem.x_scale)
     return plant, noise
 

@@ -11,11 +11,11 @@ from ccast.rows import Array, Mask
 from ccast.storage import State
 from mpc import responses
 from mpc.pid import Gains
-from mpc.planning.survey import Survey
+from mpc.planning.design import LoopDesign
 from mpc.planning.task import Task
 from mpc.robustness.loop import Law
 from mpc.robustness.margins import Margins, margins_of
-from mpc.robustness.softening import softened
+from mpc.robustness.softening import softened, within_range
 from mpc.robustness.spectra import from_steps, step_responses
 
 DRAWS, MOST_DRAWN_OUTPUTS = 8, 64  # from the posterior; a large plant gets fewer
@@ -51,10 +51,10 @@ def _cautious(task: Task, rows: int) -> Array:
 class Tuner:
     """Tunes a regime when it first acts. `unexcited` (m,) is the planner's own array."""
 
-    def __init__(self, model: Any, survey: Survey, unexcited: Mask) -> None:
+    def __init__(self, model: Any, design: LoopDesign, unexcited: Mask) -> None:
         self._model = model
         self._has_local_models = hasattr(model, "local_model")
-        self._survey = survey
+        self._design = design
         self._unexcited = unexcited
         self._tunings: dict[int, RegimeTuning] = {}
         self._ages: dict[int, int] = {}  # the ticks for which each has been in force
@@ -96,7 +96,7 @@ class Tuner:
         return self._tunings[regime]
 
     def _tune(self, task: Task, regime: int) -> RegimeTuning:
-        problem, survey = task.problem, self._survey
+        problem, design = task.problem, self._design
         draws = min(DRAWS, MOST_DRAWN_OUTPUTS // problem.outputs)
         if is_curved(self._model):  # a network's draws scatter far more widely than its errors do
             draws = 0
@@ -106,14 +106,15 @@ class Tuner:
         young = local.rows < YOUNG_ROWS
         ticks = max(local.rows, FEWEST_TICKS)
         with np.errstate(all="ignore"):
-            steps = responses.until_runaway(step_responses(local, problem, len(survey.steps)), problem)
-            if young and survey.settling and len(steps) < len(survey.steps):
+            steps = responses.until_runaway(step_responses(local, problem, len(design.steps)), problem)
+            if young and design.settling and len(steps) < len(design.steps):
                 return RegimeTuning(task.least_move_weights, None, False, FEWEST_TICKS)
             if young:
                 return RegimeTuning(_cautious(task, local.rows), None, True, ticks)
-            dead_times = responses.dead_times(responses.normalised(steps, problem)[:, survey.planned_outputs()])
-            weights = softened(self._law(task, local), task.least_move_weights, dead_times)
-        return RegimeTuning(weights, survey.fallback_gains(problem, ~self._unexcited, steps), True, ticks)
+            scaled = responses.normalised(steps, problem)[:, design.planned_outputs()]
+            law, dead_times = self._law(task, local), responses.dead_times(scaled)
+            weights = softened(law, within_range(law, task.least_move_weights, dead_times, scaled[-1]), dead_times)
+        return RegimeTuning(weights, design.fallback_gains(problem, ~self._unexcited, steps), True, ticks)
 
     def margins(self, task: Task, regime: int) -> Margins:
         """Under the weights that a tick in this regime would get. It changes nothing."""
@@ -123,13 +124,13 @@ class Tuner:
     def _local_model(self, regime: int, draws: int) -> LocalModel | None:
         if self._has_local_models:
             return self._model.local_model(regime, draws=draws)
-        return from_steps(self._survey.steps) if self._survey.settling else None
+        return from_steps(self._design.steps) if self._design.settling else None
 
     def _law(self, task: Task, local: LocalModel) -> Law:
         """With no setpoint, the loop is the one that rides the limits."""
-        emphasis = np.array(self._survey.tracked, float)
+        emphasis = np.array(self._design.tracked, float)
         if not emphasis.any():
-            emphasis = task.problem.limit_weight * self._survey.controlled(task.problem)
+            emphasis = task.problem.limit_weight * self._design.controlled(task.problem)
         return Law(local, task, emphasis, ~self._unexcited)
 
     def state(self) -> list[State]:

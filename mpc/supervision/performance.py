@@ -151,7 +151,7 @@ class Offset:
         """End the window. `planned` is the error with which the plan ends."""
         if self.readings and not self.disturbed:
             error = abs(self.total) / self.readings
-            self.grown = error > LARGE_ERROR and (self.grown or error > 2 * self.least + LARGE_ERROR)
+            self.grown = error > LARGE_ERROR and (self.grown or error > self.least + LARGE_ERROR)
             stalled = error > PROGRESS * self.last
             if error <= LARGE_ERROR or not (self.grown or abs(planned) < MAX_PLANNED_SHARE * error):
                 self.windows = 0

@@ -39,7 +39,7 @@ class Reference:
         self._moves = np.diff(self._basis, axis=1, prepend=0).reshape(len(self._basis), -1).T
 
     def step(self, x: Any, setpoint: Any, sig: Any = None, **scheduled: Any) -> Action:
-        """As `Controller.step`, except that the reading is not needed."""
+        """The inputs for the coming tick, planned from the plant's true state. The reading is not used."""
         problem = self._problem
         ticks = range(len(self._plan))
         targets = signals.setpoints(setpoint, problem.outputs).take(ticks, axis=0, mode="clip")

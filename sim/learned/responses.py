@@ -23,14 +23,14 @@ class LinearResponse:
         kept = _driven_states(local)
         self._a, self._b, self._c = local.A[np.ix_(kept, kept)], local.B[kept], local.C[:, kept]
         self._centre, self._inputs = centre, local.inputs
-        self._taps = local.delays * len(centre) + local.inputs
+        self._delayed_inputs = local.delays * len(centre) + local.inputs
         self._past = np.zeros((local.delays.max(initial=0) + 1, len(centre)))  # newest first
         self._state = np.zeros(len(self._a))
 
     def step(self, u: Array, sig: Any) -> Array:
         self._past[1:] = self._past[:-1]
         self._past[0] = u - self._centre
-        self._state = self._a.dot(self._state) + self._b.dot(self._past.take(self._taps))
+        self._state = self._a.dot(self._state) + self._b.dot(self._past.take(self._delayed_inputs))
         return self._c.dot(self._state)
 
     def unexplained(self, run: Operation) -> Array:

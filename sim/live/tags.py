@@ -44,7 +44,7 @@ class Tag:
         return round(min(max(exact, least), most))
 
     def stored_within(self, value: float, low: float, high: float) -> float | None:
-        """As `stored`, but rounding never carries it outside low to high. None if the type has no number there."""
+        """The stored value, rounded so that it stays within low to high. None if the type has no number there."""
         nearest = self.stored(min(max(value, low), high))
         candidates = (nearest, *self._neighbours(nearest))
         return next((each for each in candidates if low <= self.value(each) <= high), None)

@@ -4,6 +4,7 @@ The cost is a sum of squares, so the gains are found by Gauss-Newton on whole cl
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import Any
@@ -27,6 +28,7 @@ SPARE_RESET = 5  # a spare input integrates so many times more slowly, so that t
 GAIN_STARTS = (0.1, 0.3, 1, 3)  # times the rule's kp
 # (td, tf) for one descent with no derivative and one with. The first seldom finds one, as a td and a tf cancel.
 SHAPE_STARTS = (((0, 0), (0, 0.5)), ((2, 0.5), (10, 0.5)))
+DETUNING, MOST_DETUNINGS = 0.7, 4  # the factor on a tuned kp that further seeds are offered, and how often
 LABEL_RANGE = 5.0  # the most by which a label's parameter departs from the common one
 RIDGE = 0.001  # share of the cost charged per squared unit that a label's parameter departs from the common one
 
@@ -57,9 +59,25 @@ def tune_pid(scenario: Scenario) -> Gains:
         tries.append((descend(partial(residuals, start), origin, LOWER, UPPER, range(2)), start))
     path, start = min(tries, key=lambda each: cost(trial, _gains(each[0][-1], each[1])))
     path += descend(partial(residuals, start), path[-1], LOWER, UPPER, range(1, 7))[1:]
-    best = min((_gains(theta, start) for theta in path), key=lambda gains: cost(trial, gains) + 2 * cost(others, gains))
+    best = _detuned(
+        [_gains(theta, start) for theta in path], lambda gains: cost(trial, gains) + 2 * cost(others, gains)
+    )
     steady = scenario.commissioning.run_in and not np.ptp(np.nan_to_num(scenario.program().setpoint), axis=0).any()
     return best.replace(weight=1.0) if steady else best  # no scored tick then shows the weight, so it has only strayed
+
+
+def _detuned(candidates: list[Gains], cost: Callable[[Gains], float]) -> Gains:
+    """The cheapest, with each loop's gain then lowered while that pays. A few lucky seeds favour too high a gain."""
+    costs = list(map(cost, candidates))
+    best, least = candidates[int(np.argmin(costs))], min(costs)
+    for loop in active_loops(best):
+        factors = np.where(np.arange(len(best.kp)) == loop, DETUNING, 1.0)
+        for _ in range(MOST_DETUNINGS):
+            softer = best.replace(kp=factors * best.kp)
+            if not (paid := cost(softer)) < least:
+                break
+            best, least = softer, paid
+    return best
 
 
 def tune_schedule(scenario: Scenario, gains: Gains) -> Schedule:

@@ -142,3 +142,10 @@ def test_the_local_models_draws_scatter_as_the_gain_error_says():
     regime = only_regime(model)
     assert model.version == 0
     assert np.std(gains) == pytest.approx(regime.gain_error.item(), rel=0.25)
+
+
+def test_a_faint_effect_that_comes_at_once_is_mostly_found():
+    logs = [(steps(300, seed=seed), seed) for seed in range(40)]
+    models = [CCast(nonlinear=False).fit(noisy(0.55 * lagged(u, 1.0), 1.0, seed), u) for u, seed in logs]
+    dead_times = np.array([only_regime(model).dead_time[0, 0] for model in models])
+    assert np.count_nonzero(dead_times < 10) >= 29 and not np.any(dead_times >= 10)

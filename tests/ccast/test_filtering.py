@@ -68,11 +68,6 @@ def test_a_long_hold_does_not_wind_up_the_covariance(rng, prior):
     assert np.linalg.eigvalsh(before - cov).min() > -1e-9
 
 
-@pytest.mark.parametrize("error", [0.0, 1.0, 3.9, 4.1, 50.0, 1e6])
-def test_a_rows_influence_is_hubers(error):
-    assert error / (1 + least_squares.huber_excess(error**2)) == pytest.approx(min(error, 4.0))
-
-
 def test_the_noise_is_a_mean_square_at_first_and_then_an_exponential_average(rng):
     squares, noise, noises = rng.uniform(0.5, 3, 400), 2.0, []
     for rows, square in enumerate(squares, 1):

@@ -40,12 +40,12 @@ def networks(rng, box=1.0):
 
 
 def tables_at_random(rng):
-    """Two inputs and a numeric signal. The first input has no tap, and the second has two."""
+    """Two inputs and a numeric signal. The first input has no delayed input, and the second has two."""
     scaling, size = (rng.normal(size=OUTPUTS + 3), rng.uniform(0.5, 2, OUTPUTS + 3)), WIDTH + TAPS + OUTPUTS
-    taps = np.array([1, 1, 2]), np.array([0, 3, 1])
-    ode = Ode(*networks(rng), *taps, *scaling, rng.normal(size=(9, WIDTH)), np.zeros((REGIMES, 2, size)))
+    delayed_inputs = np.array([1, 1, 2]), np.array([0, 3, 1])
+    ode = Ode(*networks(rng), *delayed_inputs, *scaling, rng.normal(size=(9, WIDTH)), np.zeros((REGIMES, 2, size)))
     samples = Samples.of(tabulate(Layout.of(np.eye(2), np.eye(2, 3), ["a", "b"])[1]), OUTPUTS)
-    record = TrainingSet(samples, *taps, np.r_[0, 1, np.full(MAX_LABELS - 2, -1)])
+    record = TrainingSet(samples, *delayed_inputs, np.r_[0, 1, np.full(MAX_LABELS - 2, -1)])
     white = np.full(OUTPUTS, 0.01)
     tables = noise.tables_with(ode, noise.Variances(white, np.full(size, 1e-3), white), record)
     tables.belief.mean[0] = tables.ode.parked[1, 0] = 0.3 * rng.normal(size=size)
@@ -136,17 +136,17 @@ def test_the_filter_of_a_linear_ode_is_the_textbook_one_but_for_its_underweighti
     root = rng.normal(size=belief.cov.shape) / 10
     belief.cov[:] = root @ root.mT
     before, u, level = copy.deepcopy(tables), rng.normal(size=(1, 2)), rng.normal(size=(1, 1))
-    v = generator.taps_ahead(ode, tables.stream.past, u, level)[0]
+    v = generator.delayed_ahead(ode, tables.stream.past, u, level)[0]
 
-    def taps(mean):
+    def delayed_inputs(mean):
         _, load, gain, _ = np.split(mean, parts(ode)[:3])
         return (1 + gain) * v + load
 
     def move(mean):
-        return np.r_[stepped(ode.drift, 0, np.r_[mean[:STATES], taps(mean)]), mean[STATES:]]
+        return np.r_[stepped(ode.drift, 0, np.r_[mean[:STATES], delayed_inputs(mean)]), mean[STATES:]]
 
     def read(mean):
-        return value(ode.output, 0, np.r_[mean[:STATES], taps(mean)])[1] + mean[-1]
+        return value(ode.output, 0, np.r_[mean[:STATES], delayed_inputs(mean)])[1] + mean[-1]
 
     mean, f = move(before.belief.mean[0]), differences(move, before.belief.mean[0])
     cov, h = f @ before.belief.cov[0] @ f.T + tables.noise.process[0], differences(read, mean)[0]

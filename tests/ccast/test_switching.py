@@ -8,7 +8,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
-from streams import MODES, feed, noisy, rms, step_response, steps, switching
+from streams import MODES, feed, noisy, rms, step_response, steps, switching, two_lags
 
 from ccast import CCast
 
@@ -21,18 +21,30 @@ def stream(order, visit=150, seed=0):
     return noisy(switching(u, modes), NOISE, seed), u, modes
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("labelled", [True, False])
-def test_three_regimes_are_found_in_a_stream_and_reused_when_they_return(labelled, seed, request):
-    if (labelled, seed) == (False, 1):
-        request.applymarker(pytest.mark.xfail(reason="the rows just after one transition get a regime of their own"))
+def finds_and_reuses_three_regimes(labelled, seed):
     x, u, modes = stream("aaabcabcbaca", seed=seed)
     sig = modes if labelled else [None] * len(x)
     model = CCast().fit(x[:450], u[:450], sig[:450] if labelled else None)
-    errors, regimes = feed(model, x[450:], u[450:], sig[450:])
-    assert len(model.regimes) == 3
-    assert_array_equal(regimes.reshape(-1, 150)[3:, 50:], [["abc".index(mode)] * 100 for mode in "bcbaca"])
-    assert rms(errors.reshape(-1, 150)[3:, 50:]) < 1.5 * NOISE
+    errors, regimes = (each.reshape(-1, 150)[3:, 50:] for each in feed(model, x[450:], u[450:], sig[450:]))
+    right = (["abc".index(mode) for mode in "bcbaca"] == regimes.T).all()
+    return len(model.regimes) == 3 and right and rms(errors) < 1.5 * NOISE
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_three_labelled_regimes_are_found_in_a_stream_and_reused_when_they_return(seed):
+    assert finds_and_reuses_three_regimes(True, seed)
+
+
+def test_three_regimes_that_nothing_announces_are_found_and_reused_in_most_streams():
+    """In about one stream of five, the rows just after a transition get a regime of their own."""
+    assert sum(finds_and_reuses_three_regimes(False, seed) for seed in range(10)) >= 7
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_regimes_that_nothing_announces_are_found_though_the_worst_rows_straddle_a_change(seed):
+    x, u, _ = stream("abababa", seed=seed)
+    regimes = CCast(nonlinear=False, transitions=False).fit(x, u).summary().regimes
+    assert_allclose([regime.gain[0, 0] for regime in regimes], [2, -1], rtol=0.1)
 
 
 @pytest.mark.parametrize("labelled", [True, False])
@@ -146,3 +158,41 @@ def test_a_long_spell_that_nothing_announces_keeps_its_regime_though_it_comes_on
     sign = np.where((np.arange(3000) // 200 == 14)[:, None], -1.0, 1.0)
     model = CCast().fit(noisy(signal.lfilter([0.3], [1, -0.85], sign * u, axis=0), NOISE), u)
     assert sorted(regime.gain.item() for regime in model.summary().regimes) == pytest.approx([-2, 2], abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_known_regime_takes_over_from_one_whose_offset_has_long_made_up_for_it(seed):
+    x, u, _ = stream("abababa", seed=seed)
+    model = CCast(nonlinear=False, transitions=False).fit(x, u)
+    model.trains_inline = False
+    tables = model._engine.tables
+    tables.stream.clock["threshold"] = np.inf  # leaves the regimes' own contest as the only test
+    members = tables.switcher.member.copy()
+    u = np.r_[np.full((300, 1), -0.8), -0.8 + 0.1 * steps(400, seed=seed)]
+    x = noisy(switching(u, "b" * len(u)), NOISE, seed)
+    tables.switcher.member[:] = False
+    tables.stream.output["learns"] = False
+    assert set(feed(model, x[:300], u[:300])[1]) == {0}
+    tables.switcher.member[:] = members
+    assert feed(model, x[300:], u[300:])[1][-1] == 1 and len(model.regimes) == 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_load_far_beyond_the_log_wears_no_known_regime_away(seed):
+    u, gain = 0.6 * steps(3300, seed=seed), np.repeat([1, 3, 1, 3, 1, 1], 550)[:, None]
+    load = 4.0 * (np.arange(len(u)) // 100 == 31)[:, None]
+    x = noisy(two_lags(gain * u + load, 2.0, 8.0, 3.0, 2), NOISE, seed)
+    model = CCast(nonlinear=False).fit(x[:3000], u[:3000])
+    model.trains_inline = False
+    before = model.summary().regimes[0].gain[0, 0]
+    feed(model, x[3000:], u[3000:])
+    assert [before, model.summary().regimes[0].gain[0, 0]] == pytest.approx([2.0, 2.0], rel=0.02)
+
+
+def test_an_output_that_never_moves_does_not_keep_another_from_its_new_regime():
+    x, u, _ = stream("aaab")
+    x = np.column_stack([np.ones(len(x)), x])
+    model = CCast().fit(x[:450], u[:450])
+    model.trains_inline = False
+    feed(model, x[450:], u[450:])
+    assert model.summary().regimes[-1].gain[1, 0] == pytest.approx(-1, rel=0.1)

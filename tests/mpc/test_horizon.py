@@ -1,6 +1,7 @@
 """The automatic horizon on plants of every time scale, its coarse steps, and a user's horizon that cannot work."""
 
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,9 +10,10 @@ from control_rig import Exact, Linear, learned, problem_for, run
 from scipy.signal import lfilter
 
 from ccast import Forecast
+from ccast.planning import LocalModel
 from mpc import MPC, OPTIMIZERS, Problem
 from mpc.planning.grid import Coarse, Grid
-from mpc.planning.horizon import Demands, outlook_for
+from mpc.planning.horizon import Demands, horizon_for
 
 
 class Lags:
@@ -156,6 +158,28 @@ def test_a_quick_mode_keeps_a_labelled_plant_off_coarse_steps():
 
     problem, model = Problem(1.0, [-1], [1], [0.1]), Modes()
     demands = Demands(np.ones(1, bool), np.ones(1, bool), np.ones(1), adjustable=True, far_sighted=False)
-    assert not outlook_for(model, problem, np.zeros(1), demands).grid.coarse
+    assert not horizon_for(model, problem, np.zeros(1), demands).grid.coarse
     model.layout.codes.pop("quick")
-    assert outlook_for(model, problem, np.zeros(1), demands).grid.coarse
+    assert horizon_for(model, problem, np.zeros(1), demands).grid.coarse
+
+
+@pytest.mark.parametrize(("error", "longest"), [(3.0, 40), (0.03, np.inf)], ids=["unclear", "clear"])
+def test_a_slow_tail_lengthens_the_horizon_only_if_the_posterior_is_sure_of_it(error, longest):
+    def local(tail):
+        poles = np.exp(-1 / np.array([5.0, 900.0]))
+        zero, readout = np.zeros(1, int), np.array([[2.0, tail]])
+        return LocalModel(np.diag(poles), (1 - poles)[:, None], readout, zero, zero, np.zeros((2, 1)), np.ones(1), 1000)
+
+    model = Lags([2, -4], [5, 900])
+    draws = tuple(local(-4 + error * each) for each in np.linspace(-2, 2, 16))
+    model.local_model = lambda regime: replace(local(-4), draws=draws)
+    demands = Demands(np.ones(1, bool), np.ones(1, bool), np.ones(1), adjustable=True, far_sighted=False)
+    horizon = horizon_for(model, Problem(1.0, [-1], [1], [0.1]), np.zeros(1), demands).grid.horizon
+    reversal = 900 * math.log(2)  # when the tail has undone the quick response
+    assert horizon <= longest and (horizon > reversal) == (error < 1)
+
+
+def test_a_small_error_does_not_send_the_input_to_its_limit_while_a_dead_time_hides_the_effect():
+    plant = Lags([2 * 900 / 700, -2 * 200 / 700], [900, 200], 150)  # two lags in series, with a gain of 2
+    result = run(MPC(plant, problem_for(plant, x_scale=[0.2]), "qp", u0=[0.0]), plant, 0.05, 600)
+    assert np.abs(result.u).max() < 0.7 and result.x[-1] == pytest.approx(0.05, abs=0.01)

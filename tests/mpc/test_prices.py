@@ -99,3 +99,11 @@ def test_the_cost_of_a_tick_includes_its_prices():
     assert problem.cost([[5], [4]], NAN, np.zeros((2, 2)), np.ones((2, 2)), x_price=[0, 1]).tolist() == [5, 9]
     with pytest.raises(ValueError, match="have a price; pass them too"):
         problem.cost([5], NAN, [0, 0])
+
+
+@pytest.mark.parametrize(("rows", "best"), [(10_000, 1.0), (8, -1.0)])
+def test_a_regime_that_has_hardly_been_seen_promises_nothing_beyond_the_horizon(rows, best):
+    plant, model = learned()
+    model.regime_rows = lambda: np.array([rows, 10_000])
+    result = run(MPC(model, problem_for(plant, horizon=5, u_price=1.8, x_price=-1), "qp"), plant, NAN, 60, 0.01)
+    assert result.u[-1] == best

@@ -55,9 +55,10 @@ def test_a_problem_with_no_angle_or_target_takes_another_number_of_channels():
     assert plain.replace(**wider).x_period.shape == plain.replace(**wider).u_target.shape == (2,)
 
 
+@pytest.mark.parametrize("seed", [0, 2, 6, 9])
 @pytest.mark.parametrize("side", [1, -1])
-def test_a_pinned_reading_is_a_bound_and_the_load_is_still_met(side):
-    rng, state = np.random.default_rng(0), 0.0
+def test_a_pinned_reading_is_a_bound_and_the_load_is_still_met(side, seed):
+    rng, state = np.random.default_rng(seed), 0.0
 
     def plant(u, load=0.0):
         nonlocal state

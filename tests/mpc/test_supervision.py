@@ -147,7 +147,8 @@ def test_a_cycle_that_the_disturbance_brings_is_not_called_the_loops():
 
 
 @pytest.mark.parametrize(
-    ("gain", "setpoint", "status"), [(-1, 0.5, "off_setpoint"), (0.1, 1.5, "off_setpoint"), (1, 5, "ok")]
+    ("gain", "setpoint", "status"),
+    [(-1, 0.5, "off_setpoint"), (-0.5, 3, "off_setpoint"), (0.1, 1.5, "off_setpoint"), (1, 5, "ok")],
 )
 def test_a_loop_far_from_a_reachable_setpoint_says_so(gain, setpoint, status):
     plant = Linear([[0.9]], [[0.2 * gain]])

@@ -6,12 +6,15 @@ import subprocess
 import sys
 from contextlib import closing
 
+import numpy as np
 import optuna
 import pytest
 from small_scenarios import FILE, GAINS, dryer
 
+from mpc import Gains
 from sim import Phase, compare, lag_plant, load_scenario, tune
 from sim.tuning import search
+from sim.tuning.pid import _detuned
 from sim.tuning.trial import TUNING_SEED
 
 POOR = {"pid": {"kp": 0.1, "ti": 20.0}, "qp": {"horizon": 5, "move_weight": 500.0}}
@@ -114,3 +117,9 @@ def test_a_study_of_an_older_release_goes_on_unless_a_newer_field_is_used():
     assert not set(search.LATER_FIELDS) & set(search._fingerprint(scenario)[0])
     middle = (scenario.problem.u_min + scenario.problem.u_max) / 2
     assert "u_target" in search._fingerprint(scenario.replace(problem=scenario.problem.replace(u_target=middle)))[0]
+
+
+def test_each_loops_gain_is_lowered_for_as_long_as_that_pays():
+    candidates = [Gains([3.0, -9.0], ti=10.0), Gains([1.0, -8.0], ti=10.0)]
+    best = _detuned(candidates, lambda gains: float(np.sum(np.log(gains.kp / [1.0, -2.8]) ** 2)))
+    assert best.kp == pytest.approx([1.0, -2.8], rel=0.05)

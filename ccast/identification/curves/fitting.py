@@ -44,11 +44,11 @@ class Curves(NamedTuple):
         ]
 
 
-def fit_curves(rows: Array, outputs: int, known: tuple[Known, ...] = ()) -> Curves:
-    """`known` is in ticks."""
+def fit_curves(rows: Array, outputs: int, known: tuple[Known, ...] = (), thorough: bool = True) -> Curves:
+    """`known` is in ticks. See `search` for `thorough`."""
     samples, kept = Samples.of(rows, outputs), excerpt(rows, outputs)
     samples = knowing(replace(samples, relevant=screened(samples.take(kept)).relevant), known)
-    fits = [fit_output(samples, i, kept) for i in range(outputs)]
+    fits = [fit_output(samples, i, kept, thorough) for i in range(outputs)]
     innovations = [np.concatenate(list(map(fit.innovations, pieces_of(samples, i)))) for i, fit in enumerate(fits)]
     return Curves(rows, samples, fits, np.transpose(innovations) ** 2)
 
@@ -83,12 +83,12 @@ def _known_piece(samples: Samples, i: int) -> Piece:
     return piece_of(samples, i)._replace(known=known)
 
 
-def fit_output(samples: Samples, i: int, kept: Codes) -> CurveFit:
+def fit_output(samples: Samples, i: int, kept: Codes, thorough: bool = True) -> CurveFit:
     """`kept` is the rows that show most."""
     announce("Fitting the curves of output %d of %d", i + 1, samples.x.shape[1])
     rows, columns, pieces = len(samples.x), relevant_columns(samples, i), pieces_of(samples, i)
     if rows <= SEARCHED_ROWS:
-        return search(pieces[0], columns)
+        return search(pieces[0], columns, thorough)
     size = -(-rows // CAPACITY)
     near = search(_known_piece(samples.take(kept), i), columns).structure
     far = _stretched(search(scan.block_means(_known_piece(samples, i), size), columns).structure, size)

@@ -61,9 +61,8 @@ class Structure:
 
     @property
     def parameters(self) -> int:
-        """A dead time is picked from many, so it counts twice."""
         times = sum(1 + bool(each.time) + bool(each.rise) for each in self.disturbance.components)
-        return times + sum(4 + bool(path.second_lag) + path.has_zero - path.integrates for path in self.paths)
+        return times + sum(3 + bool(path.second_lag) + path.has_zero - path.integrates for path in self.paths)
 
     def system(self) -> System:
         return self.disturbance.system(self.shape if self.disturbance.variance_of(START) else None)
@@ -122,7 +121,8 @@ def echoes(innovations: Array) -> Array:
 
 
 def price(structure: Structure, readings: int) -> float:
-    return 0.5 * structure.parameters * math.log(max(readings, 2))
+    rarity = sum(math.log(path.dead_time_choices) for path in structure.paths)
+    return 0.5 * structure.parameters * math.log(max(readings, 2)) + rarity
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a trial that overflows gets an infinite cost

@@ -30,6 +30,11 @@ class InputPath(NamedTuple):
         return [self.lag, min(self.second_lag, LAG_RATIO * self.lag)] if self.second_lag else [self.lag]
 
     @property
+    def dead_time_choices(self) -> float:
+        """How many dead times up to its own can be told apart. One that is picked from many must show more."""
+        return 1 + self.dead_time / (1 + (self.second_lag if self.integrates else self.lag))
+
+    @property
     def shape(self) -> Shape:
         lag, *second = self.lags
         return Shape(lag, sum(second, 0.0), int(self.dead_time))

@@ -123,6 +123,8 @@ class _Bank:
             products = _as_known(products, self.delays, self._known)
         errors = self._weight @ x**2 - products**2 / self._variances
         errors *= 1 + SHIFT_PRICE * np.abs(self.delays) / len(x)
+        choices = 1 + np.abs(self.delays) / (1 + self.lags[:, None])  # see `InputPath.dead_time_choices`
+        errors *= choices ** (2 / max(int(np.count_nonzero(self._weight)), 1))
         return divmod(int(errors.argmin()), len(self.delays))
 
     def _products(self, spectra: Spectra, values: Array) -> Array:

@@ -27,14 +27,16 @@ Change = Callable[[CurveFit, Piece], Iterator[list[Structure]]]
 """Yields trials, each as a few starting points."""
 
 
-def search(piece: Piece, columns: list[int]) -> CurveFit:
-    """With paths from any of the inputs `columns`."""
+def search(piece: Piece, columns: list[int], thorough: bool = True) -> CurveFit:
+    """With paths from any of the inputs `columns`. Unless `thorough`, each is one lag, and the disturbance a level."""
     if not columns or np.count_nonzero(piece.seen) < FEWEST_READINGS:
         return search_disturbance(piece)
     best = None
     for paths in {scan.coarse(piece, columns).paths: 0, scan.prewhitened(piece, columns, piece.x).paths: 0}:
         best = _with_level(best, paths, piece)
     assert best is not None
+    if not thorough:
+        return best
 
     def scan_again(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
         paths = scan.prewhitened(piece, columns, fit.residual(piece)).paths

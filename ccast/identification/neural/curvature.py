@@ -70,7 +70,7 @@ def _left_over(terms: Array, error: Array) -> float:
 
 
 def _terms(estimate: Array, states: Array, coming: Array) -> Array:
-    """Powers, products and corners of the regression's own estimate, the states and the coming taps."""
+    """Powers, products and corners of the regression's own estimate, the states and the coming delayed inputs."""
     linear = np.column_stack([estimate, states, coming.mean(axis=1)]).clip(-3, 3)
     first, second = np.triu_indices(linear.shape[1])
     bent = [np.abs(coming).mean(axis=1), (coming**2).mean(axis=1), np.tanh(3 * linear), linear**3]

@@ -33,7 +33,7 @@ from ccast.regimes.window import CAPACITY, REGIME
 from ccast.rows import Array, Codes
 
 FEWEST_ROWS = 400
-MOST_CHANNELS = 12  # outputs and taps. The cost of a training step grows with about their fifth power
+MOST_CHANNELS = 12  # outputs and delayed inputs. The cost of a training step grows with about their fifth power
 MIN_CURVATURE, SURELY_CURVED = 0.25, 0.75  # see `curvature`
 NETWORK_PRICE = 0.25  # in the log squared error: about 12% of the error
 ADJOINT_STEPS = 60

@@ -77,7 +77,7 @@ class Solution:
         for trained, first, units in zip(self.parameters, self.start, (drift_units, output_units), strict=True):
             width = len(trained.low)
             slopes = rng.standard_normal((units, width)) / np.sqrt(width)
-            aligned = min(units // 4 * 2, 2 * width)  # pairs that look along one axis each, taps first
+            aligned = min(units // 4 * 2, 2 * width)  # pairs that look along one axis each, delayed inputs first
             slopes[:aligned] = ALIGNED_SLOPE * np.eye(width)[::-1][np.arange(aligned) // 2]
             inner = np.column_stack([slopes, rng.standard_normal(units)])
             parameters.append(_with_units(trained, inner))

@@ -18,8 +18,8 @@ BLOCKS = 16  # the rows are cut into so many, and one fold of them is held back
 MOST_REGIMES = 8  # rarer labels share the commonest one's regime
 FEWEST_ROWS = 16  # of a label with a regime of its own
 ONSET_SHARE = 0.15  # of its peak: where an impulse response counts as begun
-MIN_RESPONSE_SHARE = 0.2  # of an input's strongest response: a weaker one gets no tap of its own
-LIKE_DELAYS = 3  # ticks. Dead times this close share a tap
+MIN_RESPONSE_SHARE = 0.2  # of an input's strongest response: a weaker one gets no delayed input of its own
+LIKE_DELAYS = 3  # ticks. Dead times this close share a delayed input
 APPARENT_DELAY = 8  # ticks; a dead time up to this may be none
 RESPONSE_TICKS = 32  # beyond the longest dead time
 
@@ -27,27 +27,31 @@ RESPONSE_TICKS = 32  # beyond the longest dead time
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
     samples: Samples
-    channel: Codes  # (k,) each tap's column of `samples.z`
+    channel: Codes  # (k,) each delayed input's column of `samples.z`
     delay: Codes  # (k,)
     regime_of: Codes  # (MAX_LABELS,)
 
     @classmethod
     def of(cls, samples: Samples, lags: Lags, readouts: Readouts, most_regimes: int) -> "TrainingSet":
         """With the dead times that the linear regimes show, and a regime for each common label."""
-        return cls(samples, *_taps(samples, lags, readouts), regimes_by_label(samples, min(most_regimes, MOST_REGIMES)))
+        return cls(
+            samples,
+            *_delayed_inputs(samples, lags, readouts),
+            regimes_by_label(samples, min(most_regimes, MOST_REGIMES)),
+        )
 
-    def delay_choices(self, tap: int) -> list[int]:
-        """A tap's dead time and those just short of it, the least first, since a further lag looks like dead time."""
-        shown = int(self.delay[tap])
+    def delay_choices(self, delayed_input: int) -> list[int]:
+        """Its dead time and those just short of it, the least first, since a further lag looks like dead time."""
+        shown = int(self.delay[delayed_input])
         least = shown - LIKE_DELAYS if shown > APPARENT_DELAY else 0
         return sorted({least, *range(max(shown - LIKE_DELAYS + 1, 0), shown + 1)})
 
-    def with_delay(self, tap: int, delay: int) -> "TrainingSet":
-        return replace(self, delay=np.where(np.arange(len(self.delay)) == tap, delay, self.delay))
+    def with_delay(self, delayed_input: int, delay: int) -> "TrainingSet":
+        return replace(self, delay=np.where(np.arange(len(self.delay)) == delayed_input, delay, self.delay))
 
     @cached_property
     def v(self) -> Array:
-        """(T, k) the taps."""
+        """(T, k) the delayed inputs."""
         return np.ascontiguousarray(self.samples.delayed(self.samples.x.shape[1] + self.channel, self.delay))
 
     @property
@@ -111,8 +115,8 @@ def regimes_by_label(samples: Samples, most: int) -> Codes:
     return regime_of
 
 
-def _taps(samples: Samples, lags: Lags, readouts: Readouts) -> tuple[Codes, Codes]:
-    """A tap for each input that moves, and another for each clearly different dead time that it has."""
+def _delayed_inputs(samples: Samples, lags: Lags, readouts: Readouts) -> tuple[Codes, Codes]:
+    """A delayed input for each input that moves, and another for each clearly different dead time that it has."""
     p, inputs = samples.x.shape[1], samples.z.shape[1]
     ticks = int(lags.delay[lags.channel >= p].max(initial=0)) + RESPONSE_TICKS
     usual = readouts.weights[readouts.rows.argmax(), :, :-1]
@@ -120,9 +124,9 @@ def _taps(samples: Samples, lags: Lags, readouts: Readouts) -> tuple[Codes, Code
     peak = np.abs(steps).max(axis=0)
     impulse = np.abs(np.diff(steps, axis=0))
     dead = np.argmax(impulse >= ONSET_SHARE * impulse.max(axis=0), axis=0)
-    taps = []
+    delayed_inputs = []
     for j in np.flatnonzero(samples.z.any(axis=0)):
         delays = np.sort(dead[peak[:, j] >= MIN_RESPONSE_SHARE * peak[:, j].max(), j])
-        taps += [(j, delay) for delay in delays[np.diff(delays, prepend=-LIKE_DELAYS - 1) > LIKE_DELAYS]]
-    channel, delay = np.array(taps, np.int64).reshape(-1, 2).T
+        delayed_inputs += [(j, delay) for delay in delays[np.diff(delays, prepend=-LIKE_DELAYS - 1) > LIKE_DELAYS]]
+    channel, delay = np.array(delayed_inputs, np.int64).reshape(-1, 2).T
     return channel.copy(), delay.copy()

@@ -70,9 +70,9 @@ def tables_of(record: TrainingSet, solution: Solution, length: int, weight: Arra
     points = np.column_stack([simulation.after, record.v])[known]
     visited = points[np.linspace(0, len(points) - 1, KEPT_POINTS).astype(np.int64)]
     samples = record.samples
-    taps = record.channel, record.delay
+    delayed_inputs = record.channel, record.delay
     parked = np.zeros((record.regimes, 2, points.shape[1] + len(record.channel) + samples.x.shape[1]))
-    ode = Ode(*confined(solution.parameters, points), *taps, samples.centre, samples.scale, visited, parked)
+    ode = Ode(*confined(solution.parameters, points), *delayed_inputs, samples.centre, samples.scale, visited, parked)
     variance = (weight * simulation.errors**2).sum(axis=0) / np.maximum(weight.sum(axis=0), 1)
     return noise.tuned(ode, solution.speed, variance, record, thorough)
 
@@ -106,15 +106,17 @@ class NetworkSearch:
 
     def _lowest_orders(self) -> list[Candidate]:
         """Trials of two orders, which also decide the pieces' length and the dead times."""
-        choices = [self._record.delay_choices(tap) for tap in range(len(self._record.delay))]
+        choices = [self._record.delay_choices(delayed_input) for delayed_input in range(len(self._record.delay))]
         soonest = replace(self._record, delay=np.array([delays[0] for delays in choices]))
         order = max(soonest.x.shape[1], 2)
         trials = [self._trial(soonest, order, length) for length in (LONG_PIECE, SHORT_PIECE)]
         length = _best(trials).length
         trials.append(self._trial(soonest, order + 1, length))
-        for tap, delays in enumerate(choices):
+        for delayed_input, delays in enumerate(choices):
             best = _best(trials)
-            trials += [self._trial(best.record.with_delay(tap, delay), best.order, length) for delay in delays[1:]]
+            trials += [
+                self._trial(best.record.with_delay(delayed_input, delay), best.order, length) for delay in delays[1:]
+            ]
         if (best := _best(trials)).record is not soonest:  # the further state may have stood in for dead time
             trials.append(self._trial(best.record, order + (best.order == order), length))
         return trials

@@ -13,7 +13,7 @@ class ShootingPieces(NamedTuple):
     """T scaled rows in K pieces."""
 
     x: Array  # (T, p) finite everywhere
-    v: Array  # (T, k) the taps
+    v: Array  # (T, k) the delayed inputs
     regime: Codes  # (T,)
     begins: Mask  # (T,) whether a row is the first of a piece
 

@@ -22,7 +22,7 @@ MIN_POLE = 0.35  # the least pole. One Runge-Kutta step gives no real pole below
 @dataclass(frozen=True)
 class Subspace:
     states: Array  # (T, ·) before each row: of unit variance, and the strongest first
-    coming: Array  # (T, FUTURE_TICKS, k) the taps
+    coming: Array  # (T, FUTURE_TICKS, k) the delayed inputs
     estimate: Array  # (T, FUTURE_TICKS, p) the regression's
     error: Array  # (T, FUTURE_TICKS, p) its error; NaN where there is nothing to learn from
 

@@ -79,7 +79,7 @@ class Segmenter:
         if len(common) > 1:
             best = min(best, self._refine([self._fit(hint == r) for r in common]), key=self.score)
         while len(best.fits) < most:
-            trial = self._refine([*best.fits, self._fit(self._worst_stretch(best))])
+            trial = min((self._refine([*best.fits, self._fit(rows)]) for rows in self._seeds(best)), key=self.score)
             if self.score(trial) >= self.score(best) - 1:
                 break
             best = trial
@@ -126,10 +126,11 @@ class Segmenter:
         errors = np.take_along_axis(np.array([self._errors(fit) for fit in fits]), mode[None, :, None], axis=0)[0]
         return Segments(mode, fits, errors)
 
-    def _worst_stretch(self, segments: Segments) -> Codes:
+    def _seeds(self, segments: Segments) -> list[Codes]:
+        """The stretch that is fitted worst. Under one regime that straddles a change, so also the one after it."""
         badness = np.log1p(segments.errors / (segments.errors.mean(axis=0) + RESOLUTION)).sum(axis=1)
-        first = np.convolve(badness, np.ones(SEED), mode="valid").argmax()
-        return np.arange(first, first + SEED)
+        worst = np.convolve(badness, np.ones(SEED), mode="valid").argmax() + np.arange(SEED)
+        return [worst, worst + SEED] if len(segments.fits) == 1 and worst[-1] + SEED < len(badness) else [worst]
 
 
 def _path_cost(cost: Array) -> float:

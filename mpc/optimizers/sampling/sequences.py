@@ -58,7 +58,7 @@ def _keep_levels(z: Array, j: int, levels: Array, rate: float, hold: int, start:
 
 @lean
 def _nearest(levels: Array, wanted: float, before: float, rate: float) -> float:
-    """As `levels.within_reach`, and then the nearest of those to `wanted`."""
+    """Of the levels that one move can reach, the nearest to `wanted`."""
     reach = math.inf
     for level in levels:
         reach = min(reach, abs(level - before))

@@ -11,7 +11,7 @@ from mpc import responses, spare
 from mpc.pid import Gains
 from mpc.pid_rules import gains_from_steps
 from mpc.planning.grid import Grid
-from mpc.planning.horizon import Demands, outlook_for
+from mpc.planning.horizon import Demands, horizon_for
 from mpc.planning.records import Mask
 from mpc.problem import Problem
 from mpc.schedules import Schedules
@@ -19,7 +19,7 @@ from mpc.schedules import Schedules
 DETUNING = 2.0  # the derived PI acts just when the model that it came from is wrong
 
 
-class Survey:
+class LoopDesign:
     def __init__(self, problem: Problem, centring: float, hooked: bool) -> None:
         """hooked: whether a function of the user's gets the plans, and so may count on the horizon that they chose."""
         p, m = problem.outputs, problem.inputs
@@ -28,7 +28,7 @@ class Survey:
 
         self.steps = np.empty((0, p, m))  # step responses
         self.reaction = np.zeros(p, np.int64)  # the row of the grid on which each output first answers
-        self.settling = 0  # see `Outlook`
+        self.settling = 0  # see `Horizon`
         self.measured_scale = [math.inf] * problem.disturbances  # see `responses.disturbance_scales`
         self.objection = ""  # to the horizon that the user chose
         self.spare_directions = np.zeros((0, m))
@@ -42,7 +42,7 @@ class Survey:
     def measure(self, model: Any, problem: Problem, u: Array, weights: Array) -> Grid:
         """Take the model's responses about the inputs u. Returns the rows to plan on, under move weights (m,)."""
         demands = Demands(self.planned_outputs(), np.array(self.tracked), weights, not self.hooked, self._far_sighted)
-        grid, self.steps, self.objection, self.settling = outlook_for(model, problem, u, demands)
+        grid, self.steps, self.objection, self.settling = horizon_for(model, problem, u, demands)
         self.measured_scale = responses.disturbance_scales(model, problem, u, grid.horizon)
         self.reaction = np.searchsorted(grid.ticks, responses.reaction(self.steps[: grid.horizon], problem))
         return grid
