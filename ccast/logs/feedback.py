@@ -8,8 +8,9 @@ a regression cannot tell which. Two signs, both heuristic, point to the controll
 - Read as a plant, the log gives a step response that starts at once and then stalls, dies away or changes sign, as the
   inverse of a controller does. So do static and inverse-response plants, so this only raises a doubt.
 
-A response that builds up after the first row is a plant's. In a plant with several loops, what one pair leaves
-unpredicted may only be the work of another loop, so a doubt must stand when the other columns' earlier rows are known.
+A response that builds up after the first row is a plant's, and an input that earlier readings all but settle answers
+those. In a plant with several loops, what one pair leaves unpredicted may only be the work of another loop, so a doubt
+must stand when the other columns' earlier rows are known.
 """
 
 from dataclasses import dataclass
@@ -76,6 +77,7 @@ class _Reading:
     news_x: Array  # what the earlier rows do not predict
     news_u: Array
     link: float  # the size of their correlation; 0 if it is within chance
+    foretold: float  # the share of what u's own past leaves of it, that the other earlier rows explain
     direct: float  # x[t] per u[t]
     step: Array  # (STEP_TICKS,) the step response, in units of `direct`
 
@@ -87,13 +89,20 @@ class _Reading:
         news = now - past @ weights
         (xx, xu), (_, uu) = np.cov(news[fitted].T)
         products = news[fitted].prod(axis=1)  # one wild row cannot pass this test
-        if min(xx, uu) < 1e-14 or abs(products.sum()) < 4 * np.linalg.norm(products):
-            return cls(news[:, 0], news[:, 1], 0.0, 0.0, np.ones(STEP_TICKS))
+        left = uu / (_own_news(us[fitted]).var(ddof=1) + 1e-14)
+        if min(xx, uu) < 1e-14 or left < MIN_LINK**2 or abs(products.sum()) < 4 * np.linalg.norm(products):
+            return cls(news[:, 0], news[:, 1], 0.0, 1 - left, 0.0, np.ones(STEP_TICKS))
         direct = xu / uu
         on_x, on_u = np.split((weights @ [1, -direct])[: 2 * LAGS], 2)
         with np.errstate(all="ignore"):
             step = lfilter([1, *on_u / direct], [1, *-on_x], np.ones(STEP_TICKS))
-        return cls(news[:, 0], news[:, 1], abs(xu) / np.sqrt(xx * uu), direct, step)
+        return cls(news[:, 0], news[:, 1], abs(xu) / np.sqrt(xx * uu), 1 - left, direct, step)
+
+
+def _own_news(us: Array) -> Array:
+    """What an input's own earlier rows do not predict of it."""
+    own = np.column_stack([us[:, 1:], np.ones(len(us))])
+    return us[:, 0] - own @ np.linalg.lstsq(own, us[:, 0], rcond=1e-9)[0]
 
 
 def _known_rows(x: Array, u: Array, rows: Codes) -> Codes:
@@ -136,9 +145,7 @@ def _looks_inverted(x: Array, u: Array, rows: Codes) -> bool:
     stepped = np.mean(us[:, 0] != us[:, 1]) < MAX_MOVING_SHARE and len(np.unique(us)) > MAX_SWITCH_VALUES
     if reading.step[-1] < -0.3 and not stepped:
         return True
-    own = np.column_stack([us[:, 1:], np.ones(len(us))])
-    unexplained = us[:, 0] - own @ np.linalg.lstsq(own, us[:, 0], rcond=1e-9)[0]
-    return bool(1 - reading.news_u.var() / unexplained.var() > max(0.005, 20 / len(us)))
+    return bool(reading.foretold > max(0.005, 20 / len(us)))
 
 
 def _judge_small_moves(x: Array, u: Array, rows: Codes) -> tuple[bool, Codes]:

@@ -50,6 +50,24 @@ def test_a_closed_loop_log_in_the_right_order_is_left_alone(law):
     assert not read_log(frame.assign(u=frame.u.shift(1)), **ROLES).shifted
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_pid_that_answers_the_row_before_raises_no_doubt(seed):
+    """Its filtered derivative leaves a trace of u that four earlier rows do not predict, and that x is related to."""
+    rng = np.random.default_rng(seed)
+    setpoint = np.repeat(rng.uniform(-0.3, 0.3, 25), 40)
+    state = x = slow = total = 0.0
+    log = []
+    for wanted in setpoint:
+        slope = (x - slow) / 1.2
+        slow += slope
+        total += (wanted - x) / 40
+        u = 2.2 * (0.3 * wanted - x - 2 * slope + total)
+        state += 0.1 * (u + state)
+        x = state + 0.002 * rng.normal()
+        log.append((x, u))
+    assert read_log(pd.DataFrame(log, columns=["x", "u"]), **ROLES).caution is None
+
+
 def test_open_loop_tests_are_left_alone_even_on_a_plant_with_no_lag():
     frame, rng = step_test(), np.random.default_rng(0)
     assert not read_log(frame, **ROLES).shifted
