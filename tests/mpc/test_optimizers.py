@@ -189,6 +189,15 @@ def test_the_model_is_rolled_out_on_just_those_ticks_on_which_it_does_not_claim_
     assert rollouts == [0, 100, 100, 200]
 
 
+def test_a_linear_model_is_sampled_only_where_a_limit_binds(monkeypatch):
+    sampled, evolve = [], sampler.side_by_side
+    monkeypatch.setattr(sampler, "side_by_side", lambda *given: sampled.append(evolve(*given)))
+    (plant, model), (_, twin) = learned(), learned()
+    controller, exactly = MPC(model, problem_for(plant)), MPC(twin, problem_for(plant), "qp")
+    assert controller.step(0, 0.1).u == pytest.approx(exactly.step(0, 0.1).u, abs=1e-9) and not sampled
+    assert controller.step(0, 50).u == 1 and sampled
+
+
 @pytest.fixture(scope="module")
 def kinked():
     """The sign of the input picks the regime."""

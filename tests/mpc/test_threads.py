@@ -32,7 +32,7 @@ def test_calls_run_at_once_and_a_failure_is_raised_after_all_have_ended(failing)
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")
 def test_a_controller_with_threads_goes_on_in_a_forked_process(tmp_path):
     plant, model = learned()
-    controller = MPC(model, problem_for(plant), samples=8192, threads=2)
+    controller = MPC(model, problem_for(plant), samples=8192, threads=2, update="mppi")  # which always samples
     run(controller, plant, 1, 5)
     if not (child := os.fork()):
         try:

@@ -110,13 +110,16 @@ class Sampling:
         within_limits = unconstrained_optimum(
             task.hessian, task.gradient, task.variables, task.predictions, task.gain, len(task.inputs), root, guide
         )
+        linear = linear_in_plan(task.model)
+        if within_limits and linear and self._cost is None and not self._average:
+            return guide  # the exact optimum, which no particle can beat
         if not within_limits:
             with contextlib.suppress(RuntimeError):  # the particles can do without it
                 guide[:] = self._qp.solve_limited(task)
         if self._cost is not None:
             with contextlib.suppress(RuntimeError):
                 guide[:] = better_guide(self._cost, task, self._qp, guide)
-        side_by_side(self._jobs, task, linear_in_plan(task.model))
+        side_by_side(self._jobs, task, linear)
         best = population.best_cost.argmin()
         if not population.best_cost.item(best) < float(FAILURE_COST):
             raise FloatingPointError("no rollout has a finite cost")
