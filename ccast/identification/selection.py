@@ -41,6 +41,7 @@ class Validation:
             rows = judged & warm[made] & (made % SPACING[k] == 0) & (made > samples.run_start)
             self._scored[k] = rows[:, None] & samples.measured
         self._counts = self._scored.sum(axis=1)
+        self._own_share = samples.independence.mean() if samples.independence.size else 1.0
 
     def within_spells(self, regime: Codes) -> "Validation":
         """Without the forecasts that reach across a change of `regime` (T,).
@@ -75,7 +76,7 @@ class Validation:
     def beats(self, challenger: Array, holder: Array, price: float, single: Array | None = None) -> bool:
         """Each is `log_errors`, of the same outputs. `single` is the best linear model's, if that is not the holder."""
         gain = np.nan_to_num((holder if single is None else single) - challenger).sum(axis=1)
-        credit = np.where(HORIZONS > 1, self._samples.independence.min(initial=1.0), 1.0) / HORIZONS
+        credit = np.where(HORIZONS > 1, self._own_share, 1.0) / HORIZONS
         log_odds = 0.5 * self._counts[0].mean() * (credit * gain).max()
         return bool(log_odds > MIN_LOG_ODDS and mean_of(holder - challenger) > price)
 
