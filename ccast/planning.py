@@ -13,6 +13,8 @@ from ccast.rows import Array, Codes
 if TYPE_CHECKING:
     from ccast.rollouts.rollouts import Workspace
 
+MIN_T_RATIO = 3.0  # standard errors; below this the sign of an effect is a guess
+
 
 @dataclass(frozen=True, slots=True)
 class Batch:

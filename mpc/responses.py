@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ccast.forecaster import Forecaster
+from ccast.forecaster import Forecast, Forecaster
 from ccast.planning import Plannable, is_curved
 from ccast.rows import Array, Codes, Mask
 from mpc import signals
@@ -112,6 +112,12 @@ def disturbance_scales(model: Forecaster, problem: Problem, u0: Array, ticks: in
         effect = float(np.abs((moved - base) / problem.x_scale).max())
         scales.append(float(sizes[j]) / effect if 0 < effect < math.inf else math.inf)
     return scales
+
+
+def prevailing_regime(forecast: Forecast) -> int:
+    """That in which a forecast spends most of its ticks. One that soon passes closes no loop."""
+    regimes = forecast.regime.tolist()
+    return max(sorted(set(regimes)), key=regimes.count)
 
 
 def normalised(steps: Array, problem: Problem) -> Array:

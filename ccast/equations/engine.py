@@ -11,8 +11,8 @@ from ccast.equations.filtering import Filter, StatePath
 from ccast.equations.modules import EquationRegime
 from ccast.equations.plant import Slopes, propagate
 from ccast.forecaster import Forecast
-from ccast.method.engine import MIN_T_RATIO, NOISE_CHANGE
-from ccast.planning import Batch, LocalModel
+from ccast.method.engine import NOISE_CHANGE
+from ccast.planning import MIN_T_RATIO, Batch, LocalModel
 from ccast.regimes.dynamics import LIMIT
 from ccast.regimes.settings import Settings
 from ccast.regimes.window import CODE, NEWEST_ROWS, REGIME, TICKS, Window, write_row

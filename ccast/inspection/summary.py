@@ -12,8 +12,9 @@ from ccast.identification.contradictions import Contradiction
 from ccast.identification.curves.reading import read_step
 from ccast.inspection import network_gains
 from ccast.inspection.parameters import EquationsSummary
-from ccast.method.engine import MIN_T_RATIO, Engine
+from ccast.method.engine import Engine
 from ccast.neural.operating_point import Linearisation
+from ccast.planning import MIN_T_RATIO
 from ccast.regimes import dynamics
 from ccast.regimes.assembly import Upsets
 from ccast.regimes.ode import DRAW_SHARE

@@ -10,6 +10,7 @@ from ccast.forecaster import Forecast
 from ccast.method import generator
 from ccast.method.estimator import Estimator
 from ccast.neural import generator as neural_generator
+from ccast.planning import MIN_T_RATIO
 from ccast.regimes import switcher
 from ccast.regimes.assembly import Upsets
 from ccast.regimes.ode import Training
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from torch import nn
 
 NOISE_CHANGE = 0.3  # in the log of a variance: about 15% of the error
-MIN_T_RATIO = 3.0  # standard errors; below this the sign of an effect is a guess
 
 _generate = direct(generator.generate)
 _response = direct(responses.response)

@@ -7,19 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccast.forecaster import Forecast, Forecaster
-from ccast.planning import Batch
+from ccast.planning import MIN_T_RATIO, Batch
 from ccast.rows import Array
+from mpc.planning.grid import NUDGE
 from mpc.problem import Problem
 from mpc.schedules import held
+from mpc.supervision.tolerances import LONG_MEMORY, SHORT_MEMORY
 
-NUDGE = 0.02  # of an input's range, for finite differences
-QUICK_RATE, SLOW_RATE = 0.15, 0.01  # rates of the two averages of the revisions
-SCATTER = 0.05  # the rate of their variance
-SPIKE = 3  # standard deviations at which a revision is cut off, so that a spike does not pass for a load
-LEAST_SPIKE = 0.01  # in x_scale, so that the variance can grow from zero
-DOWN_STEP_RATIO = (
-    0.8  # the trial step down over the one up; unequal steps also reveal an effect that is even in the input
-)
+QUICK_RATE = 0.15  # of the quicker of the two averages of the revisions
+LEAST_SPIKE = 0.01  # in x_scale, so that their variance can grow from zero
+DOWN_STEP_RATIO = 0.8  # of the trial steps; unequal ones also reveal an effect that is even in the input
 NO_EFFECT = 1e-6  # in x_scale
 
 
@@ -47,11 +44,11 @@ class Adapter:
         after = np.vstack([x, self._rollout(plan[None], sig)[0, :-1]])
         after[0] = np.where(np.isnan(x), before[0], x)
         innovation = np.nan_to_num(after - before - quick, posinf=0, neginf=0)
-        bound = SPIKE * np.sqrt(scatter) + LEAST_SPIKE * self._problem.x_scale
-        innovation = innovation.clip(-bound, bound)
-        slow += SLOW_RATE * (quick + innovation - slow)
+        bound = MIN_T_RATIO * np.sqrt(scatter) + LEAST_SPIKE * self._problem.x_scale
+        innovation = innovation.clip(-bound, bound)  # so that a spike does not pass for a load
+        slow += (quick + innovation - slow) / LONG_MEMORY
         quick += QUICK_RATE * innovation
-        scatter += SCATTER * (innovation**2 - scatter)
+        scatter += (innovation**2 - scatter) / SHORT_MEMORY
 
     def _correction(self, ticks: int) -> Array:
         """(ticks, p). The quick average counts as far as it stands out of its own scatter. The last row holds."""

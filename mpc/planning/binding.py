@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from ccast.compiled.compiling import lean
 from ccast.rows import Array
 from mpc.planning.records import Records
+from mpc.supervision.tolerances import NEGLIGIBLE_ERROR
 
 INPUT_LIMITS = ("u_min", "u_max", "du_max", "min_hold")
 OUTPUT_LIMITS = ("x_min", "x_max")
 PER_INPUT, PER_OUTPUT = len(INPUT_LIMITS), len(OUTPUT_LIMITS)
 FREE, BINDING, GIVEN_UP = 0, 1, 2
 ON_LIMIT = 1e-5  # of an input's range, which allows for single precision
-LIMIT_TOLERANCE = 0.02  # in x_scale: an output this near its limit, less the margin, rides it
 MAX_YIELD = 0.1  # in x_scale: a soft limit yields less than this to an ordinary pull
 
 Marks = NDArray[np.int8]
@@ -60,7 +60,7 @@ def mark_outputs(z: Array, outputs: Records, predictions: Records, gain: Array, 
 
 @lean
 def _mark(past_limit: float, past_margin: float) -> int:
-    return GIVEN_UP if past_limit > MAX_YIELD else BINDING if past_margin > -LIMIT_TOLERANCE else FREE
+    return GIVEN_UP if past_limit > MAX_YIELD else BINDING if past_margin > -NEGLIGIBLE_ERROR else FREE
 
 
 @lru_cache(maxsize=1024)

@@ -4,12 +4,11 @@ import math
 
 from ccast.compiled.compiling import lean
 from ccast.rows import Array, Codes
-from mpc.planning.binding import PER_INPUT, Marks, mark_inputs, mark_outputs
+from mpc.planning.binding import ON_LIMIT, PER_INPUT, Marks, mark_inputs, mark_outputs
 from mpc.planning.records import Mask, Records
+from mpc.supervision.tolerances import INPUT_RESOLUTION
 
 DIAGONAL_GUARD = 1e-12  # relative; rounding must not leave the hessian indefinite
-MAX_EXCESS = 1e-3  # of an input's range: a solution that is further past a limit is no rounding
-AT_BOUND = 1e-7  # of an input's range; a solver stops a rounding error short of a bound
 
 
 @lean
@@ -222,11 +221,11 @@ def adopt(
     """Write z into the plan, if it is within its limits or nearly. Returns how far past them it is, or NaN."""
     m = len(inputs)
     excess = _excess(z, variables, m) if math.isfinite(z.sum()) else math.nan
-    if not excess <= MAX_EXCESS:
+    if not excess <= INPUT_RESOLUTION:
         return excess
     for j in range(m):
         least, most = inputs[j].u_min, inputs[j].u_max
-        near = AT_BOUND * inputs[j].span
+        near = ON_LIMIT * inputs[j].span  # a solver stops a rounding error short of a bound
         for h in range(len(place)):
             k = int(place[h])
             value = z[k * m + j]

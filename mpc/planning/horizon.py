@@ -1,5 +1,11 @@
-"""How far to look ahead, from the model's step responses."""
+"""How far to look ahead: past the longest dead time, and until the best plan has settled and the limits let it stop.
 
+    horizon = max(MIN_HORIZON, rise, SETTLING_ROOM · settling, settling + slewing, braking)
+
+`settling` is timed on the plan that the move weights give with no limits, so it includes any inverse response.
+"""
+
+from statistics import harmonic_mean, median_high
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +15,7 @@ from ccast.planning import is_curved
 from ccast.rows import Array, Codes
 from mpc.planning.grid import Grid
 from mpc.planning.records import Mask
+from mpc.planning.task import LEAST_MOVE_WEIGHT
 from mpc.problem import Problem
 from mpc.responses import (
     LENGTH,
@@ -20,32 +27,22 @@ from mpc.responses import (
     RISE_SHARE,
     dead_ticks,
     normalised,
+    prevailing_regime,
     strong,
     ticks_to_reach,
     whole_responses,
 )
 from mpc.robustness.credibility import credible
 
-MIN_HORIZON = 20  # ticks of horizon
-MAX_TICKS_AFTER_DELAY = 100  # ticks after the dead time; only a plant that is slow in open loop gets more
-SEVERAL_MODES = 60  # ticks beyond twice the dead time, at most, where one of several modes is quick
+MIN_HORIZON = 20  # ticks
+MAX_RISE = 30  # ticks after the dead time; a slower open-loop rise does not lengthen the horizon by itself
 MAX_FULL_GRID = 200  # ticks; a longer automatic horizon has coarse steps far ahead
-WINDOWS = (LENGTH, 600, 2000, MAX_LENGTH)  # ticks of response; the first that shows the plant's time scale is used
-RISE = 30  # ticks; a slower open-loop rise does not lengthen the horizon by itself
 MODES = 8  # labels examined
-ONSET_SHARE = 0.05  # the share of its peak at which a response's dead time ends
-MIN_EARLY_SHARE = 0.3  # of an integrator's share of the peak: a response below this at a window's end has not got going
-MIN_EARLY_SIZE = 5  # in x_scale: one above this has, however far it goes on
-UP_TO_SPEED = 0.7  # of a response's greatest mean slope
 MAX_RESPONSE = 25 * MAX_ERROR  # in x_scale
 SETTLING_BAND = 0.1  # of a setpoint step
 SETTLING_ROOM = 1.5  # a plan that only just settles within its horizon is bent by the end
-TRIAL_SHARE = 0.4  # of a window; a plan that takes longer to settle calls for a longer window
 TRIAL_MOVES = 16  # of each input, in the plan whose settling is timed
-TRIAL_ROWS = 200  # the most ticks on which that plan is priced
-STEADY_BAND = 0.005  # of its peak: a response that stays this near its last value has reached it
 HOLDS = 4  # a stepped input's horizon has room for so many of its minimum holds
-LEAST_MOVE_WEIGHT = 1e-3  # keeps that plan well conditioned
 
 
 class Horizon(NamedTuple):
@@ -78,21 +75,14 @@ class Demands(NamedTuple):
 
 
 def horizon_for(model: Forecaster, problem: Problem, u0: Array, demands: Demands) -> Horizon:
-    """The automatic horizon is the median over the modes that the model has met, and outlasts the dead time of each."""
+    """The automatic horizon serves the modes that the model has met. The user's holds unless it cannot work."""
     outputs = demands.outputs
     labels = list(model.layout.codes)[:MODES] if hasattr(model, "layout") else []
     present = whole_responses(model, problem, None, u0)
     modes = {label: whole_responses(model, problem, label, u0) for label in labels} or {None: present}
-    scales = sorted(
-        _scale_of(steps, _shown(steps, model, label, u0), problem, demands) for label, steps in modes.items()
+    scale = _common(
+        [_scale_of(steps, _shown(steps, model, label, u0), problem, demands) for label, steps in modes.items()]
     )
-    scale = scales[len(scales) // 2]
-    if scales[0].horizon <= MAX_TICKS_AFTER_DELAY < scale.horizon:  # a long plan takes one response to hold throughout
-        scale = scale._replace(horizon=min(scale.horizon, max(scales[0].horizon, SEVERAL_MODES + 2 * scale.least)))
-    slowest = max(scales, key=lambda each: each.least)
-    if slowest.least > scale.least:
-        horizon = max(scale.horizon, min(slowest.horizon, slowest.least + scale.horizon))
-        scale = slowest._replace(horizon=horizon, window=max(scale.window, slowest.window))
     grid = _automatic_grid(scale, problem, demands.far_sighted)
     automatic = Horizon(grid, present[: scale.window], "", _time_to_steady_state(present[:, outputs]))
     chosen = problem.horizon
@@ -111,12 +101,22 @@ def horizon_for(model: Forecaster, problem: Problem, u0: Array, demands: Demands
     )
 
 
+def _common(scales: list[_Scale]) -> _Scale:
+    """The modes' harmonic mean, so that one mode's slow tail does not set the horizon. It outlasts each dead time."""
+    typical = round(harmonic_mean([each.horizon for each in scales]))
+    slowest = max(scales, key=lambda each: each.least)
+    horizon = max(typical, min(slowest.horizon, slowest.least + typical))
+    window, memory = median_high(each.window for each in scales), median_high(each.memory for each in scales)
+    dead_times = [ticks for each in scales for ticks in each.dead_times if ticks < horizon]
+    return _Scale(horizon, max(window, slowest.window), slowest.least, dead_times, memory)
+
+
 def _shown(steps: Array, model: Any, label: Any, u0: Array) -> Array:
     """Responses that are still moving after LENGTH ticks count only as far as the data have shown them."""
     if len(steps) < MAX_LENGTH or is_curved(model) or not hasattr(model, "local_model") or steps[0].size > MOST_PAIRS:
         return steps
-    regimes = model.forecast(np.tile(u0, (LENGTH, 1)), label).regime
-    return credible(steps, model.local_model(int(np.bincount(regimes).argmax())))
+    regime = prevailing_regime(model.forecast(np.tile(u0, (LENGTH, 1)), label))
+    return credible(steps, model.local_model(regime))
 
 
 def _scale_of(steps: Array, shown: Array, problem: Problem, demands: Demands) -> _Scale:
@@ -136,7 +136,7 @@ def _automatic_grid(scale: _Scale, problem: Problem, far_sighted: bool) -> Grid:
 def _time_to_steady_state(steps: Array) -> int:
     if _runs_away(steps):
         return 0
-    moving = (np.abs(steps - steps[-1]) > STEADY_BAND * np.abs(steps).max(axis=0)).any(axis=(1, 2))
+    moving = (np.abs(steps - steps[-1]) > ONSET_FLOOR * np.abs(steps).max(axis=0)).any(axis=(1, 2))
     return int(np.flatnonzero(np.r_[True, moving])[-1]) + 1
 
 
@@ -145,33 +145,36 @@ def _runs_away(steps: Array) -> bool:
 
 
 def _time_scale(whole: Array, problem: Problem, demands: Demands) -> _Scale:
-    """Cover the dead time, any inverse response, the time to brake, and the time that the best plan takes to settle."""
-    matters = strong(whole)
-    if not matters.any():
+    """From one mode's `normalised` responses."""
+    if not whole.any():
         return _Scale(MIN_HORIZON, LENGTH, 1, [], 0)
-    turned = _turning(whole) * (not _runs_away(whole))  # the way that a response runs away says little
-    tracked = demands.tracked[demands.outputs]
-    for window in WINDOWS:
-        scaled = whole[:window]
-        last = len(scaled) == len(whole)
-        if last or (_is_past_dead_time(scaled, whole) & (turned <= TRIAL_SHARE * window))[matters].all():
-            settling = _settling(scaled[:, tracked] if tracked.any() else scaled, demands.weights)
-            if last or settling <= TRIAL_SHARE * window:
-                break
-    matters = strong(scaled)
-    delay = ticks_to_reach(scaled, ONSET_SHARE)[matters].max()
-    dead_times = dead_ticks(scaled.clip(-MAX_ERROR, MAX_ERROR) if _runs_away(whole) else scaled)
-    rise = min(ticks_to_reach(scaled, RISE_SHARE)[matters].max(), delay + RISE)
+    window, settling = _window_and_settling(whole, demands)
+    early = whole[:window]
+    matters, dead_times = strong(early), dead_ticks(early.clip(-MAX_ERROR, MAX_ERROR))
     slewing = (problem.u_range / problem.du_max).max() / 2  # to cross half the range
     braking = _braking(whole, dead_times)[matters].max()
-    needed = max(rise, SETTLING_ROOM * settling, settling + slewing, braking)
-    enough = max(delay + MAX_TICKS_AFTER_DELAY, SETTLING_ROOM * ticks_to_reach(whole, RISE_SHARE)[matters].max())
-    horizon = max(MIN_HORIZON, min(needed, enough), SETTLING_ROOM * turned[matters].max())
-    useful = np.maximum(turned, 1 if _runs_away(whole) else dead_times + 1)
-    least = np.where(matters, useful, len(whole)).min(axis=1)[matters.any(axis=1)].max()
-    horizon = int(min(horizon, _within_reason(whole)))
-    memory = 0 if _runs_away(whole) else int(ticks_to_reach(whole, RISE_SHARE)[matters].max())
-    return _Scale(horizon, window, int(least), [int(ticks) for ticks in dead_times[matters] if ticks < horizon], memory)
+    rise = np.minimum(ticks_to_reach(early, RISE_SHARE), dead_times + MAX_RISE)[matters].max()
+    needed = max(MIN_HORIZON, rise, SETTLING_ROOM * settling, settling + slewing, braking)
+    horizon = int(min(needed, _within_reason(whole)))
+    if _runs_away(whole):
+        return _Scale(horizon, window, 1, dead_times[matters].tolist(), 0)
+    onsets = np.where(matters, np.maximum(_turning(whole), dead_times + 1), len(whole))
+    least = onsets.min(axis=1)[matters.any(axis=1)].max()
+    memory = ticks_to_reach(whole, RISE_SHARE)[matters].max()
+    return _Scale(horizon, window, int(least), dead_times[matters].tolist(), int(memory))
+
+
+def _window_and_settling(whole: Array, demands: Demands) -> tuple[int, int]:
+    """The ticks of response in whose first half the trial plan has room to settle, and the ticks that it takes."""
+    matters, tracked = strong(whole), demands.tracked[demands.outputs]
+    dead_time = dead_ticks(whole.clip(-MAX_ERROR, MAX_ERROR))[matters].max()
+    turned = 0 if _runs_away(whole) else _turning(whole)[matters].max()  # the way that one runs away says little
+    window = LENGTH
+    while True:
+        settling = max(_settling(whole[:window, tracked] if tracked.any() else whole[:window], demands.weights), turned)
+        if window >= min(2 * SETTLING_ROOM * max(settling, dead_time), len(whole)):
+            return window, settling
+        window *= 2
 
 
 def _within_reason(whole: Array) -> int:
@@ -179,12 +182,6 @@ def _within_reason(whole: Array) -> int:
     if not _runs_away(whole):
         return len(whole)
     return max(int(np.argmax(np.r_[np.abs(whole).max(axis=(1, 2)) > MAX_RESPONSE, True])), MIN_HORIZON)
-
-
-def _is_past_dead_time(early: Array, whole: Array) -> Mask:
-    """(p, m) whether each response is well past its dead time by the end of its early part."""
-    bar = MIN_EARLY_SHARE * len(early) / len(whole) * np.abs(whole).max(axis=0)
-    return np.abs(early).max(axis=0) >= np.minimum(bar, MIN_EARLY_SIZE)
 
 
 def _turning(scaled: Array) -> Codes:
@@ -205,12 +202,12 @@ def _braking(scaled: Array, dead_times: Codes) -> Codes:
     size = np.abs(scaled)
     near = np.maximum.accumulate(size) <= MAX_ERROR
     slope = np.where(near & (ages > 0), size, 0) / np.maximum(ages, 1)
-    return 1 + (slope >= UP_TO_SPEED * slope.max(axis=0)).argmax(axis=0)
+    return 1 + (slope >= RISE_SHARE * slope.max(axis=0)).argmax(axis=0)
 
 
 def _settling(scaled: Array, move_weights: Array) -> int:
     """The ticks that the best plan with no limits takes to settle a step in each setpoint."""
-    stride = -(-len(scaled) // TRIAL_ROWS)
+    stride = -(-len(scaled) // LENGTH)
     scaled = scaled[stride - 1 :: stride]
     rows, p, _ = scaled.shape
     starts = np.unique(np.geomspace(1, rows / 2, TRIAL_MOVES).astype(int)) - 1

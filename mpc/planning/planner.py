@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccast.planning import MIN_T_RATIO
 from ccast.rows import Array
 from ccast.storage import State
 from mpc import responses, spare
@@ -27,7 +28,6 @@ from mpc.supervision.performance import Performance
 from mpc.supervision.probing import Probing
 from mpc.supervision.trust import Trust
 
-MIN_T_RATIO = 3.0  # standard errors by which an input's effect must stand out before MPC moves that input
 EXCITATION_INTERVAL = 10  # ticks between checks of that, which take longer than a plan
 AGREEMENT = 0.35  # the relative change in the step responses below which two fits agree
 SETTLING = 200  # ticks that a model gets after a spell of mistrust, before its step responses are believed again

@@ -7,8 +7,8 @@ limits, but would throw the inputs about whenever noise carried an output over t
 import numpy as np
 
 from mpc.optimizers import Optimizer
-from mpc.planning.binding import LIMIT_TOLERANCE
 from mpc.planning.task import Task
+from mpc.supervision.tolerances import NEGLIGIBLE_ERROR
 
 RANK_FACTOR = 1e4  # the factor between the weights of a rank and of those above it, while it is being settled
 
@@ -23,7 +23,7 @@ def give_way(task: Task, solver: Optimizer) -> None:
         for rank in np.unique(task.problem.limit_rank[task.outputs["limited"]])[1:]:
             weights[:] = usual * RANK_FACTOR ** np.sign(rank - ranks)
             x = predictions["free"] + task.gain @ solver.solve(task)
-            touching = (x < floor + LIMIT_TOLERANCE) | (x > ceiling - LIMIT_TOLERANCE)
+            touching = (x < floor + NEGLIGIBLE_ERROR) | (x > ceiling - NEGLIGIBLE_ERROR)
             if touching[ranks < rank].any():
                 np.minimum(floor, x, out=floor, where=ranks == rank)
                 np.maximum(ceiling, x, out=ceiling, where=ranks == rank)

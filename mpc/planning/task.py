@@ -20,6 +20,7 @@ from mpc.planning.grid import Grid
 from mpc.planning.records import INPUT, OUTPUT, PREDICTION, VARIABLE, Mask
 from mpc.problem import Problem
 from mpc.schedules import Schedules
+from mpc.supervision.tolerances import INPUT_RESOLUTION
 
 LEAST_MOVE_WEIGHT = 1e-4  # keeps the optimum unique, so that an input with no effect stays where it is
 LAST_KNOT = 0.75  # of the horizon; the held tail makes a plan end near a steady state
@@ -171,7 +172,7 @@ class Task:
         )
         if math.isnan(excess):
             raise FloatingPointError("the optimizer's plan is not finite")
-        if excess > condensing.MAX_EXCESS:
+        if excess > INPUT_RESOLUTION:
             raise RuntimeError("the optimizer's plan breaks the inputs' limits")
         if self.problem.stepped:
             self._undo_rounding()
@@ -181,7 +182,7 @@ class Task:
         for j, levels in enumerate(self.problem.u_levels):
             if levels is not None:
                 nearest = levels[np.abs(self.plan[:, j, None] - levels).argmin(axis=1)]
-                near = np.abs(nearest - self.plan[:, j]) < condensing.AT_BOUND * self.inputs["span"][j]
+                near = np.abs(nearest - self.plan[:, j]) < binding.ON_LIMIT * self.inputs["span"][j]
                 self.plan[near, j] = nearest[near]
 
     def cost(self, z: Array) -> Array:

@@ -10,13 +10,13 @@ import numpy as np
 from ccast.planning import forecast_mean
 from ccast.rows import Array
 from mpc.optimizers import Optimizer
+from mpc.planning.grid import NUDGE
 from mpc.planning.task import Task
 
 STEPS = 12  # per tick, at most. It takes one, except after a change of setpoint or load
 SHARES = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a step, tried in turn
 AGREEMENT = 0.7  # of the predicted change: the most by which the model's own forecast may differ
 TOLERANCE = 0.005  # in x_scale: a root mean square difference below this calls for no further step
-LAST_RADIUS = 0.01  # of each input's range
 
 
 def descend(task: Task, optimizer: Optimizer, relinearise: Callable[[], object]) -> Array:
@@ -54,8 +54,8 @@ def _last_step(task: Task, optimizer: Optimizer) -> Array:
     """A whole solution near the plan: part of a step need not keep a hard constraint that its start broke."""
     low, high = task.variables["low"], task.variables["high"]
     whole = low.copy(), high.copy()
-    np.maximum(low, task.guess - LAST_RADIUS, out=low)
-    np.minimum(high, task.guess + LAST_RADIUS, out=high)
+    np.maximum(low, task.guess - NUDGE, out=low)
+    np.minimum(high, task.guess + NUDGE, out=high)
     try:
         return optimizer.solve(task)
     except RuntimeError:  # there is none so near

@@ -9,7 +9,7 @@ import numpy as np
 from ccast.planning import LocalModel
 from ccast.rows import Array
 
-MIN_T_RATIO = 2.0  # of a response's rise while its age doubles
+MIN_RISE_T_RATIO = 2.0  # of a response's rise while its age doubles
 MAD_TO_STD = 1.4826
 
 
@@ -20,7 +20,7 @@ def credible(steps: Array, local: LocalModel) -> Array:
     with np.errstate(all="ignore"):
         nominal = _rises(local, m, doublings)
         errors = [np.abs(_rises(draw, m, doublings) - nominal) for draw in local.draws]
-        clear = np.abs(nominal) > MIN_T_RATIO * MAD_TO_STD * np.median(np.nan_to_num(errors, nan=np.inf), axis=0)
+        clear = np.abs(nominal) > MIN_RISE_T_RATIO * MAD_TO_STD * np.median(np.nan_to_num(errors, nan=np.inf), axis=0)
     ends = local.delays.max(initial=0) + 2 ** np.arange(doublings + 1)
     shown = (clear * ends[:, None, None]).max(axis=0)
     ages = np.minimum(np.arange(1, ticks + 1)[:, None, None], shown)

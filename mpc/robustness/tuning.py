@@ -64,8 +64,8 @@ class Tuner:
         self._tunings.clear()
 
     def prevailing(self, forecast: Forecast) -> int:
-        """The regime in which a forecast spends most of its ticks. One that soon passes closes no loop."""
-        return int(np.bincount(forecast.regime).argmax()) if self._has_local_models else 0
+        """The regime whose tuning a plan with this forecast gets."""
+        return responses.prevailing_regime(forecast) if self._has_local_models else 0
 
     def apply(self, task: Task, forecast: Forecast) -> None:
         """Weigh the moves of the plan that has this forecast."""

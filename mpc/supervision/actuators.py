@@ -3,12 +3,9 @@
 from dataclasses import dataclass
 
 from ccast.storage import State
-from mpc.supervision.readback import MIN_MOVE
+from mpc.supervision.tolerances import INPUT_RESOLUTION, LARGE_ERROR, SPIKE_TICKS
 
-COMMAND_TOLERANCE = 2e-3  # of the range: one that stands further from its command has ignored it
-REFUSALS = 3  # ticks on which an actuator ignores its command before it counts as stuck
 OVERLOAD_MEMORY = 10  # horizons off the limit, in which the memory of an overload fades
-GROWTH = 1.0  # in x_scale: an error that rises by this has grown by more than noise
 
 
 @dataclass
@@ -19,14 +16,14 @@ class Actuators:
 
     def observe(self, commanded: list[float], applied: list[float], before: list[float], span: list[float]) -> None:
         for j, unit in enumerate(span):
-            if abs(applied[j] - before[j]) > MIN_MOVE * unit:
+            if abs(applied[j] - before[j]) > INPUT_RESOLUTION * unit:
                 self.refusals[j] = 0
-            elif abs(commanded[j] - applied[j]) > COMMAND_TOLERANCE * unit:
+            elif abs(commanded[j] - applied[j]) > 2 * INPUT_RESOLUTION * unit:  # each may be off by as much
                 self.refusals[j] += 1
 
     @property
     def stuck(self) -> list[bool]:
-        return [count >= REFUSALS for count in self.refusals]
+        return [count > SPIKE_TICKS for count in self.refusals]
 
 
 @dataclass
@@ -56,17 +53,17 @@ class Deadlock:
         self.pinned += 1
         if self.pinned % horizon == 0:
             checks = self.pinned // horizon
-            runaway = checks > 1 and checks.bit_count() == 1 and error > self.checked_error + GROWTH
+            runaway = checks > 1 and checks.bit_count() == 1 and error > self.checked_error + LARGE_ERROR
             if self.probing:
                 self.overload = max(self.overload, error)
             surprised = calm < horizon * (2 if checks == 1 else 1) and (self.probing or error > self.overload)
-            self.probing = error > self.least_error + GROWTH and (surprised or runaway)
+            self.probing = error > self.least_error + LARGE_ERROR and (surprised or runaway)
             self.checked_error = error
         return self.probing
 
     def overloaded(self, horizon: int) -> bool:
         """Whether the input is still on its limit, or back on it, after probing has been in vain."""
-        return self.pinned > horizon and min(self.overload, self.checked_error) > GROWTH
+        return self.pinned > horizon and min(self.overload, self.checked_error) > LARGE_ERROR
 
     def state(self) -> State:
         return {

@@ -6,10 +6,9 @@ import numpy as np
 
 from ccast.rows import Array, Codes
 from mpc.problem import Problem
+from mpc.supervision.tolerances import MAX_DEVIATIONS, NEGLIGIBLE_ERROR
 
 ADAPTATION = 0.1  # spreads by which one broken limit widens the margin
-MOST_EXTRA = 4  # spreads; a limit that cannot be met must not wind the margin up
-LEAST_SPREAD = 0.05  # in x_scale, so that the margin can widen under a model that claims to be exact
 
 
 class Backoff:
@@ -29,9 +28,11 @@ class Backoff:
 
     def observe(self, x: Array) -> None:
         broken = (x < self.band[0]) | (x > self.band[1])
-        self.extra = np.clip(self.extra + ADAPTATION * np.where(np.isnan(x), 0, broken - self._risk), 0, MOST_EXTRA)
+        extra = self.extra + ADAPTATION * np.where(np.isnan(x), 0, broken - self._risk)
+        self.extra = extra.clip(0, MAX_DEVIATIONS)  # a limit that cannot be met must not wind the margin up
 
     def of(self, std: Array, reaction: Codes) -> Array:
         """(H, p) from the forecast's spread (H, p) and the tick (p,) at which the inputs can first move each output."""
         spread = np.nan_to_num(np.minimum(std, std[reaction, np.arange(len(reaction))]))
-        return self._quantile * spread + self.extra * (spread + LEAST_SPREAD * self._problem.x_scale)
+        floor = NEGLIGIBLE_ERROR * self._problem.x_scale  # so that it can widen under a model that claims to be exact
+        return self._quantile * spread + self.extra * (spread + floor)

@@ -3,22 +3,19 @@
 import math
 from dataclasses import dataclass
 
+from ccast.planning import MIN_T_RATIO
 from ccast.schema import pack, same, unpack
 from ccast.storage import State
 from mpc.planning.binding import PER_INPUT
 from mpc.planning.messages import Request
 from mpc.planning.task import Task
+from mpc.supervision.tolerances import LARGE_ERROR
 
 SWING = 0.3  # in x_scale: an error has swung once it has passed this on the other side
 PERIOD_TOLERANCE = 0.2  # the share by which a period may differ from the one before; noise and loads keep no such time
-SWINGS, FAR_SWING = (
-    10,
-    2,
-)  # regular ones in a row that make an oscillation, and what one that reaches LARGE_ERROR counts for
-MAX_QUIET_PERIODS = 1.5  # periods without a swing, after which an oscillation is over
-MIN_T_RATIO = 3.0  # of the innovations' autocorrelation, for swings that the model does not expect
+SWINGS = 10  # regular ones in a row that make an oscillation
+FAR_SWING = 2  # what one that reaches LARGE_ERROR counts for
 REVERSALS = 6  # of an input from one limit to the other, that make a cycle
-LARGE_ERROR = 1.0  # in x_scale, of the mean error over a window
 GROSS_ERROR = 4.0  # in x_scale: an error that has grown to this is reported after one window with no progress
 SHORTEST_WINDOW = 30  # ticks; otherwise it is the horizon
 PROGRESS = 0.9  # an error that falls below this share of the last window's is on its way
@@ -52,7 +49,7 @@ class Oscillation:
     def observe(self, error: float, innovation: float) -> None:
         """`error` is in x_scale, and NaN without a reading."""
         self.age += 1
-        if self.swings and self.age > MAX_QUIET_PERIODS * self.period:
+        if self.swings and self.age > (1 + PERIOD_TOLERANCE) * self.period:
             self.restart()
         if not math.isfinite(error + innovation):
             return

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 from ccast.schema import pack, same, unpack
 from ccast.storage import State
+from mpc.supervision.tolerances import INPUT_RESOLUTION, SPIKE_TICKS
 
 TOLERANCE = 0.02  # of the range: a readback this near its command shows its calibration, and no fault
-MIN_MOVE = 1e-3  # of the range: an actuator that changes by more is not stuck
 LEAP = 2  # rate limits; from further off, no action is within one move of both the command and the readback
-REFUSALS = 2  # leaps in a row that are held back, so that a spike of one or two does not pass
 
 _KEYS = same("last", "astray", "refused")
 
@@ -27,10 +26,10 @@ class Readback:
         off = abs(reported - commanded)
         moved = abs(reported - self.last)
         leapt = moved > LEAP * rate and off > max(LEAP * rate, TOLERANCE * span)
-        if math.isnan(reported) or (leapt and self.refused < REFUSALS):
+        if math.isnan(reported) or (leapt and self.refused < SPIKE_TICKS):
             self.refused += leapt
             return commanded
-        self.astray = off > TOLERANCE * span or (self.astray and moved <= MIN_MOVE * span)
+        self.astray = off > TOLERANCE * span or (self.astray and moved <= INPUT_RESOLUTION * span)
         self.last = reported
         self.refused = 0
         return reported if self.astray else commanded

@@ -5,16 +5,13 @@ from dataclasses import dataclass
 
 from ccast.schema import pack, same, unpack
 from ccast.storage import State
+from mpc.supervision.tolerances import LONG_MEMORY, NEGLIGIBLE_ERROR
 
 MIN_QUANTUM = 1e-5  # in x_scale: smaller changes are a noise-free simulation coming to rest
 MIN_SKIP = 2.5  # quanta; a change of more has skipped levels
 RATE = 0.15  # per new value, of the running means
 MAX_SKIP_SHARE = 0.25  # the share of telling changes above which a repeat is no measurement; two in a row reach it
 FEWEST_REPEATS, USUAL_HOLDS = 10, 4  # a sensor is silent after so many ticks, and so many of its usual holds
-MIN_FORECAST_CHANGE = (
-    0.005  # in x_scale: until a sensor has shown its kind, a repeat is stale if the forecast moved by this
-)
-LONGEST_FIRST_HOLD = 100  # ticks for which that goes on
 MIN_INPUT_MOVE = 0.1  # of an input's range: a move that should show in a quantised reading within the horizon
 
 _KEYS = {
@@ -59,7 +56,7 @@ class Repeats:
             self.repeats += 1
             if self.frozen and self.pinned:
                 return math.nan if self.pinned * (expected - now) > 0 else now
-            return math.nan if self._stale(abs(expected - now) > MIN_FORECAST_CHANGE * scale) else now
+            return math.nan if self._stale(abs(expected - now) > NEGLIGIBLE_ERROR * scale) else now
         if not math.isnan(change := now - self.last):
             self._note(change, scale)
         elif math.isnan(now):
@@ -69,9 +66,10 @@ class Repeats:
         return now
 
     def _stale(self, due: bool) -> bool:
+        """Until a sensor has shown its kind, a repeat is stale if the forecast says that a change is `due`."""
         if self.restless > MAX_SKIP_SHARE or self.frozen:
             return True
-        return self.age % self.period > 0 if self.period else due and self.repeats < LONGEST_FIRST_HOLD
+        return self.age % self.period > 0 if self.period else due and self.repeats < LONG_MEMORY
 
     def _note(self, change: float, scale: float) -> None:
         size = abs(change)

@@ -4,10 +4,8 @@ import math
 from dataclasses import dataclass
 
 from ccast.storage import State
+from mpc.supervision.tolerances import GROSS_RATIO, SPIKE_TICKS
 
-LEAP = 10.0  # times x_scale, or times the largest recent change if that is more
-FEWEST_REFUSALS = 2  # readings held back after the smallest leap, so that a spike of one or two does not pass
-REFUSALS_PER_DECADE = 2  # more, for each factor of ten in its size
 FADING = 0.999  # per reading, of the largest recent change
 
 
@@ -29,8 +27,8 @@ class LeapGate:
                 continue
             change = abs(now - self.last[i])
             largest = self.largest_change[i]
-            leap = change / (LEAP * max(largest, self.scale[i]))
-            if leap > 1 and self.refused[i] < FEWEST_REFUSALS + int(REFUSALS_PER_DECADE * math.log10(leap)):
+            leap = change / (GROSS_RATIO * max(largest, self.scale[i]))
+            if leap > 1 and self.refused[i] < int(SPIKE_TICKS * (1 + math.log10(leap))):
                 x[i] = math.nan
                 self.refused[i] += 1
             else:

@@ -4,15 +4,11 @@ import math
 from dataclasses import dataclass
 
 from ccast.storage import State
+from mpc.supervision.tolerances import GROSS_RATIO, LONG_MEMORY, MAX_DEVIATIONS, NEGLIGIBLE_ERROR, SHORT_MEMORY
 
-ERROR_FLOOR = 0.03  # in x_scale: forecast errors below this are not held against a model
-MEMORY = 20  # readings in the score
-ERROR_MEMORY = 100  # readings in the usual error, which must outlast a bad spell
 MISTRUST_SCORE, TRUST_SCORE = 1.0, 0.2  # levels of `Trust.score`
 VOTE, LOAD_VOTE = 2.8, 1.1  # the most that one reading counts, and one that is wrong by as much as the one before
-GROSS_RATIO, GROSS_VOTE = 10, 6.0  # an error so many times both x_scale and the naive one counts for this much at most
-STANDS_OUT = 5  # times the usual error
-TRIAL = 15  # ticks for which an untrusted model has to watch before it may act
+GROSS_VOTE = 6.0  # the most for an error that is gross beside both x_scale and the naive one
 ENDLESS_TICKS = 10**9  # ticks
 
 
@@ -43,11 +39,12 @@ class Trust:
                 continue
             error = now - expected[i]
             vote = _vote(error, self.last_error[i], now - self.last_reading[i], scale[i])
-            self.score[i] = min(self.score[i] + (vote - self.score[i]) / MEMORY, LOAD_VOTE)
-            if abs(error) > STANDS_OUT * self.usual_error[i] + ERROR_FLOOR * scale[i]:
+            self.score[i] = min(self.score[i] + (vote - self.score[i]) / SHORT_MEMORY, LOAD_VOTE)
+            deviation = math.sqrt(math.pi / 2) * self.usual_error[i]  # of normal errors with that mean size
+            if abs(error) > MAX_DEVIATIONS * deviation + NEGLIGIBLE_ERROR * scale[i]:
                 self.calm = 0
             if abs(error) < math.inf:
-                self.usual_error[i] += (abs(error) - self.usual_error[i]) / ERROR_MEMORY
+                self.usual_error[i] += (abs(error) - self.usual_error[i]) / LONG_MEMORY
             self.last_reading[i] = now
             self.last_error[i] = error
         self.trial += 1
@@ -61,7 +58,7 @@ class Trust:
 
     @property
     def earned(self) -> bool:
-        return self.trial >= TRIAL and max(self.score) < TRUST_SCORE
+        return self.trial >= SHORT_MEMORY and max(self.score) < TRUST_SCORE
 
     def state(self) -> State:
         return {
@@ -89,7 +86,7 @@ class Trust:
 
 def _vote(error: float, last_error: float, change: float, scale: float) -> float:
     """The capped log ratio of the squared error to the squared change in the reading."""
-    floor = ERROR_FLOOR * scale
+    floor = NEGLIGIBLE_ERROR * scale
     naive = math.hypot(change, floor)
     vote = 0.0 if math.isnan(naive) else 2 * math.log(math.hypot(error, floor) / naive)
     most = LOAD_VOTE if abs(error - last_error) < abs(error) / 2 else VOTE

@@ -11,6 +11,7 @@ from ccast.forecaster import Model
 from ccast.planning import LocalModel, is_curved
 from ccast.rows import Array
 from mpc import Problem
+from mpc.responses import prevailing_regime
 from mpc.robustness.spectra import step_responses
 from sim.learned.disturbance import FEWEST_ROWS, Residuals
 from sim.learned.logged_pid import logged_gains
@@ -112,9 +113,9 @@ class LearnedPlants:
     def _draw(self, model: Any, problem: Problem) -> None:
         """In the regime that prevails at the operating point."""
         centre, count = self.origin.u_centre, len(model.summary().regimes)
-        regimes = model.forecast(np.tile(centre, (self._settle, 1)), self.origin.signals[0]).regime
+        regime = prevailing_regime(model.forecast(np.tile(centre, (self._settle, 1)), self.origin.signals[0]))
         draws = int(np.clip(DRAWN_OUTPUTS // problem.outputs, FEWEST_DRAWS, DRAWS))
-        local: LocalModel = model.local_model(int(np.bincount(regimes).argmax()), at=centre, draws=draws)
+        local: LocalModel = model.local_model(regime, at=centre, draws=draws)
         self.local = replace(local, draws=())
         steps = np.array([step_responses(each, problem, self._settle) for each in (local, *local.draws)])
         self.steps, self.drawn_steps = steps[0], steps[1:]

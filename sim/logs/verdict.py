@@ -10,11 +10,11 @@ from ccast.identification import causality
 from ccast.identification.samples import Samples
 from ccast.identification.screening import screened
 from ccast.logs import Log
+from ccast.planning import MIN_T_RATIO
 from ccast.regimes.window import excerpt, tabulate
 from ccast.rows import Array, Layout
 from sim.logs.replay import Replay
 
-MIN_T_RATIO = 3.0  # standard errors; below this the sign of an input's effect is a guess
 INTERVAL = 1.96  # standard errors either side that hold 95%
 NO_EFFECT = 0.01  # of an output's standard deviation
 ROUNDING_VALUES = 3  # a reading, and one step of its sensor either way

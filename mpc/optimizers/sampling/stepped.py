@@ -10,8 +10,8 @@ import numpy as np
 from ccast.rows import Array
 from mpc.optimizers.qp import QP
 from mpc.optimizers.sampling.sequences import Rule, every_sequence, repair, rounded
-from mpc.planning.binding import LIMIT_TOLERANCE
 from mpc.planning.task import Task
+from mpc.supervision.tolerances import NEGLIGIBLE_ERROR
 
 GENERATION = 128  # plans; a sequence improves by one edit in each, so many small ones go further than a few large
 PARENTS = 8
@@ -139,7 +139,7 @@ class _Pool:
         """How the continuous inputs would best answer a change in the stepped ones, if they had no limits."""
         task, rows = self._task, self._task.predictions
         x = rows["free"] + task.gain @ relaxed.ravel()
-        riding = (x < rows["floor"] + LIMIT_TOLERANCE) | (x > rows["ceiling"] - LIMIT_TOLERANCE)
+        riding = (x < rows["floor"] + NEGLIGIBLE_ERROR) | (x > rows["ceiling"] - NEGLIGIBLE_ERROR)
         hessian = task.hessian + task.gain.T @ ((riding * rows["limit_weight"])[:, None] * task.gain)
         index = np.arange(relaxed.size).reshape(relaxed.shape)
         free, stepped = index[:, self._continuous].ravel(), index[:, self._stepped].ravel()

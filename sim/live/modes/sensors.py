@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from ccast.planning import MIN_T_RATIO
 from ccast.rows import Array, Mask
 from sim.live.tags import Channels
-from sim.logs.verdict import MIN_T_RATIO
 from sim.scenarios.scenario import Scenario
 
 STANDSTILLS = 4  # of its longest so far, that a reading may stand still beyond the longest step
