@@ -1,4 +1,4 @@
-"""The model-predictive controller: `step`, and the hand-overs between MPC and its fallback."""
+"""The model-predictive controller: its arguments, `step`, and its file."""
 
 import copy
 import warnings
@@ -13,24 +13,21 @@ from ccast.rows import Array, whole
 from mpc import arguments, schedules, signals
 from mpc.action import Action
 from mpc.angles import nearest_turn, the_short_way
-from mpc.levels import Switches
 from mpc.optimizers import make_optimizer
 from mpc.pid import PID
 from mpc.planning.horizon import MIN_HORIZON
 from mpc.planning.learning import Learner
-from mpc.planning.messages import Proposal, Request
+from mpc.planning.messages import Request
 from mpc.planning.planner import Planner
 from mpc.problem import Problem, amount
 from mpc.realtime import clock
-from mpc.realtime.deadline import RealTime
+from mpc.realtime.dispatcher import Dispatcher
 from mpc.realtime.rehearsal import rehearse, stand_in
 from mpc.robustness.margins import Margins
 from mpc.supervision.fallback import Fallback
+from mpc.supervision.handover import Handover
 from mpc.supervision.probe import Probe
 from mpc.supervision.screen import Screen
-
-_LATE = Proposal("late", "no plan was ready by the deadline")
-_PROBING = ("learning", "unexcited", "mistrusted")
 
 
 class MPC:
@@ -85,7 +82,7 @@ class MPC:
         settings["learn"] = arguments.checked_learn(learn, model)
         self._assemble(model, problem, settings | options, cost, extend, fallback, u0)
         if self._planner.learner.fitted:
-            self._planner.redesign(np.array(self._u + self._measured))
+            self._planner.redesign(np.array(self._handover.u + self._measured))
         if objection := self._planner.design.objection:
             warnings.warn(objection, stacklevel=2)
         if (unexcited := np.flatnonzero(self._planner.unexcited)).size:
@@ -126,25 +123,19 @@ class MPC:
         pid = copy.deepcopy(fallback) if isinstance(fallback, PID) else None
         if u0 is None:
             u0 = layout.last_u[:m] if layout else pid and pid.u
-        self._u = signals.starting_input(problem, u0)  # the last action
-        self._fallback = Fallback(problem, pid, Probe(problem, probe * settings["learn"], seed), self._u)
-        self._derives_fallback = fallback is None
+        u = signals.starting_input(problem, u0)
+        standby = Fallback(problem, pid, Probe(problem, probe * settings["learn"], seed), u)
+        self._handover = Handover(problem, standby, u, fallback is None, extend)
         self._screen = Screen(problem, layout, getattr(model, "logged_range", None) if layout else None)
-        self._switches: Switches | None = None
         self._take_limits(problem)
         self._measured = layout.last_u[m:].tolist() if layout else [0.0] * problem.disturbances
         self._sig: Any = None  # the signal of the tick that is running
         self._started = False
-        self._live: RealTime | None = None
-        self._closed: RealTime | None = None  # the last one, whose solve may have hung
+        self._dispatcher = Dispatcher(self._planner)
 
     def _take_limits(self, problem: Problem) -> None:
         self._problem = problem
-        self._limit = signals.Limiter(problem)
-        ages = None if self._switches is None else self._switches.ages
-        self._switches = Switches(problem, ages) if problem.stepped else None
         self._range = list(zip(problem.u_min.tolist(), problem.u_max.tolist(), strict=True))
-        self._projection: Any = None
 
     @property
     def problem(self) -> Problem:
@@ -158,12 +149,13 @@ class MPC:
         arguments.check_successor(problem, self._problem)
         self._take_limits(problem)
         self._screen.set_problem(problem)
-        self._fallback.set_problem(problem)
+        self._handover.set_problem(problem)
 
     @property
     def deadline(self) -> float | None:
         """Seconds that `step` may take, or None in simulation. Setting it enters or leaves real-time mode."""
-        return None if self._live is None else self._live.deadline
+        live = self._dispatcher.live
+        return None if live is None else live.deadline
 
     @deadline.setter
     def deadline(self, seconds: float | None) -> None:
@@ -171,8 +163,7 @@ class MPC:
         self.close()
         if seconds is not None:
             rehearse(partial(MPC, **self._settings | self._hooks), self.model, self.problem)
-            self._live = RealTime(seconds)
-            self._planner.learner.employ(self._live.worker)
+            self._dispatcher.open(seconds)
 
     @property
     def horizon(self) -> int | None:
@@ -184,7 +175,7 @@ class MPC:
     def plan(self) -> Array | None:
         """(H, m) the plan behind the last action; None if MPC did not act."""
         task = self._planner.task
-        if task is None or not self._planner.planned or self._busy():
+        if task is None or not self._planner.planned or self._dispatcher.busy:
             return None
         return task.grid.fill(task.plan)[:, : self._problem.inputs].copy()
 
@@ -195,19 +186,11 @@ class MPC:
             controller.margins().gain  # (m,) the factor by which each input's gain may rise
         """
         self._finish_thinking("its margins cannot be found")
-        return self._planner.margins(sig)
+        return self._planner.designer.margins(sig)
 
     def _finish_thinking(self, consequence: str) -> None:
-        if self._live is not None:
-            self._live.finish()
-        if self._busy():
-            raise TimeoutError(f"a solve has hung and may yet change the model, so {consequence} now")
-        self._planner.catch_up()
+        self._dispatcher.finish(consequence)
         self._planner.set_problem(self._problem)
-
-    def _busy(self) -> bool:
-        """Whether a solve is running on another thread."""
-        return (self._live is not None and self._live.busy) or (self._closed is not None and self._closed.busy)
 
     def step(
         self,
@@ -232,7 +215,7 @@ class MPC:
         manual (m,): where an operator holds each input, with None for those left to the controller.
         """
         began = clock.now()
-        planner, problem = self._planner, self._problem
+        planner, handover, problem = self._planner, self._handover, self._problem
         x = signals.reading("x", x, problem.outputs)
         setpoint = signals.setpoints(setpoint, problem.outputs)
         signal = signals.Signal(sig, self._sig, self.model if planner.learner.fitted else None)
@@ -240,7 +223,7 @@ class MPC:
         ahead = schedules.given(problem, x_min, x_max, u_price, x_price)
         if manual is not None:
             manual = signals.manual(manual, problem)
-        at = commanded = self._u
+        at = commanded = handover.u
         if applied is not None:
             at = self._screen.positions(signals.readback(applied, problem), commanded)
         within = list(map(_clipped, at, self._range))
@@ -252,36 +235,22 @@ class MPC:
         self._end_tick(x, at, began)
         self._sig = signal.now
         self._measured = measured[0].tolist()
-        locks = None if self._switches is None else self._switches.locks(commanded)
-        request = Request(problem, x, within, setpoint, signal, measured, ahead, manual, commanded, locks)
-        proposal = self._think(request, began)
+        request = Request(problem, x, within, setpoint, signal, measured, ahead, manual, commanded, handover.locks())
+        proposal = self._dispatcher.think(request, began)
+        horizon = self.horizon
         self._screen.expect(proposal.expected)
-        frozen = self._screen.frozen(setpoint, within, self.horizon or MIN_HORIZON)
+        frozen = self._screen.frozen(setpoint, within, horizon or MIN_HORIZON)
         if frozen is not None and proposal.u is not None:
             proposal = proposal._replace(status="frozen", detail=frozen)
         if problem.wraps and proposal.expected is not None:
             proposal = proposal._replace(expected=nearest_turn(proposal.expected, np.array(as_read), problem.x_period))
 
-        if planner.gains is not None:
-            gains, planner.gains = planner.gains, None
-            if self._derives_fallback:
-                self._fallback.retune(gains)
-        if proposal.u is not None:
-            wanted = self._fallback.shadow(proposal.u, x, setpoint, proposal.urgency)
-            source = "mpc"
-        else:
-            slip = [now - asked for now, asked in zip(within, commanded, strict=True)]
-            wanted = self._fallback.step(x, setpoint, signal.now, slip, proposal.status in _PROBING, ahead, manual)
-            source = "hold" if self._fallback.pid is None else "pid"
-        if self._hooks["extend"] is not None and wanted != proposal.u:
-            wanted = self._constrained(wanted, within, manual)
-        self._u = self._limit(wanted, commanded, at)
-        if manual is not None:
-            self._u = signals.filled(manual, self._u)
-        if self._switches is not None:
-            self._u = self._switches(self._u, commanded, manual)
+        if (gains := planner.designer.gains) is not None:
+            planner.designer.gains = None
+            handover.offer(gains)
+        source = handover.act(request, proposal, at, horizon)
         return Action(
-            np.array(self._u),
+            np.array(handover.u),
             source,
             proposal.status,
             proposal.detail,
@@ -296,46 +265,21 @@ class MPC:
 
         Unlike `applied`, this casts no doubt on the actuators.
         """
-        self._u = signals.starting_input(self._problem, u)
-        self._fallback.track(self._u)
+        self._handover.track(signals.starting_input(self._problem, u))
 
     def _end_tick(self, x: list[float], at: list[float], began: float) -> None:
         """Queue the row that has ended for the planner, after one with no reading for each tick that was lost."""
-        lost = 0 if self._live is None else self._live.lost_ticks(began, self._problem.dt)
+        lost = self._dispatcher.lost_ticks(began, self._problem.dt)
         if self._started or _awaits_a_row(self.model, x):
             u = np.array(at + self._measured)
             for _ in range(lost):
                 self._planner.rows.append(((np.full(len(x), np.nan), u, self._sig), at))
-            self._planner.rows.append(((np.array(x), u, self._sig), self._u))
+            self._planner.rows.append(((np.array(x), u, self._sig), self._handover.u))
         self._started = True
-
-    def _think(self, request: Request, began: float) -> Proposal:
-        if self._closed is not None and self._closed.busy:
-            return _LATE
-        if self._live is None:
-            return self._planner.think(request)
-        return self._live.run(partial(self._planner.think, request), began) or _LATE
-
-    def _constrained(self, wanted: list[float], at: list[float], manual: list[float] | None) -> list[float]:
-        """An action that the optimizer did not choose, brought within the constraints from `extend`."""
-        from mpc.supervision.constraints import Projection
-
-        horizon = self.horizon or self._problem.horizon or MIN_HORIZON
-        try:
-            if self._projection is None or self._projection.horizon != horizon:
-                self._projection = Projection(self._hooks["extend"], self._problem, horizon)
-            return self._projection(wanted, at, manual)
-        except Exception:  # `step` never raises for the user's function, whose failure the planner reports
-            return wanted
 
     def close(self) -> None:
         """Leave real-time mode and stop its thread and process. Later steps run without a deadline."""
-        if self._live is not None:
-            self._live.close()
-            self._planner.learner.dismiss()
-            if self._live.busy:
-                self._closed = self._live
-            self._live = None
+        self._dispatcher.close()
 
     def __enter__(self) -> Self:
         return self
@@ -376,20 +320,18 @@ class MPC:
         `ccast.migrations`; renaming an attribute takes none.
         """
         self._finish_thinking("the controller cannot be saved")
-        return self._screen.state() | {
+        return {
+            **self._screen.state(),
+            **self._handover.state(),
             "model": self.model,
             "problem": self.problem.state(),
             "settings": self._settings,
             "deadline": self.deadline,
             "hooks": self._hooks,
             "planner": self._planner.state(),
-            "fallback": self._fallback.state(),
-            "u": self._u,
-            "ages": None if self._switches is None else self._switches.ages,
             "measured": self._measured,
             "sig": self._sig,
             "started": self._started,
-            "derives": self._derives_fallback,
         }
 
     def __setstate__(self, state: storage.State) -> None:
@@ -397,15 +339,11 @@ class MPC:
         hooks = state["hooks"]
         self._assemble(state["model"], problem, state["settings"], hooks["cost"], hooks["extend"], None, None)
         self._planner.restore(state["planner"])
-        self._fallback.restore(state["fallback"])
+        self._handover.restore(state)
         self._screen.restore(state)
-        self._u = state["u"]
-        if self._switches is not None:
-            self._switches.ages = state["ages"]
         self._measured = state["measured"]
         self._sig = state["sig"]
         self._started = state["started"]
-        self._derives_fallback = state["derives"]
         self.deadline = state["deadline"]
 
 

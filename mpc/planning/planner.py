@@ -1,27 +1,22 @@
 """The model's side of a tick: learn from the rows that have ended, judge the model, and plan."""
 
-import math
 from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccast.planning import MIN_T_RATIO
 from ccast.rows import Array
 from ccast.storage import State
 from mpc import responses, spare
 from mpc.optimizers import Optimizer
-from mpc.pid import Gains
 from mpc.planning import binding
 from mpc.planning.design import LoopDesign
-from mpc.planning.grid import Grid
+from mpc.planning.designer import Designer
 from mpc.planning.learning import Learner, Row, logger
 from mpc.planning.messages import Proposal, Request
-from mpc.planning.solver import Solver
 from mpc.planning.task import Task
 from mpc.problem import Problem
-from mpc.robustness.margins import Margins
-from mpc.robustness.tuning import RegimeTuning, Tuner, UnearnedError
+from mpc.robustness.tuning import UnearnedError
 from mpc.signals import filled
 from mpc.supervision.actuators import Actuators, Deadlock
 from mpc.supervision.performance import Performance
@@ -48,7 +43,7 @@ class Expectation(NamedTuple):
 
 
 class Planner:
-    """In real time only `rows`, `gains` and `design.measured_scale` are shared with the tick's thread."""
+    """In real time only `rows`, `designer.gains` and `design.measured_scale` are shared with the tick's thread."""
 
     def __init__(
         self, learner: Learner, problem: Problem, optimizer: Optimizer, moves: int | None, centring: float, hooked: bool
@@ -56,23 +51,17 @@ class Planner:
         p, m = problem.outputs, problem.inputs
         self.learner = learner
         self.design = LoopDesign(problem, centring, hooked)
-        self.unexcited = np.zeros(m, bool)
-        self._tuner = Tuner(learner.model, self.design, self.unexcited)
-        self._solver = Solver(optimizer, moves, self.design, self._tuner)
+        self.designer = Designer(learner.model, problem, self.design, optimizer, moves, self._drop_plan)
+        self.unexcited = self.designer.unexcited
+        self._solver = self.designer.solver
         self._probing = Probing(self.unexcited)
         self._take_limits(problem)
 
         self.rows: deque[tuple[Row, list[float]]] = deque(maxlen=BACKLOG)  # each with the input that was commanded
-        self.gains: Gains | None = None  # PI gains from the model, for the fallback to take
-        self.task: Task | None = None
         self.planned = False  # whether `task.plan` is the plan behind the last proposal
-        self._tick = 0
         self._last_applied: list[float] | None = None
         self._expectation: Expectation | None = None
         self._failure_logged = False
-
-        self._redesign_due: int | None = None  # the tick from which the design is out of date
-        self._version = 0  # of the model, that the tunings are for
         self._start: list[float] | None = None  # where the inputs were as MPC began, or as an operator left them
         self._fits_agree = False  # the last two of a cold start
 
@@ -80,26 +69,25 @@ class Planner:
         self._actuators = Actuators([0] * m)
         self._performance = Performance(p, m)
 
+    @property
+    def task(self) -> Task | None:
+        return self.designer.task
+
     def _take_limits(self, problem: Problem) -> None:
-        self._problem = problem
         self._probing.set_problem(problem)
         self._spans = problem.u_range.tolist()
-        self._solver.set_backoff(problem)
 
     def set_problem(self, problem: Problem) -> None:
         """Plan for this problem from now on, with all that has been learned."""
-        before, task = self._problem, self.task
-        if problem is before:
-            return
-        self._take_limits(problem)
-        if task is not None:
-            self._new_task(task.grid).plan[:] = task.plan
-        outputs = self.design.planned_outputs()
-        self._watch(self.design.tracked, retune=_tuned_for(problem) != _tuned_for(before))
-        holds_differ = problem.stepped != before.stepped or (problem.min_hold != before.min_hold).any()
-        outputs_differ = (self.design.planned_outputs() & ~outputs).any()
-        if task is not None and (problem.horizon != before.horizon or holds_differ or outputs_differ):
-            self.redesign(task.plan[0])
+        if problem is not self.designer.problem:
+            self._take_limits(problem)
+            self.designer.set_problem(problem, self.trust.status)
+
+    def redesign(self, u: Array) -> None:
+        """For a newly fitted model, about the inputs u."""
+        if not self.designer.tick:  # until errors have been seen, the model's own spread says what is usual
+            self.trust.usual_error = np.nan_to_num(self.learner.model.forecast(u[None], None).std[0]).tolist()
+        self.designer.redesign(u, self.trust.status)
 
     def think(self, request: Request) -> Proposal:
         """Never raises."""
@@ -128,11 +116,11 @@ class Planner:
         applied = u.tolist()[: len(commanded)]
         if applied != commanded or any(self._actuators.refusals):
             self._actuators.observe(commanded, applied, self._last_applied or applied, self._spans)
-        self._tick += 1
+        self.designer.tick += 1
         self._last_applied = applied
         expectation, self._expectation = self._expectation, None
-        if self.task is not None:
-            self.task.grid.advance(self.task.plan)
+        if (task := self.designer.task) is not None:
+            task.grid.advance(task.plan)
             model: Any = self._solver.adapter or self.learner.model
             try:
                 if expectation is not None and expectation.u == applied:
@@ -148,28 +136,21 @@ class Planner:
             before = self.design.steps
             self.redesign(u)
             scale = np.array(self.design.judged_scale)
-            change = responses.disagreement(before, self.design.steps, self._problem.u_range, scale)
+            change = responses.disagreement(before, self.design.steps, self.designer.problem.u_range, scale)
             self._fits_agree = change < AGREEMENT or self.learner.rows is None
 
     def _propose(self, request: Request) -> Proposal:
-        task = self.task
-        if task is None:
+        designer = self.designer
+        if (task := designer.task) is None:
             return Proposal("learning", _REASONS["learning"])
         status = self._status()
-        self._follow_version(task)
-        if self._redesign_due is not None and self._tick >= self._redesign_due and status == "ok":
-            self._redesign_due = None  # even if the design fails
+        designer.follow_version(task)
+        if designer.due is not None and designer.tick >= designer.due and status == "ok":
+            designer.due = None  # even if the design fails
             self.redesign(np.concatenate([request.at, request.measured[0]]))
             return self._propose(request)
-        setpoint = request.setpoint[0].tolist()
-        tracked = [not math.isnan(value) for value in setpoint]
-        news = request.schedules is not None and self.design.note_schedules(request.schedules)
-        if news or tracked != self.design.tracked:
-            before = self.design.planned_outputs()
-            self._watch(tracked)
-            if self._redesign_due is None and (news or (self.design.planned_outputs() != before).any()):
-                self._redesign_due = self._tick
-                return self._propose(request)
+        if designer.follow_request(request, self.trust.status):
+            return self._propose(request)
         if status != "ok":
             self.planned = False
             return Proposal(status, _REASONS[status])
@@ -183,7 +164,7 @@ class Planner:
 
     def _begin_tick(self, task: Task, request: Request) -> None:
         m = len(request.at)
-        task.tick = self._tick
+        task.tick = self.designer.tick
         task.sig = request.sig.ahead(task.grid.horizon)
         if request.schedules is not task.schedules:
             task.follow(request.schedules)
@@ -203,32 +184,7 @@ class Planner:
             self._start = filled(request.manual, self._start)
         if not task.priced and len(directions := self.design.spare_directions):
             start, end = np.array(self._start), task.plan[-1, :m]
-            task.rest[:] = spare.steady_target(self._problem, directions, self.design.opposed, start, end)
-
-    def _follow_version(self, task: Task) -> None:
-        """A model that has changed is tuned for at once, and redesigned for once a new regime has had time to learn.
-
-        A function of the user's may count on the horizon, so that is then left as it is.
-        """
-        version = getattr(self.learner.model, "version", 0)
-        if version != self._version:
-            self._version = version
-            self._tuner.forget()
-            if self._redesign_due is None and not self.design.hooked:
-                self._redesign_due = self._tick + task.grid.horizon
-
-    def margins(self, sig: Any) -> Margins:
-        """In the regime that the model would be in under this signal, with the inputs held."""
-        model, task = self.learner.model, self.task
-        if task is None:
-            raise ValueError("the model is not fitted yet, so there is no loop; ask again once MPC has taken over")
-        if not hasattr(model, "local_model"):
-            raise ValueError(f"{type(model).__name__} does not describe its filter, which margins need; use CCast")
-        self._follow_version(task)
-        return self._tuner.margins(task, self._regime_under(task, task.plan[0], sig))
-
-    def _regime_under(self, task: Task, u: Array, sig: Any) -> int:
-        return self._tuner.prevailing(self.learner.model.forecast(np.tile(u, (task.grid.horizon, 1)), sig))
+            task.rest[:] = spare.steady_target(task.problem, directions, self.design.opposed, start, end)
 
     def _plan(self, task: Task, request: Request) -> Proposal:
         """Plan with the inputs that can be relied on, and say which are left to the test signal."""
@@ -254,7 +210,7 @@ class Planner:
             operated = ~np.isnan(manual)
             detail = detail or f"input {operated.argmax()} is in manual"
             urgency = urgency and np.where(operated, 0.0, urgency).tolist()
-        self.gains = self._tuner.gains or self.gains
+        self.designer.gains = self.designer.tuner.gains or self.designer.gains
         self.planned = True
         self._expectation = Expectation(planned, expected.tolist())
         return Proposal(status, detail, u, urgency, regime, expected, spread, limits)
@@ -265,10 +221,10 @@ class Planner:
 
     def _status(self) -> str:
         trust = self.trust
-        if self._tick % EXCITATION_INTERVAL == 0:
-            self._check_excitation()
+        if self.designer.tick % EXCITATION_INTERVAL == 0:
+            self.designer.check_excitation()
         if trust.status != "ok" and trust.earned and (trust.status == "mistrusted" or self._learned_enough()):
-            self._redesign_due = self._tick + (SETTLING if trust.status == "mistrusted" else 0)
+            self.designer.due = self.designer.tick + (SETTLING if trust.status == "mistrusted" else 0)
             trust.become("ok")
         return "unexcited" if trust.status == "ok" and all(self.unexcited.tolist()) else trust.status
 
@@ -276,127 +232,33 @@ class Planner:
         """Whether a cold start may hand over."""
         return self._fits_agree and (self.learner.rows is None or not self.unexcited.any())
 
-    def _check_excitation(self) -> None:
-        """An input that has once shown its effect stays in use."""
-        if self.task is not None and self.unexcited.any():
-            shown = self.unexcited & (self.task.model.excitation()[: len(self.unexcited)] >= MIN_T_RATIO)
-            self.unexcited &= ~shown
-            if shown.any() and self._tick:
-                self._redesign_due = self._tick
-
-    def redesign(self, u: Array) -> None:
-        """Take the horizon and all else that follows from a newly fitted model, about the inputs u.
-
-        Softer moves take longer to settle, so the horizon is found again if the first one's moves had to be softened.
-        """
-        model, problem = self.learner.model, self._problem
-        objected = self.design.objection
-        self._version = getattr(model, "version", 0)
-        if not self._tick:  # until errors have been seen, the model's own spread says what is usual
-            self.trust.usual_error = np.nan_to_num(model.forecast(u[None], None).std[0]).tolist()
-        task = self._measure(u, np.full(problem.inputs, problem.move_weight))
-        if self.trust.status == "learning" or not self._tick:
-            self.unexcited[:] = True
-        self._check_excitation()
-        self._redesign_due = None
-        regime = self._regime_under(task, u, None)
-        tuning = self._tune_afresh(task, regime)
-        if (tuning.weights > task.least_move_weights).any():
-            longer = self._measure(u, tuning.weights)
-            if longer is not task:
-                tuning = self._tune_afresh(longer, regime)
-        if self.trust.status == "ok":
-            self.gains = tuning.gains or self._designed_gains()
-        if self.design.objection and self._tick and not objected:
-            logger.warning("%s", self.design.objection)
-
-    def _tune_afresh(self, task: Task, regime: int) -> RegimeTuning:
-        self._watch(self.design.tracked, retune=False)
-        self._tuner.forget()
-        return self._tuner.prepare(task, regime)
-
-    def _designed_gains(self) -> Gains | None:
-        return self.design.fallback_gains(self._problem, ~self.unexcited, self.design.steps) or self.gains
-
-    def _measure(self, u: Array, weights: Array) -> Task:
-        """The task for the model's responses. It is the one in hand, with its plan, if that has the same rows."""
-        grid = self.design.measure(self.learner.model, self._problem, u, weights)
-        if self.task is not None and np.array_equal(grid.ticks, self.task.grid.ticks):
-            return self.task
-        task = self._new_task(grid)
-        task.plan[:] = u
-        return task
-
-    def _new_task(self, grid: Grid) -> Task:
-        self.task = task = self._solver.new_task(self.learner.model, self._problem, grid)
-        self._drop_plan()
-        return task
-
-    def _watch(self, tracked: list[bool], retune: bool = True) -> None:
-        """From the outputs that matter: what to judge the model by, the spare inputs, and the fallback's loops."""
-        problem, design = self._problem, self.design
-        design.note_outputs(problem, tracked)
-        if self.task is not None:
-            design.find_spare_directions(problem, self.task.grid.horizon, ~self.unexcited)
-            self.task.centre_along(design.spare_directions)
-        if retune:
-            self._tuner.forget()
-            if self.trust.status == "ok":
-                self.gains = self._designed_gains()
-
     def state(self) -> State:
         expectation = self._expectation
-        return {
-            **self.design.state(),
-            **self._solver.state(),
-            "inputs": None if self.task is None else self.task.plan,
-            "grid": None if self.task is None else self.task.grid.ticks.tolist(),
+        return self.designer.state() | {
             "planned": self.planned,
-            "tick": self._tick,
             "u": self._last_applied,
             "promise": None if expectation is None else [expectation.u, expectation.x],
-            "resurvey": self._redesign_due,
             "settled": self._fits_agree,
             "trust": self.trust.state(),
-            "unexcited": self.unexcited,
             "refusals": self._actuators.refusals,
             "deadlock": self._probing.deadlock.state(),
             "performance": self._performance.state(),
-            "tunings": self._tuner.state(),
-            "version": self._version,
             "start": self._start,
             "cold_rows": self.learner.rows,
             "next_fit": self.learner.next_fit,
         }
 
     def restore(self, state: State) -> None:
-        self.design.restore(state)
-        if state["inputs"] is not None:
-            task = self._new_task(Grid(np.array(state["grid"])))
-            task.plan[:] = state["inputs"]
-            task.centre_along(self.design.spare_directions)
+        self.designer.restore(state)
         self.planned = state["planned"]
-        self._tick = int(state["tick"])
         self._last_applied = state["u"]
         if state["promise"] is not None:
             self._expectation = Expectation(u=state["promise"][0], x=state["promise"][1])
-        self._solver.restore(state)
-        self._redesign_due = state["resurvey"]
         self._fits_agree = state["settled"]
         self.trust = Trust.from_state(state["trust"])
-        self.unexcited[:] = state["unexcited"]
         self._actuators = Actuators(state["refusals"])
         self._probing.deadlock = Deadlock.from_state(state["deadlock"])
         self._performance.restore(state["performance"])
-        self._tuner.restore(state["tunings"])
-        self._version = state["version"]
         self._start = state["start"]
         self.learner.rows = state["cold_rows"]
         self.learner.next_fit = state["next_fit"]
-
-
-def _tuned_for(problem: Problem) -> list[Any]:
-    """What a tuning depends on. A problem whose other limits or prices change on every tick needs no new one."""
-    limited = np.isfinite(problem.x_min) | np.isfinite(problem.x_max)
-    weights = problem.move_weight, problem.limit_weight, problem.stepped
-    return [*weights, *problem.u_range, *problem.x_scale, *limited]

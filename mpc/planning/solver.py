@@ -7,10 +7,10 @@ from ccast.forecaster import Forecast
 from ccast.planning import Plannable, briefly, is_curved
 from ccast.rows import Array
 from ccast.storage import State
+from mpc.adapter import Adapter
 from mpc.optimizers import Optimizer
 from mpc.optimizers.qp import QP
 from mpc.planning import trust_region
-from mpc.planning.adapter import Adapter
 from mpc.planning.design import LoopDesign
 from mpc.planning.grid import Coarse, Grid
 from mpc.planning.ranks import give_way

@@ -61,7 +61,7 @@ def test_a_step_waits_three_quarters_of_its_deadline_whatever_the_timers_phase(w
     monkeypatch.setattr(deadline, "Worker", lambda: SimpleNamespace(close=lambda: None))
     plant = PLANTS["lags"]()
     with MPC(Exact(plant), problem_for(plant), "qp", deadline=seconds) as controller:
-        controller._live._running = Future()  # a solve that never ends
+        controller._dispatcher.live._running = Future()  # a solve that never ends
         for began in np.linspace(1, 1 + STEP, 7).tolist():
             windows.now = began
             assert controller.step(0, 1).status == "late"
@@ -86,7 +86,7 @@ def test_a_hung_solve_holds_back_neither_a_new_limit_nor_save_nor_close(monkeypa
     plant, free = PLANTS["lags"](), threading.Event()
     problem = problem_for(plant)
     with MPC(Exact(plant), problem, "qp", u0=[0.8], deadline=0.01) as controller:
-        controller._live._running = hung = controller._live._submit(free.wait)
+        controller._dispatcher.live._running = hung = controller._dispatcher.live._submit(free.wait)
         controller.problem = problem.replace(u_max=[0.4])
         assert controller.step(0, 1).u <= 0.4
         with pytest.raises(TimeoutError, match="a solve has hung"):

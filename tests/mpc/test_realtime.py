@@ -29,11 +29,11 @@ def test_a_solve_that_hangs_does_not_hold_back_the_action():
     with MPC(model, problem_for(plant, horizon=10), cost=cost, deadline=60) as controller:
         model.update = lambda x, u, sig: rows.append(u[0])
         before = run(controller, plant, 1, 30)
-        controller._live.deadline = 0.002
+        controller._dispatcher.live.deadline = 0.002
         free.clear()
         during = run(controller, plant, 1, 5)
         free.set()
-        controller._live.deadline = 60
+        controller._dispatcher.live.deadline = 60
         after = run(controller, plant, 1, 5)
     assert during.status == ["late"] * 5 and during.source == ["pid"] * 5 and after.source == ["mpc"] * 5
     assert np.vstack([during.u, after.u]) == pytest.approx(0.5, abs=0.01)
@@ -46,7 +46,7 @@ def test_on_time_it_acts_as_in_simulation_and_leaves_nothing_behind():
         plant, model = learned()
         with MPC(model, problem_for(plant), deadline=deadline) as controller:
             assert model.trains_inline == (deadline is None)
-            process = deadline and controller._live.worker._process
+            process = deadline and controller._dispatcher.live.worker._process
             inputs.append(run(controller, plant, 1, 20, 0.01).u.tolist())
     assert inputs[0] == inputs[1] and model.trains_inline and controller.deadline is None
     assert process.poll() is not None and set(threading.enumerate()) <= threads
