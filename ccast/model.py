@@ -133,7 +133,7 @@ class CCast(PlanningCalls):
     ) -> Summary:
         """What was learned, in plant units and with times in the unit of `dt`, by default the model's.
 
-        A curved regime is described in the steady state of the inputs `at` (m,), by default their logged means.
+        A nonlinear regime is described in the steady state of the inputs `at` (m,), by default their logged means.
         """
         names = Names.of(self.layout, outputs, inputs)
         tick, z = self._settings.dt if isinstance(dt, _Default) else checked_dt(dt), self._operating_point(at)
@@ -179,8 +179,8 @@ class CCast(PlanningCalls):
     def local_model(self, regime: int = 0, *, at: Any = None, draws: int = 16) -> LocalModel:
         """A regime as a linear system with its filter, and so many draws from its posterior.
 
-        A curved regime is linearised in the steady state of the inputs `at` (m,). Without them, a network takes their
-        logged means and has 16 draws at most, and equations take the present state.
+        A nonlinear regime is linearised in the steady state of the inputs `at` (m,). Without them, a network takes
+        their logged means and has 16 draws at most, and equations take the present state.
         """
         engine, draws = self._fitted_engine, whole("draws", draws, least=0)
         regime, z = whole("regime", regime, 0, engine.regimes - 1), self._operating_point(at)

@@ -16,6 +16,7 @@ Mask = NDArray[np.bool_]
 NO_LABEL = -1
 """The code of an absent label, and of one that the model has not met."""
 
+MAD_TO_STD = 1.4826  # the standard deviation of normal errors, over their median size
 MAX_LABELS = 1024
 MAX_MAGNITUDE = 1e100  # squares and sums of squares stay finite
 

@@ -181,7 +181,7 @@ class MPC:
 
     def margins(self, sig: Any = None) -> Margins:
         """How much model error the loop can take where no limit binds, in the regime that `sig` or else the last
-        signal leads to. A curved regime is taken at its logged mean inputs.
+        signal leads to. A nonlinear regime is taken at its logged mean inputs.
 
             controller.margins().gain  # (m,) the factor by which each input's gain may rise
         """

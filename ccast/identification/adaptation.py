@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from ccast.filtering.change_tests import INNOVATION_THRESHOLD
-from ccast.identification.linear import Linear
+from ccast.identification.linear import DISTANCES, Linear
 from ccast.identification.replay import replay
 from ccast.identification.selection import Validation
 from ccast.regimes.tables import Tables
@@ -14,7 +14,6 @@ from ccast.rows import Mask
 TRIAL_ROWS = 1200  # at most
 TRIALS = {"jump_threshold": (40.0,), "forgetting": (0.01, 0.05)}
 """Runs of large errors may be ordinary and no sign of a load, and a plant may drift. Each value must beat the last."""
-DISTANCES = 3  # of `replay.HORIZONS`
 PRICE = 0.01  # in the log squared error
 MAX_THRESHOLD = 600.0  # of the CUSUM of the innovations
 HEADROOM = 1.5  # of that threshold over the highest sum in the replay

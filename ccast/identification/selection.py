@@ -3,7 +3,7 @@
 A challenger must forecast rows that it was not fitted to better, by its price, as a mean over several distances ahead.
 It must also beat the best single linear model beyond chance at some distance, where n forecasts h ticks ahead count as
 n / h independent ones. Under feedback the coming inputs give the coming disturbance away, so beyond one tick a wrong
-model can win. Those distances count only as far as the inputs move independently of the outputs.
+model can win. Those distances count only as far as the inputs move independently of the outputs, on average.
 """
 
 import copy

@@ -41,7 +41,7 @@ class RegimeSummary:
     time_constant: Array  # (p, m) NaN where the effect is not clear, or has no end
     dead_time: Array  # (p, m)
     noise: Array  # (p,) standard deviation of the one-step error
-    at: Array | None = None  # (m,) the operating point of a curved regime, at which all this holds
+    at: Array | None = None  # (m,) the operating point of a nonlinear regime, at which all this holds
     gain_range: Array | None = None  # (2, p, m) its least and greatest gains over the logged inputs
 
 

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from ccast.rows import Array, Codes
+from ccast.rows import MAD_TO_STD, Array, Codes
 
 LAGS = 4
 MAX_ROWS = 20_000
@@ -157,7 +157,7 @@ def _judge_small_moves(x: Array, u: Array, rows: Codes) -> tuple[bool, Codes]:
     calm = np.ones(len(windows[0]), bool)
     for _ in range(4):
         news = _Reading.of(*windows, calm).news_u
-        jump = np.abs(news) > JUMP * 1.4826 * np.median(np.abs(news))
+        jump = np.abs(news) > JUMP * MAD_TO_STD * np.median(np.abs(news))
         calm = np.convolve(jump, np.ones(LAGS + 1))[: len(jump)] == 0
         if calm.sum() < MIN_ROWS:
             return no_sign

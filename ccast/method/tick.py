@@ -107,7 +107,8 @@ def tick(tables: Tables, ode: Ode | None, row: Array, learn: bool) -> bool:
             row[i] = math.nan  # nor may identification learn from it
         if ode is not None and found.opened:
             filtering.pull_to_zero(ode, own.mean, own.cov, work.column, own.gain)
-    readouts.rows[regime] += learn
+    if learn:
+        readouts.rows[regime] += 1
     readouts.last_used[regime] = clock.tick
     clock.fresh = 0
     return _test_for_change(

@@ -64,7 +64,7 @@ def tick(drift: Perceptron, s: Tensor, v: Tensor, regime: int = 0) -> Tensor:
 
 
 class NeuralRegime(nn.Module):
-    """One operating pattern of a curved machine: ds/dt = `drift`(s, v) and e = `output`(s, v).
+    """One operating pattern of a nonlinear machine: ds/dt = `drift`(s, v) and e = `output`(s, v).
 
     `A`, `B`, `C` and `d` are their linear parts. A model hands out copies, so changing one does not change the model.
     """

@@ -15,7 +15,7 @@ from mpc.schedules import held
 
 WIDENING = 1.12  # each gap over the one before; a response bends little within an eighth of its age
 MAX_ROW_SHARE = 0.025  # of the horizon, so that no crossing of a limit hides in a gap for long
-NUDGE = 0.01  # of an input's range: small against a curved model's bends, large against rounding
+NUDGE = 0.01  # of an input's range: small against a nonlinear model's bends, large against rounding
 
 
 class Grid:

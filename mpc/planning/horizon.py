@@ -2,7 +2,8 @@
 
     horizon = max(MIN_HORIZON, rise, SETTLING_ROOM · settling, settling + slewing, braking)
 
-`settling` is timed on the plan that the move weights give with no limits, so it includes any inverse response.
+`settling` is timed on the plan that the move weights give with no limits, so it includes any inverse response. A
+horizon is longer than MAX_FULL_GRID only as far as the open loop is slow.
 """
 
 from statistics import harmonic_mean, median_high
@@ -148,30 +149,33 @@ def _time_scale(whole: Array, problem: Problem, demands: Demands) -> _Scale:
     """From one mode's `normalised` responses."""
     if not whole.any():
         return _Scale(MIN_HORIZON, LENGTH, 1, [], 0)
-    window, settling = _window_and_settling(whole, demands)
+    turning = np.zeros(whole.shape[1:], np.int64) if _runs_away(whole) else _turning(whole)
+    turned, risen = turning[strong(whole)].max(), ticks_to_reach(whole, RISE_SHARE)[strong(whole)].max()
+    longest = max(MAX_FULL_GRID, SETTLING_ROOM * max(risen, turned))
+    window, settling = _window_and_settling(whole, demands, turned, longest / SETTLING_ROOM)
+
     early = whole[:window]
     matters, dead_times = strong(early), dead_ticks(early.clip(-MAX_ERROR, MAX_ERROR))
+    rise = np.minimum(ticks_to_reach(early, RISE_SHARE), dead_times + MAX_RISE)[matters].max()
     slewing = (problem.u_range / problem.du_max).max() / 2  # to cross half the range
     braking = _braking(whole, dead_times)[matters].max()
-    rise = np.minimum(ticks_to_reach(early, RISE_SHARE), dead_times + MAX_RISE)[matters].max()
     needed = max(MIN_HORIZON, rise, SETTLING_ROOM * settling, settling + slewing, braking)
-    horizon = int(min(needed, _within_reason(whole)))
+    horizon = int(min(needed, longest, _within_reason(whole)))
     if _runs_away(whole):
         return _Scale(horizon, window, 1, dead_times[matters].tolist(), 0)
-    onsets = np.where(matters, np.maximum(_turning(whole), dead_times + 1), len(whole))
+    onsets = np.where(matters, np.maximum(turning, dead_times + 1), len(whole))
     least = onsets.min(axis=1)[matters.any(axis=1)].max()
-    memory = ticks_to_reach(whole, RISE_SHARE)[matters].max()
-    return _Scale(horizon, window, int(least), dead_times[matters].tolist(), int(memory))
+    return _Scale(horizon, window, int(least), dead_times[matters].tolist(), int(risen))
 
 
-def _window_and_settling(whole: Array, demands: Demands) -> tuple[int, int]:
-    """The ticks of response in whose first half the trial plan has room to settle, and the ticks that it takes."""
-    matters, tracked = strong(whole), demands.tracked[demands.outputs]
-    dead_time = dead_ticks(whole.clip(-MAX_ERROR, MAX_ERROR))[matters].max()
-    turned = 0 if _runs_away(whole) else _turning(whole)[matters].max()  # the way that one runs away says little
+def _window_and_settling(whole: Array, demands: Demands, least: float, most: float) -> tuple[int, float]:
+    """The ticks of response in whose first half the trial plan has room to settle, and the ticks that this takes."""
+    tracked = demands.tracked[demands.outputs]
+    responses = whole[:, tracked] if tracked.any() else whole
+    dead_time = dead_ticks(whole.clip(-MAX_ERROR, MAX_ERROR))[strong(whole)].max()
     window = LENGTH
     while True:
-        settling = max(_settling(whole[:window, tracked] if tracked.any() else whole[:window], demands.weights), turned)
+        settling = min(max(_settling(responses[:window], demands.weights), least), most)
         if window >= min(2 * SETTLING_ROOM * max(settling, dead_time), len(whole)):
             return window, settling
         window *= 2

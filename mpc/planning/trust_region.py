@@ -1,4 +1,4 @@
-"""Gauss-Newton steps on a curved model, each cut back until its linearisation holds.
+"""Gauss-Newton steps on a nonlinear model, each cut back until its linearisation holds.
 
 A step is judged by its forecast and not by its cost, so the safeguard serves any term and any hard constraint.
 """

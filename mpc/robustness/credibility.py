@@ -7,10 +7,9 @@ thousands of ticks, such a model shows dead times and inverse responses that are
 import numpy as np
 
 from ccast.planning import LocalModel
-from ccast.rows import Array
+from ccast.rows import MAD_TO_STD, Array
 
 MIN_RISE_T_RATIO = 2.0  # of a response's rise while its age doubles
-MAD_TO_STD = 1.4826
 
 
 def credible(steps: Array, local: LocalModel) -> Array:

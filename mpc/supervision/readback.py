@@ -26,8 +26,10 @@ class Readback:
         off = abs(reported - commanded)
         moved = abs(reported - self.last)
         leapt = moved > LEAP * rate and off > max(LEAP * rate, TOLERANCE * span)
-        if math.isnan(reported) or (leapt and self.refused < SPIKE_TICKS):
-            self.refused += leapt
+        if math.isnan(reported):
+            return commanded
+        if leapt and self.refused < SPIKE_TICKS:
+            self.refused += 1
             return commanded
         self.astray = off > TOLERANCE * span or (self.astray and moved <= INPUT_RESOLUTION * span)
         self.last = reported

@@ -92,7 +92,8 @@ class Repeats:
             abs(new - old) > MIN_INPUT_MOVE * span for new, old, span in zip(inputs, self.inputs, spans, strict=True)
         )
         quantised = self.quantum > MIN_QUANTUM * scale
-        self.pushed += quantised and moved and abs(setpoint - self.last) > MIN_SKIP * self.quantum
+        if quantised and moved and abs(setpoint - self.last) > MIN_SKIP * self.quantum:
+            self.pushed += 1
         if self.repeats >= FEWEST_REPEATS + USUAL_HOLDS * max(self.usual_hold, self.period - 1):
             self.frozen = self.frozen or self.restless > MAX_SKIP_SHARE or self.pushed > horizon
 

@@ -7,10 +7,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.signal import lfilter
 
-from ccast.rows import Array, Codes
+from ccast.rows import MAD_TO_STD, Array, Codes
 
 OUTLIER = 8.0  # standard deviations by which a lone reading stands off; the model's filter sets it aside too
-MAD_TO_STD = 1.4826
 SEAM_SHARE = 1 / 32  # of the record, over which its end fades into its start
 START_SHARE = 0.1  # of the record, nearest its mean: where a run may begin
 POWER_ERROR = math.sqrt(1 / 2)  # relative, at each frequency: a periodogram's variance is half its mean square

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from ccast.rows import Array, Mask
+from ccast.rows import MAD_TO_STD, Array, Mask
 from mpc import Gains, Problem
 from mpc.pid import FILTER_RATIO
-from sim.learned.disturbance import FEWEST_ROWS, MAD_TO_STD
+from sim.learned.disturbance import FEWEST_ROWS
 from sim.learned.operation import Operation
 
 MAX_UNEXPLAINED = 0.1  # of the variance of an input's moves, for it to count as a PID's

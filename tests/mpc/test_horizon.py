@@ -60,6 +60,18 @@ def test_a_slow_plant_settles_on_few_rows(gains, lags, dead_time, ticks):
     assert controller.plan.shape == (controller.horizon, 1) and controller._planner.task.rows < 100
 
 
+def test_a_response_that_rises_quickly_and_later_collapses_gets_no_long_horizon():
+    """No plan settles on it. A network can give one, from a state that is about to cross a steep stretch."""
+
+    class Collapse:
+        def forecast(self, u, sig=None):
+            mean = Lags([10], [20]).forecast(u).mean + Lags([-11], [20], 170).forecast(u).mean
+            return Forecast(mean, np.zeros_like(mean), np.zeros(len(u), int))
+
+    demands = Demands(np.ones(1, bool), np.ones(1, bool), np.ones(1), adjustable=True, far_sighted=False)
+    assert not horizon_for(Collapse(), Problem(1.0, [-1], [1], [0.2]), np.zeros(1), demands).grid.coarse
+
+
 def test_a_learned_integrator_keeps_a_short_horizon():
     plant, model = learned("integrator")
     assert MPC(model, problem_for(plant), "qp").horizon < 80

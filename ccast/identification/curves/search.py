@@ -84,7 +84,8 @@ def _climb(best: CurveFit, piece: Piece, changes: list[Change]) -> CurveFit:
                 tried += 1
                 best = _better(best, trial, piece)
                 if best is not latest:
-                    tried -= best.structure.parameters < latest.structure.parameters
+                    if best.structure.parameters < latest.structure.parameters:  # the next trial has moved up
+                        tried -= 1
                     break
             if best is latest:
                 break

@@ -1,1 +1,1 @@
-"""Identification of neural regimes: whether a plant is curved, and the ODE that describes it."""
+"""Identification of neural regimes: whether a plant is nonlinear, and the ODE that describes it."""

@@ -1,4 +1,4 @@
-"""A cheap test of whether a plant is curved, so that a linear log is spared the training of neural ODEs."""
+"""A cheap test of whether a plant is nonlinear, so that a linear log is spared the training of neural ODEs."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ MODES = 2  # the commonest, that are examined
 
 
 def curvature(record: TrainingSet, mode: Codes) -> float:
-    """The largest share of a linear regression's cross-validated squared error that curved terms explain.
+    """The largest share of a linear regression's cross-validated squared error that nonlinear terms explain.
 
     Rows of different `mode` (T,) are examined apart, since a change of task or a fault is no curvature.
     """
@@ -30,7 +30,7 @@ def curvature(record: TrainingSet, mode: Codes) -> float:
 
 
 def innovations_bend(record: TrainingSet, innovations: Array) -> bool:
-    """Whether curved terms of the past explain a linear model's one-step errors (T, p), by Akaike's criterion.
+    """Whether nonlinear terms of the past explain a linear model's one-step errors (T, p), by Akaike's criterion.
 
     Under feedback `curvature` can be misled by the coming inputs, and this cannot.
     """

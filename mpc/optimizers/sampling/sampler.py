@@ -34,8 +34,10 @@ PYTHON_ISLAND = 8192  # larger where Python runs between the kernels, since thre
 class Sampling:
     """Each round rolls particles out through the model, weights them, resamples and perturbs. The best one acts.
 
+    None is drawn where a linear model's optimum keeps the limits and there is no `cost`, since that optimum is exact.
+
     samples: rollouts per tick, in all rounds together.
-    rounds: later ones refine the first. Gauss-Newton steps do that for a curved model, so by default it gets one
+    rounds: later ones refine the first. Gauss-Newton steps do that for a nonlinear model, so by default it gets one
         round if each would be a call into Python.
     update: "smc", or "mppi" to draw each round around the weighted mean of the one before and act on the last mean.
     cost(x, u): from x (N, H, p) and u (N, H, m) in plant units, a cost (N,) that is added to the problem's.

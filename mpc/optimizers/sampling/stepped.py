@@ -19,7 +19,7 @@ MAX_SEQUENCES = 4096  # if there are no more sequences than this, every one is t
 SHIFT_SHARE = 0.6  # the share of edits that move a stretch in time; the rest set it to one level
 LONGEST_SHIFT = 0.1  # of the horizon
 NUDGES = (0.003, 0.3)  # of its range: the sizes of an edit to a continuous input
-SHARES = np.array([1.0, 0.5, 0.2])  # of a quadratic program's step, since a curved model may not bear the whole
+SHARES = np.array([1.0, 0.5, 0.2])  # of a quadratic program's step, since a nonlinear model may not bear the whole
 
 Price = Callable[[Array], Array]
 """From plans z (N, n) to their costs (N,) on the model itself."""

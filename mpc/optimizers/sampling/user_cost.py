@@ -8,11 +8,11 @@ import numpy as np
 
 from ccast.rows import Array
 from mpc.optimizers.qp import QP
+from mpc.planning.grid import NUDGE
 from mpc.planning.task import Task
 
 Cost = Callable[[Any, Any], Any]
 
-NUDGE = 0.01  # of an input's range; the cost gets single precision
 SHARES = np.array([1.0, 0.5, 0.25, 0.1, 0.03])  # of the step that the cost's slope suggests
 
 
