@@ -223,6 +223,7 @@ class Filter:
             weights_cov=np.empty((0, 0)),
             base=base,
             is_curved=False,
+            mistiming=0.0,
             observation=observation,
             white=self.size[i] * self.matrices.white[i],
             level=self.matrices.level[i],

@@ -7,6 +7,7 @@ from ccast.compiled.compiling import part
 
 CAP = 16.0  # no row counts for more than this squared error, in noise variances
 SIGN_ALLOWANCE = 0.5  # standard deviations
+DELAY_ERROR = 0.05  # of a dead time: the filter and the controller both allow for so much
 INNOVATION_ALLOWANCE = 2.5  # noise variances
 WORST_OF_MANY = 1.5  # times log p: what the largest of p squared errors gains by chance
 LIKELIHOOD_ALLOWANCE = 0.25  # log-likelihood per row

@@ -76,6 +76,7 @@ def tick(tables: Tables, ode: Ode | None, row: Array, learn: bool) -> bool:
             readouts.cov[regime, i],
             work.base[i],
             own_states > 0,
+            _mistiming(stream, readouts.weights[regime, i], out.dead_time),
             noise.observation[i],
             noise.white[i] * readouts.noise[regime, i] / noise.usual[i],
             level,
@@ -212,6 +213,14 @@ def _remember(stream: Stream, mean: Array) -> None:
     for g in range(len(mean)):
         for j in range(mean.shape[1]):
             stream.recent_mean[now, g, j] = mean[g, j]
+
+
+@part
+def _mistiming(stream: Stream, weights: Array, dead_time: int) -> float:
+    """The error that a slightly wrong dead time gives, at the pace at which the inputs are moving an output."""
+    before = stream.recent_s[(stream.clock[0].tick - 1) % RECENT_ROWS]
+    pace = kalman.dot(weights, stream.s) - kalman.dot(weights, before)
+    return change_tests.DELAY_ERROR * dead_time * abs(pace)
 
 
 @part

@@ -1,7 +1,8 @@
 """The filter's correction step: gate a reading, open for a jump, and move the state and the weights.
 
 A Gaussian filter is slow to take up a step in the load. So when an output's errors keep one sign, the covariance opens
-along the signature that a recent step would have left (after Willsky and Jones, 1976).
+along the signature that a recent step would have left (after Willsky and Jones, 1976). What a slightly wrong dead time
+would explain does not count: else a controller's own moves open the filter, and its answer opens it again.
 """
 
 import math
@@ -35,6 +36,7 @@ class Output(NamedTuple):
     weights_cov: Array  # (k, k)
     base: float  # the network's part of the estimate
     is_curved: bool
+    mistiming: float  # the error that a slightly wrong dead time would give now
     observation: Array  # (N,)
     white: float
     level: int  # the state that is its lasting offset
@@ -117,7 +119,8 @@ def _take_up_jump(
             error = measured - estimate(own)
         else:
             at_output, at_input = leap**2, (error - leap) ** 2
-    if settled and sign_test(out, error / math.sqrt(variance), out.jump_threshold):
+    unexplained = math.copysign(max(abs(error) - own.mistiming, 0.0), error)
+    if settled and sign_test(out, unexplained / math.sqrt(variance), out.jump_threshold):
         at_input += (error / build_up) ** 2
         at_output += OFFSET_SHARE * (error / build_up) ** 2
     if at_output:

@@ -12,13 +12,13 @@ x_scale moves no input by more than its range within a long dead time, during wh
 
 import numpy as np
 
+from ccast.filtering.change_tests import DELAY_ERROR
 from ccast.rows import Array, Codes
 from mpc.robustness.loop import Law, Loop, frequencies_for
 from mpc.robustness.spectra import Spectrum
 
 MAX_SENSITIVITY = 8.0
-GAIN_ERROR = 0.1  # the floors, since a posterior is silent on what the model's form leaves out
-DELAY_ERROR = 0.05  # of the dead time, with one tick for the sampling
+GAIN_ERROR = 0.1  # a floor, like DELAY_ERROR, since a posterior is silent on what the model's form leaves out
 MAX_FORCING = 3.0  # times its steady change, that an input may go where even that takes much of its range
 LONG_DEAD_TIME = 20  # ticks. Within a shorter one the price of each tick's move is restraint enough
 FREQUENCIES = 128
@@ -29,7 +29,7 @@ MIN_IMPROVEMENT = 0.02  # in the distance from −1, for which a weight that can
 def softened(law: Law, weights: Array, dead_times: Codes) -> Array:
     """(m,) at least `weights`. If no weights meet the bound, as for some unstable plants, those that come nearest."""
     loop = Loop(law, frequencies_for(law.task.grid.horizon, FREQUENCIES))
-    turn = np.minimum(DELAY_ERROR * np.outer(loop.frequencies, dead_times + 1), np.pi)
+    turn = np.minimum(DELAY_ERROR * np.outer(loop.frequencies, dead_times + 1), np.pi)  # a tick for the sampling
     floor = np.abs((1 + GAIN_ERROR) * np.exp(1j * turn) - 1)
     adjustable = ~law.task.inputs["stepped"]
     best, least_shortfall, furthest = weights, np.inf, 0.0

@@ -9,7 +9,7 @@ import pytest
 from control_rig import Exact, Linear, learned, problem_for, run
 from scipy.signal import lfilter
 
-from ccast import Forecast
+from ccast import CCast, Forecast
 from ccast.planning import LocalModel
 from mpc import MPC, OPTIMIZERS, Problem
 from mpc.planning.grid import Coarse, Grid
@@ -158,6 +158,16 @@ def test_a_slow_plant_comes_to_rest_though_its_dead_time_is_5_percent_off(true_d
     controller = MPC(model, problem_for(plant, x_scale=[0.05]), "qp")
     result = run(controller, plant, 0.5, 900)
     assert result.x[-200:] == pytest.approx(0.5, abs=0.02) and np.ptp(result.u[-200:]) < 0.2
+
+
+def test_a_controllers_own_moves_do_not_pass_for_loads_where_a_lag_was_taken_for_dead_time():
+    rng = np.random.default_rng(0)
+    u = np.r_[np.repeat(rng.uniform(-0.5, 0.5, 8), 500), np.zeros(1500)][:, None]
+    model = CCast().fit(Lags([2], [210], 176).forecast(u).mean + 0.04 * rng.normal(size=u.shape), u)
+    plant = Lags([2 * 210 / 187, -2 * 23 / 187], [210, 23], 153)  # two lags in series
+    controller = MPC(model, problem_for(plant, x_scale=[0.2]), "qp", u0=[0.0])
+    runs = [run(controller, plant, setpoint, 1200, noise=0.04) for setpoint in (0.5, -0.3)]
+    assert all(np.mean(np.abs(each.u[400:]) > 0.9) < 0.1 and set(each.status) == {"ok"} for each in runs)
 
 
 def test_a_quick_mode_keeps_a_labelled_plant_off_coarse_steps():
