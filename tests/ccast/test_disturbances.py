@@ -149,3 +149,14 @@ def test_a_faint_effect_that_comes_at_once_is_mostly_found():
     models = [CCast(nonlinear=False).fit(noisy(0.55 * lagged(u, 1.0), 1.0, seed), u) for u, seed in logs]
     dead_times = np.array([only_regime(model).dead_time[0, 0] for model in models])
     assert np.count_nonzero(dead_times < 10) >= 29 and not np.any(dead_times >= 10)
+
+
+def test_a_load_on_an_integrator_with_a_slow_tail_is_followed_as_a_ramp():
+    rng = np.random.default_rng(0)
+    u = np.r_[np.repeat(rng.uniform(-0.3, 0.3, 50), 20), np.zeros(150)]
+    loaded = u + 0.1 * (np.arange(len(u)) >= 1100)
+    x = 0.1 * np.cumsum(loaded) + 10 * lagged(loaded, 200) + 0.003 * rng.normal(size=len(u))
+    model = CCast().fit(x[:1000], u[:1000])
+    for t in range(1000, 1130):
+        model.update(x[t], u[t])
+    assert model.forecast(u[1130:]).mean[-1, 0] == pytest.approx(x[-1], abs=0.05)  # it rises by 0.28 meanwhile

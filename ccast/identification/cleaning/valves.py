@@ -119,7 +119,7 @@ def _tells_of_the_valve(u: Array, start: int, end: int, settling: int) -> bool:
 
 def _is_controlled(u: Array) -> bool:
     """Whether an input moves on most ticks."""
-    return bool(np.mean(np.diff(u) != 0) > 0.5)
+    return bool(np.count_nonzero(np.diff(u)) > (len(u) - 1) / 2)
 
 
 def _settling_ticks(fits: list[CurveFit], j: int, rows: int) -> int:

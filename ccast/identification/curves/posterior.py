@@ -58,6 +58,8 @@ def equation(fit: CurveFit, pieces: list[Piece], columns: list[int], outputs: in
     constant, *ramp = fit.weights[-1 - structure.integrates :]
     weights = np.r_[mixtures @ np.array([each.value for each in directions]), constant]
     lag_cov = np.pad(mixtures @ cov[:-1, :-1] @ mixtures.T, (0, 1))  # the level takes over what the constant may lack
+    if math.isinf(shape.lag) and structure.paths[0].has_zero:  # the zero gets round the lag, so a load ramps at once
+        shape = shape._replace(second_lag=0.0)
     load_size = math.hypot(*(own[0] for own in fit.path_weights())) or 1.0
     disturbance = structure.disturbance.times(fit.scale)
     slope_variance = ramp[0] ** 2 + load_size**2 if ramp and math.isinf(shape.lag) else 0.0
