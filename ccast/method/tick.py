@@ -18,7 +18,7 @@ from ccast.regimes.ode import Ode, parts
 from ccast.regimes.switcher import Switcher, switch
 from ccast.regimes.tables import RECENT_ROWS, Belief, Lags, Noise, Readouts, Stream, Tables, Work
 from ccast.regimes.window import CODE, REGIME, START, TICKS, write_row
-from ccast.rows import Array
+from ccast.rows import Array, Codes
 
 PARAMETER_VARIANCE_RATE = 0.1  # per tick
 
@@ -76,7 +76,7 @@ def tick(tables: Tables, ode: Ode | None, row: Array, learn: bool) -> bool:
             readouts.cov[regime, i],
             work.base[i],
             own_states > 0,
-            _mistiming(stream, readouts.weights[regime, i], out.dead_time),
+            0.0 if out.autoregressive else _mistiming(stream, readouts.weights[regime, i], lags.delay),
             noise.observation[i],
             noise.white[i] * readouts.noise[regime, i] / noise.usual[i],
             level,
@@ -216,11 +216,12 @@ def _remember(stream: Stream, mean: Array) -> None:
 
 
 @part
-def _mistiming(stream: Stream, weights: Array, dead_time: int) -> float:
-    """The error that a slightly wrong dead time gives, at the pace at which the inputs are moving an output."""
-    before = stream.recent_s[(stream.clock[0].tick - 1) % RECENT_ROWS]
-    pace = kalman.dot(weights, stream.s) - kalman.dot(weights, before)
-    return change_tests.DELAY_ERROR * dead_time * abs(pace)
+def _mistiming(stream: Stream, weights: Array, delays: Codes) -> float:
+    """The error that slightly wrong dead times give, at the pace at which the inputs are moving an output's curves."""
+    before, total = stream.recent_s[(stream.clock[0].tick - 1) % RECENT_ROWS], 0.0
+    for k in range(len(delays)):
+        total += delays[k] * weights[k] * (stream.s[k] - before[k])
+    return change_tests.DELAY_ERROR * abs(total)
 
 
 @part
