@@ -127,7 +127,8 @@ def timed_fit(x: np.ndarray, u: np.ndarray) -> tuple[CCast, float]:
 
 
 def scaling() -> None:
-    usual, *larger = in_turn([our_loop(Linear), our_loop(Linear, samples=10_240), our_loop(Linear, 10 * HORIZON)], 500)
+    make = partial(Linear, switching=True)  # which is rolled out on every tick
+    usual, *larger = in_turn([our_loop(make), our_loop(make, samples=10_240), our_loop(make, 10 * HORIZON)], 500)
     for name, loop in zip(("rollouts", "horizon"), larger, strict=True):
         print(f"| 10 x the {name} | {ms(loop) / ms(usual):.1f} x |")
     short, long = (timed_fit(*Linear().log(rows))[1] for rows in (LOG, 10 * LOG))
