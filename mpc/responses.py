@@ -116,8 +116,7 @@ def disturbance_scales(model: Forecaster, problem: Problem, u0: Array, ticks: in
 
 def prevailing_regime(forecast: Forecast) -> int:
     """That in which a forecast spends most of its ticks. One that soon passes closes no loop."""
-    regimes = forecast.regime.tolist()
-    return max(sorted(set(regimes)), key=regimes.count)
+    return int(np.bincount(forecast.regime).argmax())
 
 
 def normalised(steps: Array, problem: Problem) -> Array:

@@ -150,7 +150,9 @@ def _time_scale(whole: Array, problem: Problem, demands: Demands) -> _Scale:
     if not whole.any():
         return _Scale(MIN_HORIZON, LENGTH, 1, [], 0)
     turning = np.zeros(whole.shape[1:], np.int64) if _runs_away(whole) else _turning(whole)
-    turned, risen = turning[strong(whole)].max(), ticks_to_reach(whole, RISE_SHARE)[strong(whole)].max()
+    lasting = strong(whole)
+    turned = turning[lasting].max()
+    risen = ticks_to_reach(whole, RISE_SHARE)[lasting].max()
     longest = max(MAX_FULL_GRID, SETTLING_ROOM * max(risen, turned))
     window, settling = _window_and_settling(whole, demands, turned, longest / SETTLING_ROOM)
 

@@ -34,7 +34,7 @@ PYTHON_ISLAND = 8192  # larger where Python runs between the kernels, since thre
 class Sampling:
     """Each round rolls particles out through the model, weights them, resamples and perturbs. The best one acts.
 
-    None is drawn where a linear model's optimum keeps the limits and there is no `cost`, since that optimum is exact.
+    A linear model's optimum that keeps the limits is exact, so none is then drawn, but for `cost` or "mppi".
 
     samples: rollouts per tick, in all rounds together.
     rounds: later ones refine the first. Gauss-Newton steps do that for a nonlinear model, so by default it gets one
