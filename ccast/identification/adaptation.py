@@ -9,7 +9,7 @@ from ccast.identification.linear import DISTANCES, Linear
 from ccast.identification.replay import replay
 from ccast.identification.selection import Validation
 from ccast.regimes.tables import Tables
-from ccast.rows import Mask
+from ccast.rows import Array, Codes, Mask
 
 TRIAL_ROWS = 1200  # at most
 TRIALS = {"jump_threshold": (40.0,), "forgetting": (0.01, 0.05)}
@@ -28,10 +28,19 @@ def adapt(tables: Tables, model: Linear) -> None:
     validation = Validation(samples, held_back[rows], int(tables.stream.output["dead_time"].max()), DISTANCES)
     trial = model.tables(held_back)
     trial.stream.clock["threshold"] = MAX_THRESHOLD
-    output = trial.stream.output
+    choose_settings(trial, validation, regime)
+    for name in TRIALS:
+        tables.stream.output[name] = trial.stream.output[name]
+    peak = replay(trial, samples.rows(regime), learn=True).peak
+    tables.stream.clock["threshold"] = np.clip(HEADROOM * peak, INNOVATION_THRESHOLD, MAX_THRESHOLD)
 
-    def log_errors() -> np.ndarray:
-        return validation.log_errors(validation.errors(copy.deepcopy(trial), regime, learn=True))
+
+def choose_settings(tables: Tables, validation: Validation, regime: Codes) -> Array:
+    """Give tables that stand before a first row each of TRIALS that pays. Returns their `log_errors` then."""
+    output = tables.stream.output
+
+    def log_errors() -> Array:
+        return validation.log_errors(validation.errors(copy.deepcopy(tables), regime, learn=True))
 
     least = log_errors()
     for name, values in TRIALS.items():
@@ -40,12 +49,11 @@ def adapt(tables: Tables, model: Linear) -> None:
             output[name] = value
             errors = log_errors()
             better = [validation.beats(errors[:, [i]], least[:, [i]], PRICE) for i in range(len(output))]
-            output[name] = tables.stream.output[name] = np.where(better, value, kept)
+            output[name] = np.where(better, value, kept)
             least = np.where(better, errors, least)
             if not any(better):
                 break
-    peak = replay(trial, samples.rows(regime), learn=True).peak
-    tables.stream.clock["threshold"] = np.clip(HEADROOM * peak, INNOVATION_THRESHOLD, MAX_THRESHOLD)
+    return least
 
 
 def _latest(model: Linear) -> Mask:

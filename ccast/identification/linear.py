@@ -151,7 +151,7 @@ def choose_linear(samples: Samples, curves: list[Equation], hint: Codes, setting
     best, least, paid, richest = single, single_errors, 0.0, pooled
     for found in finding.candidates(samples, lags, hint, settings):
         model = replace(pooled, switcher=found.switcher, regime=found.regime)
-        validation = judge.validation.within_spells(found.regime) if found.is_hidden else judge.validation
+        validation = judge.validation.within_spells(found.regime, found.switcher)
         mixed, errors = judge.mixed(model, validation)
         challenger, holder, of_single = map(validation.log_errors, (errors, least, single_errors))
         if validation.beats(challenger, holder, found.price - paid, of_single):

@@ -55,7 +55,7 @@ def _better_of(old: Engine, fresh: Engine) -> Engine:
     holder, challenger = (old, fresh) if more >= 0 and old.has_forgotten() else (fresh, old)
     price = HIDDEN_PRICE if challenger is old and more < 0 else LAGS_PRICE
     if more < 0:
-        validation = validation.within_spells(old.window.rows[:, REGIME].astype(np.int64))
+        validation = validation.within_spells(old.window.rows[:, REGIME].astype(np.int64), old.tables.switcher)
     if challenger is old and more > 0:
         return fresh
     return challenger if validation.beats(log_errors(challenger), log_errors(holder), price) else holder

@@ -12,6 +12,7 @@ import numpy as np
 
 from ccast.identification.replay import HORIZONS, replay
 from ccast.identification.samples import RESOLUTION, Samples
+from ccast.regimes.switcher import Switcher
 from ccast.regimes.tables import Tables
 from ccast.rows import Array, Codes, Mask
 
@@ -43,12 +44,14 @@ class Validation:
         self._counts = self._scored.sum(axis=1)
         self._own_share = samples.independence.mean() if samples.independence.size else 1.0
 
-    def within_spells(self, regime: Codes) -> "Validation":
-        """Without the forecasts that reach across a change of `regime` (T,).
+    def within_spells(self, regime: Codes, switcher: Switcher) -> "Validation":
+        """Without the forecasts that reach across a change of `regime` (T,) between two that share a cell.
 
         No model foresees a change that nothing announces, and those few errors would swamp all the others.
         """
-        ticks, spell = np.arange(len(regime)), np.cumsum(np.diff(regime, prepend=-1) != 0)
+        share_a_cell = switcher.member.T @ switcher.member
+        before = np.r_[regime[0], regime[:-1]]
+        ticks, spell = np.arange(len(regime)), np.cumsum((regime != before) & share_a_cell[before, regime])
         within = copy.copy(self)
         within._scored = self._scored & (spell[np.maximum(ticks - HORIZONS[:, None], 0)] == spell)[:, :, None]
         within._counts = within._scored.sum(axis=1)

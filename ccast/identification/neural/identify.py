@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ccast.filtering.disturbance import LEVEL, Component, Disturbance, Shape
+from ccast.identification.adaptation import choose_settings
 from ccast.identification.linear import DISTANCES, JUMP_THRESHOLD, Choice, Linear
 from ccast.identification.neural.curvature import curvature, innovations_bend
 from ccast.identification.neural.networks import Parameters, Solution
@@ -72,7 +73,7 @@ def identify_neural(linear: Engine, choice: Choice, whole: Samples, kept: Codes,
         return None
     further = _stretches(len(whole.x))
     longer = replace(best.record, samples=whole.take(np.unique(np.concatenate([*further, kept])))) if further else None
-    return _finished(best, longer, linear, searched_rows)
+    return _finished(best, longer, linear, choice.best, searched_rows)
 
 
 def _validation(record: TrainingSet) -> Validation:
@@ -142,8 +143,13 @@ def _on_other_rows(best: Candidate, record: TrainingSet) -> Solution:
     return replace(best.solution, states=replay(tables, record.rows).states[:, : best.order])
 
 
-def _finished(best: Candidate, longer: TrainingSet | None, linear: Engine, searched_rows: int) -> Engine:
-    """Train by the adjoint on all the window's rows or else on `longer`, and bring the filter to the last row."""
+def _finished(
+    best: Candidate, longer: TrainingSet | None, linear: Engine, rival: Linear, searched_rows: int
+) -> Engine | None:
+    """Train by the adjoint on all the window's rows or else on `longer`, and bring the filter to the last row.
+
+    None if the result, with the filter that it will run, loses to the `rival` on the rows that both have learned.
+    """
     record, taught = best.record, longer or best.record
     pieces = taught.pieces(best.length)
     logger.info("Training the best neural ODE on all rows, by the adjoint method")
@@ -152,6 +158,10 @@ def _finished(best: Candidate, longer: TrainingSet | None, linear: Engine, searc
     tables = tables_of(taught, solution, best.length, taught.weight, thorough=True)
     tables.stream.output["jump_threshold"] = JUMP_THRESHOLD
     tables.stream.clock["predicts"] = linear.settings.transitions
+    everywhere = Validation(rival.samples, np.ones(len(record.x), bool), dead_time=0)
+    of_rival = everywhere.log_errors(everywhere.errors(rival.tables(), rival.regime))
+    if mean_of(of_rival - choose_settings(tables, everywhere, record.regime)) < 0:
+        return None
     replay(tables, record.rows)
 
     ode = ode_of(tables)

@@ -26,11 +26,6 @@ class Regimes(NamedTuple):
     regime: Codes  # (T,)
     price: float  # see `selection`
 
-    @property
-    def is_hidden(self) -> bool:
-        """Whether some cell has regimes that nothing announces."""
-        return bool((self.switcher.member.sum(axis=1) > 1).any())
-
 
 class Tree(NamedTuple):
     switcher: Switcher
