@@ -24,6 +24,7 @@ from ccast.method.engine import Engine
 from ccast.method.planning_calls import PlanningCalls
 from ccast.planning import LocalModel
 from ccast.regimes.settings import Settings, checked_dt
+from ccast.regimes.tables import RECENT_ROWS
 from ccast.regimes.window import CODE, NEWEST_ROWS, START, tabulate
 from ccast.rows import Array, Codes, Layout, RunRows, inputs_at, whole
 from ccast.storage import State
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     from ccast.equations.engine import EquationEngine
 
 FEWEST_NEW_ROWS = 16  # before the regimes are identified again
-TRIAL_ROWS = 64  # after a regime is made online, before it is identified
 MOST_CHANNELS = 300  # outputs, inputs and numeric signals together
 
 
@@ -292,8 +292,8 @@ class CCast(PlanningCalls):
         """When the rows have doubled, or sooner if there is cause. Training a network takes too long for that."""
         engine, rows = self._engine, self._new_rows
         third = max(self._identified // 3, FEWEST_NEW_ROWS)
-        if engine.has_new_regime() and engine.newest_age() >= TRIAL_ROWS:
-            backoff = TRIAL_ROWS * 2 ** min(engine.version, 16)  # or a restless plant would be identified without end
+        if engine.has_new_regime() and engine.newest_age() >= RECENT_ROWS:
+            backoff = RECENT_ROWS * 2 ** min(engine.version, 16)  # or a restless plant would be identified without end
             return rows >= (third if engine.is_curved() else min(third, backoff))
         if rows >= max(self._identified, FEWEST_NEW_ROWS):
             return True

@@ -7,15 +7,16 @@ import numpy as np
 from ccast.equations.filtering import Filter, Fitted
 from ccast.equations.plant import EquationPlant, Slopes
 from ccast.equations.solver import differentiate
+from ccast.identification.neural.identify import DRAWS
 from ccast.inspection.local import steady_gain, with_outputs
-from ccast.neural.operating_point import MIN_RATE, NEWTON_STEPS
+from ccast.neural.operating_point import MIN_RATE
 from ccast.planning import LocalModel
 from ccast.regimes.assembly import MIN_LEVEL_GAIN
+from ccast.regimes.criteria import MAX_STEPS
 from ccast.regimes.dynamics import step_response
 from ccast.regimes.ode import DRAW_SHARE
 from ccast.rows import Array
 
-DRAWS = 16  # from the posterior, for a standard error
 JUDGED_TICKS = 200  # of a step response, in which an input's effect may stand out
 
 
@@ -40,7 +41,7 @@ class Point:
         plant, s = self.plant, self.s
         scale, theta = plant.scale[: plant.states], plant.theta[self.regime]
         last = s
-        for _ in range(NEWTON_STEPS):
+        for _ in range(MAX_STEPS):
             (slope,), (rates,) = differentiate(plant.solver.slope, theta, s[:, None], self.v[:, None], scale)
             if not np.isfinite(rates).all():
                 s = (s + last) / 2

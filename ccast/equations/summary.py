@@ -9,15 +9,16 @@ from torch import Tensor
 
 from ccast.equations.checking import name_of
 from ccast.equations.engine import EquationEngine
-from ccast.equations.local import DRAWS, Point
+from ccast.equations.local import Point
 from ccast.equations.noise import felt_variances
 from ccast.equations.regime import Field
 from ccast.filtering.disturbance import Shape
+from ccast.identification.neural.identify import DRAWS
 from ccast.inspection.network_gains import QUANTILES
 from ccast.inspection.parameters import EquationsSummary, Parameter
 from ccast.inspection.summary import (
     FEWEST_TICKS,
-    SETTLING_LAGS,
+    SETTLED_LAGS,
     DisturbancePart,
     DisturbanceSummary,
     Names,
@@ -59,7 +60,7 @@ def _regime(engine: EquationEngine, regime: int, names: Names, dt: float, z: Arr
     units = fitted.scale[:, None] / fitted.plant.scale[fitted.plant.states :][:m]
     kept = np.abs(np.linalg.eigvals(point.slopes().transition[:, : fitted.plant.states]))
     lags = 1 / (1 - kept[kept < 1 - 0.1 / len(rows)])
-    curves = point.steps(int(max(FEWEST_TICKS, SETTLING_LAGS * lags.max(initial=0)))) / units
+    curves = point.steps(int(max(FEWEST_TICKS, SETTLED_LAGS * lags.max(initial=0)))) / units
     gain, lag, dead = np.zeros((3, p, m))
     for i, j in np.ndindex(p, m):
         gain[i, j], lag[i, j], dead[i, j] = read_step(curves[:, i, j])

@@ -8,13 +8,13 @@ from ccast.filtering.change_tests import INNOVATION_THRESHOLD
 from ccast.identification.linear import DISTANCES, Linear
 from ccast.identification.replay import replay
 from ccast.identification.selection import Validation
+from ccast.regimes.criteria import SWAP_PRICE
 from ccast.regimes.tables import Tables
+from ccast.regimes.window import NEWEST_ROWS
 from ccast.rows import Array, Codes, Mask
 
-TRIAL_ROWS = 1200  # at most
 TRIALS = {"jump_threshold": (40.0,), "forgetting": (0.01, 0.05)}
 """Runs of large errors may be ordinary and no sign of a load, and a plant may drift. Each value must beat the last."""
-PRICE = 0.01  # in the log squared error
 MAX_THRESHOLD = 600.0  # of the CUSUM of the innovations
 HEADROOM = 1.5  # of that threshold over the highest sum in the replay
 
@@ -48,7 +48,7 @@ def choose_settings(tables: Tables, validation: Validation, regime: Codes) -> Ar
             kept = output[name].copy()
             output[name] = value
             errors = log_errors()
-            better = [validation.beats(errors[:, [i]], least[:, [i]], PRICE) for i in range(len(output))]
+            better = [validation.beats(errors[:, [i]], least[:, [i]], SWAP_PRICE) for i in range(len(output))]
             output[name] = np.where(better, value, kept)
             least = np.where(better, errors, least)
             if not any(better):
@@ -62,5 +62,5 @@ def _latest(model: Linear) -> Mask:
     for r in range(model.regimes):
         own = np.flatnonzero(model.regime == r)
         held_back[own[len(own) // 2 :]] = True
-    held_back[: max(len(held_back) - TRIAL_ROWS, 0)] = False
+    held_back[: max(len(held_back) - NEWEST_ROWS, 0)] = False
     return held_back

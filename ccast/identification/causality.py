@@ -2,21 +2,20 @@
 
 import numpy as np
 
+from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.identification.curves import scan
 from ccast.identification.curves.fitting import piece_of, relevant_columns
 from ccast.identification.curves.likelihood import Piece
 from ccast.identification.curves.search import search
 from ccast.identification.samples import Samples
+from ccast.regimes.criteria import MIN_F_RATIO, ROWS_PER_ESTIMATE
 from ccast.regimes.window import CAPACITY
 from ccast.rows import Array, Codes, Mask
 
 MIN_OWN_SHARE = 0.1  # the share of an input's movement that must be its own, for a log to show its effect
 ORDER = 6  # of the vector autoregression, at most
-ROWS_PER_WEIGHT = 5  # at least
 MIN_HORIZON, MAX_HORIZON = 200, 1000  # ticks over which an input's movement is traced to its sources
 HORIZON_SHARE = 0.125  # of the log, between those
-GRANGER = 4.0  # F-ratio from which the outputs count as helping to predict an input
-RIDGE = 1e-9  # per row; an exact control law makes the regressors collinear
 STEP_BLOCKS = 128  # few, so that a block outlasts quantisation and a sensor's filter
 STEP = 0.08  # of an input's range, from one block to the next
 MAX_MOVING_SHARE = 0.25  # share of the blocks in which an input that is held may move
@@ -39,7 +38,7 @@ def independence(samples: Samples) -> Array:
     moving = np.flatnonzero(samples.z.any(axis=0))
     values = np.column_stack([samples.x, samples.z[:, moving]])
     size = values.shape[1]
-    order = min(ORDER, len(values) // (ROWS_PER_WEIGHT * size))
+    order = min(ORDER, len(values) // (ROWS_PER_ESTIMATE * size))
     rows = np.flatnonzero(np.arange(len(values)) - samples.run_start >= order)
     rows = rows[_unsaturated(values[:, p:], rows, order)]
     if not len(moving) or order < 2 or len(rows) < 2 * order * size:
@@ -50,7 +49,7 @@ def independence(samples: Samples) -> Array:
     weights, shocks = _autoregress(past, now)
     _, unaided = _autoregress(past[:, np.arange(order * size) % size >= p], now[:, p:])
     left = np.diag(shocks)[p:]
-    answering = (np.diag(unaided) - left) / (order * p) > GRANGER * left / (len(rows) - order * size)
+    answering = (np.diag(unaided) - left) / (order * p) > MIN_F_RATIO * left / (len(rows) - order * size)
     if answering.any():
         horizon = int(np.clip(HORIZON_SHARE * len(values), MIN_HORIZON, MAX_HORIZON))
         share[moving[answering]] = _own_share(weights, shocks, p, horizon)[answering]
@@ -117,10 +116,10 @@ def _unsaturated(z: Array, rows: Codes, order: int) -> Mask:
 
 def _autoregress(past: Array, now: Array) -> tuple[Array, Array]:
     """The weights, and the covariance of the shocks that they leave."""
-    gram = past.T @ past + RIDGE * len(past) * np.eye(past.shape[1])
+    gram = past.T @ past + NOISE_FLOOR * len(past) * np.eye(past.shape[1])
     weights = np.asarray(np.linalg.solve(gram, past.T @ now), np.float64)
     shocks = now - past @ weights
-    return weights, shocks.T @ shocks / len(now) + RIDGE * np.eye(now.shape[1])
+    return weights, shocks.T @ shocks / len(now) + NOISE_FLOOR * np.eye(now.shape[1])
 
 
 def _own_share(weights: Array, shocks: Array, p: int, horizon: int) -> Array:

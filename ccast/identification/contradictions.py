@@ -6,14 +6,13 @@ import numpy as np
 
 from ccast.identification.curves.fitting import Curves, fit_output, pieces_of
 from ccast.identification.curves.likelihood import CurveFit, evaluate, refine
-from ccast.identification.curves.reading import read_step
+from ccast.identification.curves.reading import SETTLED_LAGS, read_step
 from ccast.identification.samples import Samples
-from ccast.identification.selection import MIN_LOG_ODDS
 from ccast.known import Known
+from ccast.regimes.criteria import MIN_LOG_ODDS
 from ccast.regimes.window import excerpt
 
 TOLERANCE = 0.1  # of a figure, by which it may lie outside its statement; a time gets half a tick more
-SETTLING_LAGS = 8
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ def _shown(fit: CurveFit, samples: Samples, i: int, j: int) -> Contradiction:
         if path.column == j and path.integrates:
             return Contradiction(i, j, unit * weights[0], np.inf, path.dead_time)
         if path.column == j:
-            step = np.r_[0.0, np.ones(2 * int(path.dead_time + SETTLING_LAGS * path.lag) + 2)]
+            step = np.r_[0.0, np.ones(int(2 * path.dead_time + SETTLED_LAGS * path.lag) + 2)]
             gain, lag, dead_time = read_step(path.responses(step, np.zeros(len(step), np.int64)) @ weights)
             return Contradiction(i, j, unit * gain, float(np.nan_to_num(lag)), float(np.nan_to_num(dead_time)))
     return Contradiction(i, j, 0.0, 0.0, 0.0)

@@ -19,6 +19,7 @@ from ccast.identification.samples import Samples
 from ccast.identification.selection import FOLDS, Validation, folds
 from ccast.regimes.assembly import Element, Equation, Upsets, assemble
 from ccast.regimes.constraints import Constraints
+from ccast.regimes.criteria import MAX_ROUNDS, SWAP_PRICE
 from ccast.regimes.dynamics import jacobian
 from ccast.regimes.settings import Settings
 from ccast.regimes.switcher import Switcher
@@ -28,11 +29,8 @@ from ccast.rows import Array, Codes, Mask
 
 BLOCK = 64  # rows that are held back together, at most
 DISTANCES = 3  # of `replay.HORIZONS`, at which linear models are compared
-LAGS_PRICE = 0.02  # in the log squared error, that the regression must save over the curves
 JUMP_THRESHOLD = 7.0  # of `change_tests.sign_test`: white noise passes it once in some thousands of ticks
 LOAD_SHAPE = Shape(2.0)  # feedback passes a load on, so in the regression it shows almost at once
-FEEDBACK_REACH = 12  # ticks. Quicker colour is for the weights to learn, which a new regime can change
-FILLING_ROUNDS = 3
 MAX_GAP = 3  # ticks since a fed-back output was read, beyond which a row teaches nothing
 
 
@@ -82,7 +80,7 @@ class Linear:
         errors /= np.sqrt(self._relative_noise(readouts)[self.regime, i])
         sizes = [load_size(self.lags, weights)[i] for weights in readouts.weights]
         disturbance = disturbance_of(errors, samples.weight[:, i] > 0, self.thorough)
-        if any(0 < each.time < FEEDBACK_REACH for each in disturbance.components):
+        if any(0 < each.time < order.FEEDBACK_REACH for each in disturbance.components):
             disturbance = disturbance_of(errors, samples.weight[:, i] > 0, thorough=False)
         return Upsets(disturbance, LOAD_SHAPE, float(np.average(sizes, weights=readouts.rows)))
 
@@ -187,7 +185,7 @@ class _Judge:
         errors = self._cross_validate(model)
         on_lags, on_curves = validation.log_errors(errors), validation.log_errors(self._of_curves)
         wins = np.array(
-            [validation.beats(on_lags[:, [i]], on_curves[:, [i]], LAGS_PRICE) for i in range(len(model.curves))]
+            [validation.beats(on_lags[:, [i]], on_curves[:, [i]], SWAP_PRICE) for i in range(len(model.curves))]
         )
         wins[[each.output for each in model.samples.known if each.states_times]] = False
         return replace(model, on_lags=wins), np.where(wins, errors, self._of_curves)
@@ -215,7 +213,7 @@ def _weighted(samples: Samples, lags: Lags) -> Samples:
 
 def _filled(samples: Samples, lags: Lags) -> Samples:
     """With the regression's estimates in the gaps."""
-    for _ in range(0 if samples.measured.all() else FILLING_ROUNDS):
+    for _ in range(0 if samples.measured.all() else MAX_ROUNDS):
         s = samples.states(lags)
         estimate = s @ regression.pooled(lags, s, samples.x, samples.weight).weights.T
         samples = replace(samples, x=np.where(samples.measured, samples.x, estimate.clip(-10, 10)))

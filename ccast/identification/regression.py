@@ -7,6 +7,7 @@ import numpy as np
 
 from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.identification.samples import Samples
+from ccast.regimes.criteria import MAX_ALTERNATIONS
 from ccast.regimes.tables import Lags, Readouts
 from ccast.regimes.weights import directions, persistence, posterior
 from ccast.rows import Array, Codes
@@ -14,7 +15,6 @@ from ccast.rows import Array, Codes
 DEPARTURES = [(0, 0), (0.01, 0), (0.3, 0), (0.3, 0.03), (3, 1), (100, 100)]
 """Prior variances to choose from, in noise variances: along `directions`, and along every latent state."""
 
-EVIDENCE_ROUNDS = 12
 FIRST_VARIANCE = 0.1  # of each weight's prior, and of the noise as a share of what persistence leaves
 
 
@@ -70,7 +70,7 @@ def _pooled_row(lags: Lags, i: int, s: Array, x: Array, weight: Array) -> Row:
     unit = max(weight.max(), 1e-3)
     variance = np.full(len(gram), FIRST_VARIANCE)
     noise = float(FIRST_VARIANCE * (weight @ target**2) / max(rows, 1) + NOISE_FLOOR)
-    for _ in range(EVIDENCE_ROUNDS):
+    for _ in range(MAX_ALTERNATIONS):
         variance[-1] = 1.0
         cov = np.linalg.inv(gram / noise + np.diag(1 / variance + 1e-13 * np.diag(gram) / noise))
         mean = cov @ moment / noise

@@ -7,18 +7,16 @@ import numpy as np
 
 from ccast.identification import regression
 from ccast.identification.identify import identify
-from ccast.identification.linear import LAGS_PRICE, disturbance_of, set_outputs, validation_for
-from ccast.identification.regimes.finding import HIDDEN_PRICE
+from ccast.identification.linear import disturbance_of, set_outputs, validation_for
 from ccast.identification.replay import replay
 from ccast.identification.samples import Samples
 from ccast.method.engine import Engine
 from ccast.regimes.assembly import noise_of, with_disturbance
+from ccast.regimes.criteria import HIDDEN_PRICE, SWAP_PRICE
 from ccast.regimes.settings import Settings
 from ccast.regimes.tables import Tables
-from ccast.regimes.window import REGIME
+from ccast.regimes.window import NEWEST_ROWS, REGIME
 from ccast.threads import one_thread
-
-MIN_SETTLED_ROWS = 2000  # rows; a model of fewer gains from more, whatever its errors
 
 
 def identify_if_needed(engine: Engine, outputs: int, inputs: int, settings: Settings) -> Engine | None:
@@ -27,7 +25,7 @@ def identify_if_needed(engine: Engine, outputs: int, inputs: int, settings: Sett
     A network takes long to look for. Linear regimes that do as well as they did in their fit are spared that.
     """
     rows, surprised = engine.window.rows, engine.has_new_regime() or engine.is_unclear()
-    if not (surprised or engine.has_changed()) and (len(rows) >= MIN_SETTLED_ROWS or engine.has_forgotten()):
+    if not (surprised or engine.has_changed()) and (len(rows) >= NEWEST_ROWS or engine.has_forgotten()):
         return None
     if not (surprised or engine.has_worsened() or engine.is_curved()):
         settings = replace(settings, nonlinear=False)
@@ -53,7 +51,7 @@ def _better_of(old: Engine, fresh: Engine) -> Engine:
 
     more = fresh.regimes - old.regimes
     holder, challenger = (old, fresh) if more >= 0 and old.has_forgotten() else (fresh, old)
-    price = HIDDEN_PRICE if challenger is old and more < 0 else LAGS_PRICE
+    price = HIDDEN_PRICE if challenger is old and more < 0 else SWAP_PRICE
     if more < 0:
         validation = validation.within_spells(old.window.rows[:, REGIME].astype(np.int64), old.tables.switcher)
     if challenger is old and more > 0:

@@ -9,13 +9,12 @@ from ccast.compiled.compiling import kernel
 from ccast.filtering.gate import OUTLIER_DEVIATIONS
 from ccast.known import Known
 from ccast.regimes.assembly import Element, lags_of
+from ccast.regimes.criteria import MIN_EVENTS, MIN_SPREAD_ROWS
 from ccast.regimes.dynamics import at_rest
 from ccast.regimes.tables import Lags
 from ccast.regimes.window import CODE, START, TICKS
 from ccast.rows import Array, Codes, Mask, held
 
-FEWEST_READINGS = 20  # to tell what is ordinary
-FEWEST_CHANGES = 5  # of a reading, to tell for how long it is held
 RESOLUTION = 1e-6  # squared errors below this, in output variances, are not worth more structure
 
 
@@ -158,7 +157,7 @@ def _holds(x: Array, z: Array) -> tuple[Codes, Mask]:
     for i, column in enumerate(changed.T):
         lengths = np.diff(np.flatnonzero(column & ~np.isnan(x[:, i])))
         follows_steps = len(lengths) <= input_changes < len(x) / 2
-        if len(lengths) >= FEWEST_CHANGES and not follows_steps and not np.isnan(x[:, i]).mean() > 0.5:
+        if len(lengths) >= MIN_EVENTS and not follows_steps and not np.isnan(x[:, i]).mean() > 0.5:
             hold[i] = np.quantile(lengths, 0.1, method="lower")
     repeats = ticks[:, None] - np.maximum.accumulate(np.where(changed, ticks[:, None], 0), axis=0)
     return hold, repeats % hold > 0
@@ -169,7 +168,7 @@ def _spikes(x: Array) -> Mask:
     found = np.zeros(x.shape, bool)
     for i, column in enumerate(x.T):
         where = np.flatnonzero(~np.isnan(column))
-        if len(where) >= FEWEST_READINGS:
+        if len(where) >= MIN_SPREAD_ROWS:
             values = column[where]
             around = np.lib.stride_tricks.sliding_window_view(np.pad(values, 2, mode="reflect"), 5)
             excess = np.abs(values - np.median(around, axis=1))

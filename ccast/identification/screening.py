@@ -7,28 +7,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from ccast.identification.regimes.order import FEEDBACK
 from ccast.identification.samples import RESOLUTION, Samples
+from ccast.regimes.criteria import MIN_F_RATIO, SHORT_LOG
 from ccast.rows import Array, Codes, Mask
 
 MOST_UNSCREENED = 16  # channels; up to so many, every output reads them all
-OF_OUTPUTS = [(0, 4.0), (1, 4.0), (0, 0.5), (0, 0.1)]  # dead time and rate
-EARLY_LAGS = [(0, 4.0), (1, 4.0), (2, 4.0), (3, 1.0), (5, 0.6), (8, 0.4), (13, 0.25), (20, 0.12)]
-OF_INPUTS = [*EARLY_LAGS, (0, 0.12), (0, 0.04), (0, 0.012), (40, 0.025), (100, 0.006)]
-F_RATIO = 3.5  # that a channel must earn; chance gives it to one input in some ten thousands
+OF_INPUTS = [  # dead time and rate
+    *[(0, 4.0), (1, 4.0), (2, 4.0), (3, 1.0), (5, 0.6), (8, 0.4), (13, 0.25), (20, 0.12)],
+    *[(0, 0.12), (0, 0.04), (0, 0.012), (40, 0.025), (100, 0.006)],
+]
 OUTPUT_WORTH = 0.1  # share of the error that another output must save too: most only stand in for an input
-MIN_READINGS = 500  # readings; fewer cannot show that a channel does nothing
 MOST_IN_DOUBT = 48  # channels; up to so many, an output with too few readings reads them all
-RIDGE = 1e-6  # per row
 
 
 def screened(samples: Samples) -> Samples:
     """With `relevant` cut to the channels that help to predict each output. Inputs are tried before other outputs."""
     p, channels = samples.relevant.shape
     readings = np.count_nonzero(samples.weight, axis=0)
-    in_doubt = (readings < MIN_READINGS) & (channels <= MOST_IN_DOUBT)
+    in_doubt = (readings < SHORT_LOG) & (channels <= MOST_IN_DOUBT)
     if channels <= MOST_UNSCREENED or in_doubt.all():
         return samples
-    lags = samples.lags([(j, *lag) for j in range(channels) for lag in (OF_OUTPUTS if j < p else OF_INPUTS)])
+    lags = samples.lags([(j, *lag) for j in range(channels) for lag in (FEEDBACK if j < p else OF_INPUTS)])
     s = samples.states(lags)[:, :-1]
     relevant = np.eye(p, channels, dtype=bool) | in_doubt[:, None]
     for rows, outputs in _measured_together(samples, np.flatnonzero(~in_doubt & (readings > 0))):
@@ -65,7 +65,7 @@ class _Selection:
 
     def take(self, channel: int) -> None:
         own = self._gram[self._columns[channel]]
-        ridge = RIDGE * self._rows * np.eye(len(own))
+        ridge = RESOLUTION * self._rows * np.eye(len(own))
         self._gram -= own.T @ np.linalg.solve(own[:, self._columns[channel]] + ridge, own)
         self.taken.append(channel)
 
@@ -74,11 +74,11 @@ class _Selection:
         while offered := [j for j in channels if j not in self.taken]:
             columns = np.array([self._columns[j] for j in offered])
             states = columns.shape[1]
-            grams = self._gram[columns[:, :, None], columns[:, None]] + RIDGE * self._rows * np.eye(states)
+            grams = self._gram[columns[:, :, None], columns[:, None]] + RESOLUTION * self._rows * np.eye(states)
             moments = self._gram[columns, -1:]
             saved = (moments * np.linalg.solve(grams, moments)).sum(axis=(1, 2))
             left = max(self._gram[-1, -1] - saved.max(), 0.0) + RESOLUTION * self._rows
             freedom = self._rows - states - sum(len(self._columns[j]) for j in self.taken)
-            if freedom < states or saved.max() < left * max(F_RATIO * states / freedom, worth):
+            if freedom < states or saved.max() < left * max(MIN_F_RATIO * states / freedom, worth):
                 return
             self.take(offered[saved.argmax()])

@@ -12,21 +12,25 @@ import numpy as np
 
 from ccast.identification.replay import HORIZONS, replay
 from ccast.identification.samples import RESOLUTION, Samples
+from ccast.regimes.criteria import MIN_LOG_ODDS, ROWS_PER_ESTIMATE
 from ccast.regimes.switcher import Switcher
 from ccast.regimes.tables import Tables
 from ccast.rows import Array, Codes, Mask
 
-MIN_LOG_ODDS = 8.0
 FOLDS = 4
 SPACING = (1, 4, 4, 8, 16, 32)  # rows between the forecasts that reach each of HORIZONS
 WARM_UP = 8  # rows of a run before the first, beyond the dead time
-FEWEST_FORECASTS = 8  # at one distance, for it to count
 WORST_ERROR = 10.0  # in output scales; a forecast that diverges counts as this
 
 
 def folds(rows: int, block: float) -> Codes:
     """(T,) each row's fold, which changes from one block to the next."""
     return (np.arange(rows) // block % FOLDS).astype(np.int64)
+
+
+def one_fold(rows: int) -> Mask:
+    """(T,) the rows to hold back where a fit for each fold would take too long: FOLDS blocks, spread over the log."""
+    return folds(rows, rows / FOLDS**2) == FOLDS // 2
 
 
 class Validation:
@@ -74,7 +78,7 @@ class Validation:
         """(len(HORIZONS), p) the log mean squared errors; NaN where there are too few."""
         errors = np.nan_to_num(errors, nan=WORST_ERROR).clip(-WORST_ERROR, WORST_ERROR)
         squares = (self._scored * errors**2).sum(axis=1) / np.maximum(self._counts, 1)
-        return np.where(self._counts >= FEWEST_FORECASTS, np.log(squares + RESOLUTION), np.nan)
+        return np.where(self._counts >= ROWS_PER_ESTIMATE, np.log(squares + RESOLUTION), np.nan)
 
     def beats(self, challenger: Array, holder: Array, price: float, single: Array | None = None) -> bool:
         """Each is `log_errors`, of the same outputs. `single` is the best linear model's, if that is not the holder."""

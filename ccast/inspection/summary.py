@@ -9,7 +9,7 @@ import numpy as np
 from ccast.filtering.disturbance import COLOUR, CYCLE, LEVEL, LOAD, Component
 from ccast.identification.cleaning.stretches import LeftOut
 from ccast.identification.contradictions import Contradiction
-from ccast.identification.curves.reading import read_step
+from ccast.identification.curves.reading import SETTLED_LAGS, read_step
 from ccast.inspection import network_gains
 from ccast.inspection.parameters import EquationsSummary
 from ccast.method.engine import Engine
@@ -25,8 +25,7 @@ from ccast.regimes.window import CODE, REGIME, START
 from ccast.rollouts.responses import free_run
 from ccast.rows import Array, Layout
 
-FEWEST_TICKS, SETTLING_LAGS = 3000, 16
-"""A response that settles neither in so many ticks nor in so many of its slowest lags is integrating or unstable."""
+FEWEST_TICKS = 3000  # a response that settles neither in these nor in SETTLED_LAGS is integrating or unstable
 MAX_LISTED = 20  # transitions, and stretches that were left out
 
 
@@ -203,9 +202,9 @@ def _linear_responses(engine: Engine, regime: int) -> _Responses:
     lags, readouts, m = engine.tables.lags, engine.tables.readouts, engine.inputs
     weights = readouts.weights[regime]
     p = len(weights)
-    slowest = (lags.delay + SETTLING_LAGS / lags.rate)[(lags.rate > INTEGRATOR_RATE) & weights[:, :-1].any(axis=0)]
+    slowest = (lags.delay + SETTLED_LAGS / lags.rate)[(lags.rate > INTEGRATOR_RATE) & weights[:, :-1].any(axis=0)]
     ticks = int(
-        max(FEWEST_TICKS, slowest.max(initial=0), SETTLING_LAGS * engine.window.count / 4 * (lags.channel < p).any())
+        max(FEWEST_TICKS, slowest.max(initial=0), SETTLED_LAGS * engine.window.count / 4 * (lags.channel < p).any())
     )
     gain, lag, dead = np.full((3, p, m), np.nan)
     for j in range(m):

@@ -4,24 +4,22 @@ import numpy as np
 
 from ccast.compiled.dispatch import direct
 from ccast.filtering.change_tests import LIKELIHOOD_THRESHOLD
+from ccast.filtering.least_squares import NOISE_MEMORY
 from ccast.method import tick
 from ccast.method.hypotheses import Evidence, Explanation
 from ccast.regimes import guards
 from ccast.regimes.constraints import Constraints
+from ccast.regimes.criteria import MIN_EVENTS, MIN_REGIME_ROWS, MIN_SPREAD_ROWS, TIMING_ERROR
 from ccast.regimes.ode import with_regime
 from ccast.regimes.settings import Settings
 from ccast.regimes.switcher import LABEL, can_split, split_cell, switch
 from ccast.regimes.tables import RECENT_ROWS, Readouts, Tables
 from ccast.regimes.weights import offspring_prior
-from ccast.regimes.window import CODE, REGIME, TICKS, Window
+from ccast.regimes.window import CODE, NEWEST_ROWS, REGIME, TICKS, Window
 from ccast.rows import Array, Codes
 
-PROOF = 12  # rows that must speak for a new regime that nothing announces
 ALARM_MARGIN = 20.0  # an open question brings the CUSUM of the innovations this close to its threshold
-LABEL_ROWS = 200  # recent rows that say which label is the usual one
-ROWS_PER_LABEL = 20  # labels that last for fewer rows than this say nothing
 MIN_LABEL_SHARE = 0.6  # a label decides the regime if this share of its rows is in one
-GUARD_ROWS = 2000  # rows searched for what announces a change
 
 _take = direct(tick.take)
 
@@ -67,7 +65,7 @@ class Estimator:
             self._enter(*self._take_up_rival())
 
     def _usual_label(self) -> int:
-        return int(np.bincount(self.window.rows[-LABEL_ROWS:, CODE].astype(np.int64) + 1).argmax()) - 1
+        return int(np.bincount(self.window.rows[-NOISE_MEMORY:, CODE].astype(np.int64) + 1).argmax()) - 1
 
     def _usual_alias(self, label: int) -> int:
         usual, alias = self._usual_label(), self.tables.switcher.alias
@@ -87,10 +85,10 @@ class Estimator:
         Where the label decides the regime, it gets its own copy of that label's at once. Else it has to earn one.
         """
         switcher, clock = self.tables.switcher, self.tables.stream.clock[0]
-        recent = self.window.rows[-LABEL_ROWS:]
+        recent = self.window.rows[-NOISE_MEMORY:]
         usual = self._usual_label()
         switcher.alias[label] = self._usual_alias(label)
-        if np.count_nonzero(switcher.alias >= 0) > 2 + self.window.count / ROWS_PER_LABEL:
+        if np.count_nonzero(switcher.alias >= 0) > 2 + self.window.count / MIN_SPREAD_ROWS:
             return
         clock["innovation_cusum"] = max(clock["innovation_cusum"], clock["threshold"] - ALARM_MARGIN)
         v, regime = self._history(len(recent))
@@ -119,7 +117,7 @@ class Estimator:
 
         latest = (clock["tick"] - np.arange(min(RECENT_ROWS, clock["dwell"], self.window.count))) % RECENT_ROWS
         worst = np.nan_to_num(self.tables.work.error**2 / self.tables.work.variance).argmax()
-        if _stands_still(stream.recent_x[latest[:PROOF], worst]):
+        if _stands_still(stream.recent_x[latest[:MIN_REGIME_ROWS], worst]):
             clock["innovation_cusum"] = stream.recent_surprise[:] = 0.0
             return
         since = int(stream.recent_surprise[latest].cumsum().argmax()) + 1  # the likeliest age of a change
@@ -132,7 +130,7 @@ class Estimator:
         announced = self._announced(since)
         placed = (self.tables.switcher.test == LABEL).any() and not self._label_is_new()
         if _cost(offspring) + (0 if announced and not placed else LIKELIHOOD_THRESHOLD) < costs[best]:
-            if announced or since >= PROOF:
+            if announced or since >= MIN_REGIME_ROWS:
                 regime = self._create(best, offspring)
                 self._adopt(regime, offspring)
                 self._learn_entry(active, regime, since)
@@ -149,7 +147,7 @@ class Estimator:
     def _announced(self, since: int) -> bool:
         """Whether a change so many rows back came with a change of label, or under a label that is new."""
         clock = self.tables.stream.clock[0]
-        return self._label_is_new() or bool(clock["label"] >= 0 and clock["age"] < since + guards.SLACK)
+        return self._label_is_new() or bool(clock["label"] >= 0 and clock["age"] < since + TIMING_ERROR)
 
     def _label_is_new(self) -> bool:
         label = self.tables.stream.clock[0]["label"]
@@ -241,9 +239,9 @@ class Estimator:
         if self._announced(since) and can_split(switcher, clock["cell"], label):
             self._split_cell(clock["cell"], label, target)
         elif source != target:
-            refuted = since + guards.SLACK >= clock["dwell"]  # the source never fitted, so what led to it was wrong
+            refuted = since + TIMING_ERROR >= clock["dwell"]  # the source never fitted, so what led to it was wrong
             switcher = guards.without_guards(switcher, (switcher.guards["target"] == source) & refuted)
-            switcher = guards.learn_guard(switcher, *self._history(GUARD_ROWS), source, target)
+            switcher = guards.learn_guard(switcher, *self._history(NEWEST_ROWS), source, target)
             self.tables = self.tables._replace(switcher=switcher)
 
     def _history(self, count: int) -> tuple[Array, Codes]:
@@ -258,7 +256,7 @@ class Estimator:
 def _stands_still(x: Array) -> bool:
     """Whether an output's readings (T,) only repeat themselves. That tells of its sensor, and not of a regime."""
     read = x[~np.isnan(x)]
-    return len(read) > PROOF // 3 and not np.ptp(read)
+    return len(read) > MIN_EVENTS and not np.ptp(read)
 
 
 def _cost(explanations: list[Explanation]) -> float:

@@ -10,11 +10,11 @@ import numpy as np
 
 from ccast.filtering.disturbance import System
 from ccast.filtering.whitening import Whitened, whiten
+from ccast.regimes.criteria import TAIL_FREEDOM
 from ccast.regimes.tables import RECENT_ROWS, Tables
 from ccast.regimes.weights import offspring_prior, posterior
 from ccast.rows import Array
 
-DEGREES = 4  # of freedom, of the belief in a regime's size of noise
 RESTLESSNESS = (0.0, 1e-4, 1e-2)  # a load that has jumped may go on moving by so much of a step's variance each tick
 
 
@@ -109,9 +109,9 @@ class Evidence:
         squares = max(residual @ residual / factor - explained, 0.0)
         count = np.count_nonzero(~np.isnan(self._tables.stream.recent_x[self._rows, i]))
         cost = 0.5 * (filtered.log_variances + count * math.log(factor) + explained) - log_evidence
-        cost += 0.5 * (DEGREES + count) * math.log1p(squares / DEGREES)
+        cost += 0.5 * (TAIL_FREEDOM + count) * math.log1p(squares / TAIL_FREEDOM)
         weights = weights + change
-        noise = usual * factor * (DEGREES + squares) / (DEGREES + count)
+        noise = usual * factor * (TAIL_FREEDOM + squares) / (TAIL_FREEDOM + count)
         sensitivity = -filtered.mean[:, :-1]
         return Explanation(
             cost, weights, cov, noise, filtered.mean[:, -1] + sensitivity @ weights, filtered.cov, sensitivity

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccast.compiled.compiling import kernel
+from ccast.regimes.criteria import MAX_STEPS
 from ccast.regimes.network import STAGES, Network, differentiate, new_trace, read_out, step, step_jacobian
 from ccast.regimes.ode import Ode
 from ccast.rows import Array
 
-NEWTON_STEPS = 40
 LONGEST_STEP = 0.5  # of the box's width
 MIN_RATE = 1e-4  # per tick. A slower mode integrates, so it has no steady state to move to
 
@@ -40,7 +40,7 @@ class Linearisation:
         n = len(drift.skip)
         point = start.copy()
         low, high = drift.low[:n], drift.high[:n]
-        for _ in range(NEWTON_STEPS):
+        for _ in range(MAX_STEPS):
             after, _, transition, _ = local_step(drift, output, regime, point)
             slope = transition[:, :n] - np.eye(n)
             change = np.linalg.solve(slope.T @ slope + MIN_RATE**2 * np.eye(n), slope.T @ (point - after)[:n])

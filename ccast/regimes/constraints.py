@@ -12,11 +12,11 @@ import numpy as np
 from scipy.special import erfcx
 
 from ccast.known import Known, Range
+from ccast.regimes.criteria import MAX_ALTERNATIONS
 from ccast.regimes.tables import INTEGRATOR_RATE, Lags, Tables
 from ccast.rows import Array, Mask
 
 ROUNDING = 1e-9  # in a scaled gain
-SWEEPS = 10  # over the bounds, at most: meeting one can break another
 
 
 class _Bounds(NamedTuple):
@@ -62,7 +62,7 @@ class Constraints:
             weights, cov = -change, tables.readouts.cov[regime, i]
             for each in own:
                 _keep_shape(each, weights, cov)
-            for _ in range(SWEEPS):
+            for _ in range(MAX_ALTERNATIONS):
                 if not sum(_move_inside(each, weights, cov) for each in own):
                     break
             for each in own:

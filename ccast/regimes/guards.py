@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from ccast.regimes.criteria import MIN_EVENTS, TIMING_ERROR
 from ccast.regimes.switcher import GUARD, Switcher
 from ccast.rows import Array, Codes, Mask
 
 MAX_GUARDS = 32
-SLACK = 3  # rows by which the moment of a change may be misjudged
-STAYS_PER_CHANGE = 5  # rows in the source regime, at least
 LEAST_HITS = 0.7  # share of the changes that a guard must announce
 MOST_MISSES = 0.2  # false alarms per hit
 ROWS_PER_MISS = 10  # so many rows beyond the level count as one more false alarm
@@ -27,8 +26,8 @@ def learn_guard(switcher: Switcher, v: Array, regime: Codes, source: int, target
     changes = np.flatnonzero(after & (regime == target))
     leaving = np.flatnonzero(after & (regime != source))
     stay = after & (regime == source)
-    stay[np.maximum(leaving[:, None] - np.arange(1, SLACK + 1), 0)] = False
-    if not len(changes) or stay.sum() < STAYS_PER_CHANGE * len(changes):
+    stay[np.maximum(leaving[:, None] - np.arange(1, TIMING_ERROR + 1), 0)] = False
+    if not len(changes) or stay.sum() < MIN_EVENTS * len(changes):
         return switcher
     best, found = 0.0, None
     for channel in range(v.shape[1]):
@@ -44,7 +43,9 @@ def learn_guard(switcher: Switcher, v: Array, regime: Codes, source: int, target
 def _upper_level(values: Array, changes: Codes, stay: Mask) -> tuple[float, float]:
     """How well `values` rising past a level announce the changes, which is 0 if not well enough; and that level."""
     usual = values[stay].max()
-    near = np.maximum(changes[:, None] - np.arange(SLACK + 1), 1)  # a change that turns the channel round is seen late
+    near = np.maximum(
+        changes[:, None] - np.arange(TIMING_ERROR + 1), 1
+    )  # a change that turns the channel round is seen late
     at = near[np.arange(len(changes)), values[near].argmax(axis=1)]
     crossing = np.median((values[at] + values[at - 1]) / 2)
     lowest = (values[at].min() + usual) / 2  # for a channel that jumps, halfway to its lowest jump

@@ -20,6 +20,7 @@ from ccast.equations.noise import EquationNoise
 from ccast.equations.plant import EquationPlant
 from ccast.equations.regime import Field, Region, Remainder
 from ccast.equations.solver import MOST_SUBSTEPS, Integrator, differentiate
+from ccast.identification.neural.search import KEPT_POINTS
 from ccast.rows import Array, Codes
 
 LENGTHS = (16, 64, 256, 1024)  # of the pieces, in turn
@@ -27,7 +28,6 @@ MOST_GROWTH = 100.0  # of an error in a piece's initial state; an unstable plant
 STEPS = 30  # of training, at most, at each stage
 PRIOR_WIDTH = 2.0  # the standard deviation of a value about its first guess, in its own size
 REMAINDER_WIDTH = 0.3  # and of a remainder's weight, in each state's speed
-KEPT_POINTS = 128  # points kept of the log
 
 
 @dataclass(frozen=True)

@@ -21,12 +21,12 @@ from ccast.equations.solver import Integrator
 from ccast.identification import causality
 from ccast.identification.curves.fitting import piece_of, relevant_columns
 from ccast.identification.curves.search import search
-from ccast.identification.linear import LAGS_PRICE
-from ccast.identification.neural.identify import FEWEST_ROWS, MOST_CHANNELS, NETWORK_PRICE
-from ccast.identification.neural.record import BLOCKS, MOST_REGIMES, regimes_by_label
-from ccast.identification.retraining import MIN_SETTLED_ROWS
+from ccast.identification.neural.identify import MOST_CHANNELS
+from ccast.identification.neural.record import regimes_by_label
+from ccast.identification.regimes.finding import MAX_JOINT_REGIMES
 from ccast.identification.samples import RESOLUTION, Samples
-from ccast.identification.selection import FOLDS, Validation, folds, mean_of
+from ccast.identification.selection import Validation, mean_of, one_fold
+from ccast.regimes.criteria import NETWORK_PRICE, SHORT_LOG, SWAP_PRICE
 from ccast.regimes.settings import Settings
 from ccast.regimes.window import NEWEST_ROWS, REGIME, cut_out, excerpt
 from ccast.rows import Array, Codes
@@ -52,7 +52,7 @@ def refit_if_needed(engine: EquationEngine) -> EquationEngine | None:
     """A new engine, or None if there is no call for one or it would forecast the window worse."""
     rows, old = engine.window.rows, engine.filter.fitted.plant.solver.field
     surprised = engine.has_new_regime() or engine.is_unclear() or engine.has_changed()
-    if not surprised and (len(rows) >= MIN_SETTLED_ROWS or engine.tick > len(rows)):
+    if not surprised and (len(rows) >= NEWEST_ROWS or engine.tick > len(rows)):
         return None
     with one_thread():
         field = Field(copy.deepcopy(old.equations), old.dt, old.outputs, old.inputs)
@@ -76,9 +76,9 @@ class _Identification:
         self._solver = Integrator(field, samples.z.shape[1])
         self._guess = field.theta()
         self._whole = EquationRecord(samples, np.zeros(len(rows), np.int64), samples.measured)
-        self._held_back = folds(len(rows), len(rows) / BLOCKS) == FOLDS // 2
+        self._held_back = one_fold(len(rows))
         self._training = replace(self._whole, seen=samples.measured & ~self._held_back[:, None])
-        self._regime_of = regimes_by_label(samples, min(settings.max_regimes, MOST_REGIMES))
+        self._regime_of = regimes_by_label(samples, min(settings.max_regimes, MAX_JOINT_REGIMES))
 
     def engine(self) -> EquationEngine:
         """Where the equations alone leave white noise, there is nothing to add to them."""
@@ -117,7 +117,7 @@ class _Identification:
             with contextlib.suppress(EquationsError):  # the equations need not hold there
                 fit = self._from_guess(self._whole, no_delay, guess)
                 gain = np.log((best.squared_error + RESOLUTION) / (fit.squared_error + RESOLUTION)).mean()
-                if fit.length >= best.length and gain > LAGS_PRICE:
+                if fit.length >= best.length and gain > SWAP_PRICE:
                     best, self._guess = fit, guess
         return first if best is first else best.with_noise()
 
@@ -134,7 +134,7 @@ class _Identification:
         self._validation = Validation(self._samples, self._held_back, 0 if delayed is None else delayed.record.lead)
         best = self._best_weighted(plain.changed(self._training))
         if delayed is not None:
-            best = self._winner(best, self._best_weighted(delayed), LAGS_PRICE)
+            best = self._winner(best, self._best_weighted(delayed), SWAP_PRICE)
         if self._regime_of.max() > 0 and self._solver.field.constants:
             regime = np.where(self._samples.label >= 0, self._regime_of[self._samples.label], 0)
             best = self._winner(best, self._best_weighted(fitting.with_regimes(best.fit, regime)), 0.0)
@@ -155,13 +155,13 @@ class _Identification:
         plain = self._scored(replace(fit, whitened=False))
         if not plain.fit.noise.parameters:
             return plain
-        return self._winner(plain, self._scored(replace(plain.fit, whitened=True)), LAGS_PRICE)
+        return self._winner(plain, self._scored(replace(plain.fit, whitened=True)), SWAP_PRICE)
 
     def _remainders(self, fit: EquationFit) -> Iterator[int]:
         """The units of each that is worth a trial."""
         if fit.noise.parameters:
             yield 0
-            within_reach = len(self._rows) >= FEWEST_ROWS and len(fit.plant.scale) <= MOST_CHANNELS
+            within_reach = len(self._rows) >= SHORT_LOG and len(fit.plant.scale) <= MOST_CHANNELS
             if within_reach and self._settings.nonlinear and self._settings.adjoint:
                 yield UNITS
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ccast.identification.cleaning.stretches import (
-    MIN_LOG_ODDS,
+    FAULT_LOG_ODDS,
     SHUTDOWN,
+    TAIL_SHARE,
     LeftOut,
     covered,
     far_out,
@@ -19,7 +20,6 @@ from ccast.rows import Array, Mask
 
 OFF_SHARE = 0.1  # of an input's median size
 WORKING_SHARE = 0.3  # and of that, above which it works. One that is often in between is only low
-TAIL_SHARE = 0.02  # of the rows
 MAX_MISFIT = 4.0  # the mean squared innovation in a stretch that is the plant's work, over that elsewhere
 
 
@@ -49,7 +49,7 @@ def one_plant(suspects: list[LeftOut], of_all: Curves, of_the_rest: Curves) -> b
     worst = np.max([misfit[each.start : each.end].mean(axis=0) for each in suspects], axis=0)
     at_best = _usual(of_the_rest.misfit_in_plant_units)
     log_odds = len(of_the_rest.rows) / 2 * np.log((elsewhere + 1e-300) / (at_best + 1e-300))
-    return bool((worst <= MAX_MISFIT * elsewhere).all() and log_odds.max() < MIN_LOG_ODDS)
+    return bool((worst <= MAX_MISFIT * elsewhere).all() and log_odds.max() < FAULT_LOG_ODDS)
 
 
 def _usual(misfit: Array) -> Array:

@@ -10,8 +10,9 @@ from ccast.rows import Array, Codes, Mask
 
 SHUTDOWN, FROZEN, PINNED, STUCK = "shutdown", "frozen", "pinned", "stuck"
 
-MIN_LOG_ODDS = 50.0  # of a fault: far more than chance needs, since no real plant is quite its curves
+FAULT_LOG_ODDS = 50.0  # of a fault: far more than chance needs, since no real plant is quite its curves
 FENCE = 3.0  # interquartile ranges beyond a quartile, from which a value is far out (Tukey, 1977)
+TAIL_SHARE = 0.02  # of the rows, that may be unlike the rest without meaning anything
 MAX_FAULTS = 3  # of one kind in CAPACITY rows. What happens more often is how the machine works
 
 

@@ -9,7 +9,16 @@ import numpy as np
 from ccast.filtering.change_tests import CAP
 from ccast.filtering.disturbance import LEVEL, Component
 from ccast.filtering.whitening import whiten
-from ccast.identification.cleaning.stretches import MIN_LOG_ODDS, STUCK, LeftOut, far_out, no_task, run_end, spells
+from ccast.identification.cleaning.stretches import (
+    FAULT_LOG_ODDS,
+    STUCK,
+    TAIL_SHARE,
+    LeftOut,
+    far_out,
+    no_task,
+    run_end,
+    spells,
+)
 from ccast.identification.curves.fitting import piece_of
 from ccast.identification.curves.likelihood import CurveFit, Piece
 from ccast.identification.samples import Samples
@@ -18,7 +27,6 @@ from ccast.rows import Array
 MAX_MEDIAN_ERROR = 1.0  # in standard deviations, with the input held; noise gives 0.67
 MAX_GAIN_SHARE = 0.2  # of its usual gain, that a stuck valve may seem to have
 LEVEL_SHARE = 0.1  # of the innovations' variance
-TAIL_SHARE = 0.01  # of the rows at either end of an input's range
 SETTLING_LAGS = 3
 
 
@@ -84,18 +92,18 @@ def _gain_share(shown: Array, effects: Array) -> float:
 
 
 def _rises(log_odds: Array) -> list[tuple[int, int, int]]:
-    """The start and peak of each rise of Page's sum beyond MIN_LOG_ODDS, and the row by which it has lost as much."""
+    """The start and peak of each rise of Page's sum beyond FAULT_LOG_ODDS, and the row by which it has lost as much."""
     found: list[tuple[int, int, int]] = []
     first = 0
     while first < len(log_odds):
         total = np.cumsum(log_odds[first:])
         page = total - np.minimum(np.minimum.accumulate(total), 0)
-        if page.max() <= MIN_LOG_ODDS:
+        if page.max() <= FAULT_LOG_ODDS:
             break
-        alarm = int(np.argmax(page > MIN_LOG_ODDS))
+        alarm = int(np.argmax(page > FAULT_LOG_ODDS))
         start = alarm - int(np.append(page[:alarm][::-1] > 0, False).argmin())
         lost = np.maximum.accumulate(total[alarm:]) - total[alarm:]
-        end = alarm + int(np.append(lost > MIN_LOG_ODDS, True).argmax())
+        end = alarm + int(np.append(lost > FAULT_LOG_ODDS, True).argmax())
         found.append((first + start, first + alarm + int(total[alarm:end].argmax()) + 1, first + end))
         first += end
     return found

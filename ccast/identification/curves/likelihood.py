@@ -19,13 +19,12 @@ from ccast.identification.curves import priors
 from ccast.identification.curves.paths import InputPath
 from ccast.identification.curves.priors import SHORTEST_LAG
 from ccast.known import Known
+from ccast.regimes.criteria import MAX_STEPS, RATES
 from ccast.rows import Array, Codes, Mask
 
 LONGEST_LAG = 10.0  # lengths of the log
 VARIANCE_RANGE = 1e12  # of a component, either way from the white noise's
-ECHOES = (0.3, 1.5, 6.0, 25.0, 100.0)  # ticks
 LONGEST_CARRY = 100  # ticks
-MAX_STEPS = 30
 MAX_STEP = 2.0  # in the log of a time or a variance
 TOLERANCE = 0.2  # of the cost: a step that gains less is the last
 STEPS_TO_WIN = 10.0  # a trial is dropped when so many more steps like the last would not win
@@ -115,8 +114,8 @@ class CurveFit(NamedTuple):
 
 
 def echoes(innovations: Array) -> Array:
-    """(T, len(ECHOES)) past innovations through some lags. Together they stand for any smooth change of colour."""
-    kept = np.exp(-1 / np.array(ECHOES))
+    """(T, len(RATES)) past innovations through some lags. Together they stand for any smooth change of colour."""
+    kept = np.exp(-np.array(RATES))
     return np.column_stack([lfilter([0, 1 - each], [1, -each], innovations) for each in kept])
 
 

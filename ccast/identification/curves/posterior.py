@@ -14,10 +14,11 @@ import numpy as np
 from ccast.filtering.disturbance import LEVEL, Component, Shape
 from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.filtering.whitening import whiten
-from ccast.identification.curves.likelihood import ECHOES, CurveFit, Piece, echoes
+from ccast.identification.curves.likelihood import CurveFit, Piece, echoes
 from ccast.identification.curves.paths import InputPath, prompt_share, through_lag
 from ccast.identification.curves.priors import DEFAULT_LAG, SHORTEST_LAG
 from ccast.regimes.assembly import Element, Equation, Upsets
+from ccast.regimes.criteria import RATES
 from ccast.regimes.tables import INTEGRATOR_RATE
 from ccast.rows import Array
 
@@ -130,7 +131,7 @@ def _covariance(fit: CurveFit, pieces: list[Piece], keys: list, mixtures: Array,
             grams[k] = grams[k] + columns.T @ columns
             log_variances[k] += logs
     size = len(prior) + 1
-    priors = np.r_[prior + 1e-9, np.full(1 + structure.integrates, WEIGHT_PRIOR), np.ones(len(ECHOES))]
+    priors = np.r_[prior + 1e-9, np.full(1 + structure.integrates, WEIGHT_PRIOR), np.ones(len(RATES))]
     costs, errors = np.empty(len(systems)), np.empty((len(systems), size, size))
     for k, gram in enumerate(grams):
         noise = gram[-1, -1] / max(fit.readings - structure.parameters, 1) + NOISE_FLOOR * math.exp(

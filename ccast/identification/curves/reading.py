@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ccast.identification.selection import WORST_ERROR
 from ccast.regimes import dynamics
 from ccast.rows import Array
 
-RUNAWAY = 10.0  # output scales, for a step of one input scale; such a response has its direction by then
+SETTLED_LAGS = 16  # after which a response is read
 MIN_EFFECT = 0.01  # of the output's spread, for a step of the input's
 
 
@@ -15,7 +16,7 @@ def read_step(curve: Array) -> tuple[float, float, float]:
     if peak < MIN_EFFECT:
         return curve[-1], np.nan, np.nan
     if np.ptp(curve[len(curve) // 2 :]) > 0.1 * peak or peak >= dynamics.LIMIT:
-        return np.copysign(np.inf, curve[np.argmax(np.abs(curve) >= min(peak, RUNAWAY))]), np.nan, np.nan
+        return np.copysign(np.inf, curve[np.argmax(np.abs(curve) >= min(peak, WORST_ERROR))]), np.nan, np.nan
     if not curve[-1]:
         return 0.0, np.nan, np.nan
     reached = np.maximum.accumulate(curve / curve[-1])

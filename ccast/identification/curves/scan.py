@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from ccast.identification.curves.likelihood import Piece, solve
 from ccast.identification.curves.paths import InputPath
 from ccast.known import Known
+from ccast.regimes.criteria import MAX_ROUNDS
 from ccast.rows import Array, Codes
 
 Spectra = NDArray[np.complex128]
@@ -18,7 +19,6 @@ BLOCKS = 512  # at most, in a coarse view of the log
 LONGEST_DEAD_TIME = 0.6  # of the log
 LAG_SPACING = 2.5  # the factor between the grid's lags
 PREWHITENING_ORDER = 20  # at most
-SWEEPS = 3  # over the inputs, at most
 SHIFT_PRICE = 0.1  # share of the error, for a shift of the whole log: a periodic input fits at many shifts
 
 
@@ -79,7 +79,7 @@ def _scan(x: Array, z: Array, weight: Array, columns: list[int], known: tuple[Kn
         weighted = curves.T * weight
         return curves * solve(weighted @ curves, weighted @ x)
 
-    for _ in range(SWEEPS if len(banks) > 1 else 1):
+    for _ in range(MAX_ROUNDS if len(banks) > 1 else 1):
         before = chosen.copy()
         for j, bank in enumerate(banks):
             chosen[j] = bank.best(x - np.delete(fitted_parts(), j, axis=1).sum(axis=1))

@@ -12,15 +12,13 @@ from ccast.identification.curves import scan
 from ccast.identification.curves.likelihood import CurveFit, Piece, Structure, echoes, evaluate, refine, solve
 from ccast.identification.curves.paths import InputPath, through_lag
 from ccast.identification.curves.priors import SHORTEST_LAG
+from ccast.regimes.criteria import MAX_ROUNDS, MIN_EVENTS, ROWS_PER_ESTIMATE
 from ccast.rows import Array
 
-FEWEST_READINGS = 8  # to look for a path in
-ROUNDS = 3  # of all changes, at most
 SIZES = (1e-6, 1e-4, 1e-2, 1.0, 1e2)  # a new component is tried at these variances per tick, in the innovations'
 COLOUR_TIMES = (2.0, 20.0, 200.0)  # ticks
 SECOND_LAGS = (0.05, 0.3)  # shares of the first
 UNREST = (0.01, 1.0, 1e3)  # variances of the distance from rest as a run begins, in the output's
-FEWEST_CYCLES = 4  # in the log
 MOST_CYCLES = 2  # in one disturbance
 
 Change = Callable[[CurveFit, Piece], Iterator[list[Structure]]]
@@ -29,7 +27,7 @@ Change = Callable[[CurveFit, Piece], Iterator[list[Structure]]]
 
 def search(piece: Piece, columns: list[int], thorough: bool = True) -> CurveFit:
     """With paths from any of the inputs `columns`. Unless `thorough`, each is one lag, and the disturbance a level."""
-    if not columns or np.count_nonzero(piece.seen) < FEWEST_READINGS:
+    if not columns or np.count_nonzero(piece.seen) < ROWS_PER_ESTIMATE:
         return search_disturbance(piece)
     best = None
     for paths in {scan.coarse(piece, columns).paths: 0, scan.prewhitened(piece, columns, piece.x).paths: 0}:
@@ -76,7 +74,7 @@ def _with_level(best: CurveFit | None, paths: tuple[InputPath, ...], piece: Piec
 def _climb(best: CurveFit, piece: Piece, changes: list[Change]) -> CurveFit:
     """Go round the changes until each has failed on the same fit."""
     failures = 0
-    for change in ROUNDS * changes:
+    for change in MAX_ROUNDS * changes:
         before, tried = best, 0
         while trials := list(change(best, piece))[tried:]:
             latest = best
@@ -199,9 +197,9 @@ def _cycle(fit: CurveFit, piece: Piece) -> Iterator[list[Structure]]:
     residual, innovations = fit.residual(piece), fit.innovations(piece)
     length = 2 * len(residual)
     power = np.abs(np.fft.rfft(innovations, length)) ** 2
-    power = np.convolve(power, np.hanning(7) / 3, mode="same")[2 * FEWEST_CYCLES :] if len(power) > 20 else power[:0]
+    power = np.convolve(power, np.hanning(7) / 3, mode="same")[2 * MIN_EVENTS :] if len(power) > 20 else power[:0]
     if len(power) and power.max() > 0.6 * math.log(length) * power.mean():
-        peak = 2 * FEWEST_CYCLES + int(power.argmax())
+        peak = 2 * MIN_EVENTS + int(power.argmax())
         period = length / peak
         size = float(np.abs(np.fft.rfft(residual * piece.seen, length)[peak] / fit.readings)) ** 2 / fit.innovation
         starts = [_with(fit, Component(CYCLE, factor * size, period, cycles * period)) for factor, cycles in _SWINGS]

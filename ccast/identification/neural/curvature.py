@@ -2,17 +2,18 @@
 
 import numpy as np
 
+from ccast.filtering.least_squares import NOISE_FLOOR
+from ccast.identification.linear import DISTANCES
 from ccast.identification.neural.record import TrainingSet
 from ccast.identification.neural.subspace import FUTURE_TICKS, LAGS, Subspace, regress
+from ccast.identification.replay import HORIZONS
 from ccast.identification.selection import FOLDS
+from ccast.regimes.criteria import MIN_FIT_ROWS
 from ccast.rows import Array, Codes
 
-LEADS = (1, FUTURE_TICKS // 3, FUTURE_TICKS)  # ticks
 STATES = 2  # the strongest, beyond one for each output
 RIDGE = 1e-3  # per row
-RESOLUTION = 1e-8  # squared errors below this, in output variances, are not worth explaining
 BUMPS = np.linspace(-1.5, 1.5, 5)  # in output scales
-FEWEST_ROWS = 150
 MODES = 2  # the commonest, that are examined
 
 
@@ -25,7 +26,7 @@ def curvature(record: TrainingSet, mode: Codes) -> float:
     changes = np.cumsum(np.r_[0, np.diff(mode) != 0])
     steady = changes[np.maximum(ticks - LAGS, 0)] == changes[np.minimum(ticks + FUTURE_TICKS - 1, ticks[-1])]
     counts = np.bincount(mode[steady], minlength=1)
-    groups = [steady & (mode == each) for each in np.argsort(-counts)[:MODES] if counts[each] >= FEWEST_ROWS]
+    groups = [steady & (mode == each) for each in np.argsort(-counts)[:MODES] if counts[each] >= MIN_FIT_ROWS]
     return max(_explained(Subspace.of(record, rows)) for rows in groups or [None])
 
 
@@ -47,15 +48,15 @@ def innovations_bend(record: TrainingSet, innovations: Array) -> bool:
 def _explained(subspace: Subspace) -> float:
     p = subspace.error.shape[2]
     shares = [0.0]
-    for lead in LEADS:
+    for lead in HORIZONS[:DISTANCES].clip(max=FUTURE_TICKS):
         for i in range(p):
             rows = np.flatnonzero(~np.isnan(subspace.error[:, lead - 1, i]))
-            if len(rows) >= FEWEST_ROWS:
+            if len(rows) >= MIN_FIT_ROWS:
                 error = subspace.error[rows, lead - 1, i]
                 estimate = subspace.estimate[rows, lead - 1, i]
                 terms = _terms(estimate, subspace.states[rows, : p + STATES], subspace.coming[rows, :lead])
                 squares = error @ error
-                shares.append((squares - _left_over(terms, error)) / (squares + RESOLUTION * len(rows)))
+                shares.append((squares - _left_over(terms, error)) / (squares + NOISE_FLOOR * len(rows)))
     return max(shares)
 
 

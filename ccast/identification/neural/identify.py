@@ -26,6 +26,7 @@ from ccast.identification.samples import Samples
 from ccast.identification.selection import WARM_UP, Validation, mean_of
 from ccast.method.engine import Engine
 from ccast.regimes.assembly import Upsets
+from ccast.regimes.criteria import MAX_STEPS, MIN_FIT_ROWS, NETWORK_PRICE, SHORT_LOG
 from ccast.regimes.network import Network
 from ccast.regimes.ode import DRAW_SHARE, Training
 from ccast.regimes.switcher import switch
@@ -33,14 +34,10 @@ from ccast.regimes.tables import Tables
 from ccast.regimes.window import CAPACITY, REGIME
 from ccast.rows import Array, Codes
 
-FEWEST_ROWS = 400
 MOST_CHANNELS = 12  # outputs and delayed inputs. The cost of a training step grows with about their fifth power
 MIN_CURVATURE, SURELY_CURVED = 0.25, 0.75  # see `curvature`
-NETWORK_PRICE = 0.25  # in the log squared error: about 12% of the error
-ADJOINT_STEPS = 60
 DRAWS = 16
 STRETCHES = 4  # of a long log, that are screened and trained on
-MIN_DWELL = 100  # rows; regimes that change sooner than this on average may be pieces of a curve
 
 
 def identify_neural(linear: Engine, choice: Choice, whole: Samples, kept: Codes, last: Engine | None) -> Engine | None:
@@ -88,7 +85,7 @@ def _log_errors(model: Linear, record: TrainingSet, validation: Validation) -> A
 def _within_reach(record: TrainingSet) -> bool:
     channels = record.x.shape[1] + len(record.channel)
     settled = record.ticks_into_run >= record.delay.max(initial=0) + 2 * WARM_UP
-    enough = (record.weight * settled[:, None]).any(axis=1).sum() >= FEWEST_ROWS
+    enough = (record.weight * settled[:, None]).any(axis=1).sum() >= SHORT_LOG
     return bool(enough) and len(record.channel) > 0 and channels <= MOST_CHANNELS
 
 
@@ -97,7 +94,7 @@ def _looks_curved(choice: Choice, linear: Engine, record: TrainingSet, whole: Sa
     share = curvature(record, record.regime)
     regime = choice.best.regime
     changes = np.count_nonzero(np.diff(regime))
-    if MIN_CURVATURE <= share < SURELY_CURVED and 0 < MIN_DWELL * changes <= len(regime) and not linear.steerable():
+    if MIN_CURVATURE <= share < SURELY_CURVED and 0 < MIN_FIT_ROWS * changes <= len(regime) and not linear.steerable():
         share = curvature(record, regime)
     for stretch in (
         _stretches(len(whole.x)) if share < MIN_CURVATURE else ()
@@ -154,7 +151,7 @@ def _finished(
     pieces = taught.pieces(best.length)
     logger.info("Training the best neural ODE on all rows, by the adjoint method")
     start = best.solution if longer is None else _on_other_rows(best, longer)
-    solution = train(start, pieces, taught.weight, ADJOINT_STEPS, adjoint=True)
+    solution = train(start, pieces, taught.weight, MAX_STEPS, adjoint=True)
     tables = tables_of(taught, solution, best.length, taught.weight, thorough=True)
     tables.stream.output["jump_threshold"] = JUMP_THRESHOLD
     tables.stream.clock["predicts"] = linear.settings.transitions

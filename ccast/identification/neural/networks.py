@@ -10,9 +10,8 @@ from ccast.regimes.network import Network
 from ccast.rows import Array
 
 # The prior's standard deviations. All but INNER_SPREAD are shares of the usual size of the network's value.
-LINEAR_SPREAD = 0.5
 INNER_SPREAD = 1.5
-OUTER_SPREAD = 0.5
+VALUE_SPREAD = 0.5
 REGIME_SPREAD = 0.3  # of a regime's linear part about the regimes' mean
 ALIGNED_SLOPE = 2.0  # of a new unit that looks along one axis, as a valve's curve or a dead zone does
 FIRST_DAMPING = 1e3
@@ -89,10 +88,10 @@ class Solution:
         for net, size in zip(self.start, (self.speed, np.ones(len(self.start.output.skip))), strict=True):
             regimes, _, columns = net.linear.shape
             mean = np.full((regimes, regimes), 1 / regimes)
-            across = mean / (regimes * LINEAR_SPREAD**2) + (np.eye(regimes) - mean) / REGIME_SPREAD**2
+            across = mean / (regimes * VALUE_SPREAD**2) + (np.eye(regimes) - mean) / REGIME_SPREAD**2
             blocks.append(np.kron(across, np.diag(np.repeat(size**-2.0, columns))))
             blocks.append(np.eye(net.inner.size) / INNER_SPREAD**2)
-            blocks.append(np.diag(np.repeat((OUTER_SPREAD * size) ** -2.0, len(net.inner))))
+            blocks.append(np.diag(np.repeat((VALUE_SPREAD * size) ** -2.0, len(net.inner))))
         return WeightPrior(self.start.flat(), block_diag(*blocks))
 
 

@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ccast.filtering.least_squares import NOISE_FLOOR
+from ccast.identification.curves.search import SIZES
 from ccast.identification.neural.record import TrainingSet
 from ccast.identification.replay import replay
 from ccast.identification.selection import WARM_UP
 from ccast.regimes.assembly import lags_of
 from ccast.regimes.ode import Ode, parts
 from ccast.regimes.tables import Noise, Readouts, Tables
-from ccast.regimes.window import START
+from ccast.regimes.window import NEWEST_ROWS, START
 from ccast.rows import Array
 
-TUNING_ROWS = 2500  # the latest
-STATE_NOISES = (1e-6, 1e-4, 1e-2, 1.0)  # in each state's squared speed
 ADAPTATION_NOISES = (1e-10, 1e-5, 1e-3, 1e-1)  # of the loads, and of the levels
 FACTORS = (10.0, 3.0)  # by which a noise is then raised and lowered, for as long as that pays
 MIN_GAIN = 1.0  # in the log-likelihood, that each tenfold noise on the loads or the levels must earn
@@ -42,7 +41,7 @@ def tuned(ode: Ode, speed: Array, white: Array, record: TrainingSet, thorough: b
     groups = state, loads, levels = slice(at.load), slice(at.load, at.gain), slice(at.offset, None)
     adaptation = ADAPTATION_NOISES if thorough else [0.0]
     starts = []
-    for of_state, of_loads, of_levels in itertools.product(STATE_NOISES, adaptation, adaptation):
+    for of_state, of_loads, of_levels in itertools.product(SIZES[:4], adaptation, adaptation):
         process = np.zeros(at.size)
         process[state], process[loads], process[levels] = of_state * speed**2, of_loads, of_levels
         starts.append(likelihood.assess(Variances(white, process, white)))
@@ -79,7 +78,7 @@ class _Likelihood:
 
     def __init__(self, ode: Ode, record: TrainingSet) -> None:
         self._ode, self._record = ode, record
-        first = max(len(record.x) - TUNING_ROWS, 0)
+        first = max(len(record.x) - NEWEST_ROWS, 0)
         self._rows = record.rows[first:].copy()
         self._rows[0, START] = 1
         age = np.minimum(record.ticks_into_run[first:], np.arange(len(self._rows)))

@@ -6,20 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from ccast.identification.neural.shooting import ShootingPieces
+from ccast.identification.regimes.finding import MAX_JOINT_REGIMES
 from ccast.identification.samples import Samples
-from ccast.identification.selection import FOLDS, folds
+from ccast.identification.selection import one_fold
 from ccast.regimes import dynamics
+from ccast.regimes.criteria import MIN_REGIME_ROWS, TIMING_ERROR
 from ccast.regimes.dynamics import step_response
 from ccast.regimes.switcher import Switcher, split_cell
 from ccast.regimes.tables import Lags, Readouts
 from ccast.rows import MAX_LABELS, Array, Codes, Mask
 
-BLOCKS = 16  # the rows are cut into so many, and one fold of them is held back
-MOST_REGIMES = 8  # rarer labels share the commonest one's regime
-FEWEST_ROWS = 16  # of a label with a regime of its own
-ONSET_SHARE = 0.15  # of its peak: where an impulse response counts as begun
-MIN_RESPONSE_SHARE = 0.2  # of an input's strongest response: a weaker one gets no delayed input of its own
-LIKE_DELAYS = 3  # ticks. Dead times this close share a delayed input
+MIN_RESPONSE_SHARE = 0.15  # of its peak, below which a response has not begun, or needs no delayed input of its own
 APPARENT_DELAY = 8  # ticks; a dead time up to this may be none
 RESPONSE_TICKS = 32  # beyond the longest dead time
 
@@ -37,14 +34,14 @@ class TrainingSet:
         return cls(
             samples,
             *_delayed_inputs(samples, lags, readouts),
-            regimes_by_label(samples, min(most_regimes, MOST_REGIMES)),
+            regimes_by_label(samples, min(most_regimes, MAX_JOINT_REGIMES)),
         )
 
     def delay_choices(self, delayed_input: int) -> list[int]:
         """Its dead time and those just short of it, the least first, since a further lag looks like dead time."""
         shown = int(self.delay[delayed_input])
-        least = shown - LIKE_DELAYS if shown > APPARENT_DELAY else 0
-        return sorted({least, *range(max(shown - LIKE_DELAYS + 1, 0), shown + 1)})
+        least = shown - TIMING_ERROR if shown > APPARENT_DELAY else 0
+        return sorted({least, *range(max(shown - TIMING_ERROR + 1, 0), shown + 1)})
 
     def with_delay(self, delayed_input: int, delay: int) -> "TrainingSet":
         return replace(self, delay=np.where(np.arange(len(self.delay)) == delayed_input, delay, self.delay))
@@ -94,8 +91,7 @@ class TrainingSet:
 
     @cached_property
     def held_back(self) -> Mask:
-        rows = len(self.samples.x)
-        return folds(rows, rows / BLOCKS) == FOLDS // 2
+        return one_fold(len(self.samples.x))
 
     @cached_property
     def training_weight(self) -> Array:
@@ -109,7 +105,7 @@ class TrainingSet:
 def regimes_by_label(samples: Samples, most: int) -> Codes:
     counts = np.bincount(samples.label[samples.label >= 0], minlength=MAX_LABELS)
     common = np.argsort(-counts, kind="stable")[:most]
-    own = np.sort(common[counts[common] >= FEWEST_ROWS])
+    own = np.sort(common[counts[common] >= MIN_REGIME_ROWS])
     regime_of = np.where(counts > 0, np.searchsorted(own, common[0]), -1)
     regime_of[own] = np.arange(len(own))
     return regime_of
@@ -123,10 +119,10 @@ def _delayed_inputs(samples: Samples, lags: Lags, readouts: Readouts) -> tuple[C
     steps = step_response(*dynamics.jacobian(lags, usual, inputs), ticks) / lags.scale[:p, None]
     peak = np.abs(steps).max(axis=0)
     impulse = np.abs(np.diff(steps, axis=0))
-    dead = np.argmax(impulse >= ONSET_SHARE * impulse.max(axis=0), axis=0)
+    dead = np.argmax(impulse >= MIN_RESPONSE_SHARE * impulse.max(axis=0), axis=0)
     delayed_inputs = []
     for j in np.flatnonzero(samples.z.any(axis=0)):
         delays = np.sort(dead[peak[:, j] >= MIN_RESPONSE_SHARE * peak[:, j].max(), j])
-        delayed_inputs += [(j, delay) for delay in delays[np.diff(delays, prepend=-LIKE_DELAYS - 1) > LIKE_DELAYS]]
+        delayed_inputs += [(j, delay) for delay in delays[np.diff(delays, prepend=-TIMING_ERROR - 1) > TIMING_ERROR]]
     channel, delay = np.array(delayed_inputs, np.int64).reshape(-1, 2).T
     return channel.copy(), delay.copy()

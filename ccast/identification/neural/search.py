@@ -15,6 +15,7 @@ from ccast.identification.neural.subspace import Subspace, linear_parts
 from ccast.identification.neural.training import NetworkSimulation, train
 from ccast.identification.replay import replay
 from ccast.identification.selection import Validation
+from ccast.regimes.criteria import GROWTH_PRICE, MAX_ROUNDS, STATE_PRICE
 from ccast.regimes.ode import Ode
 from ccast.regimes.tables import Tables
 from ccast.rows import Array
@@ -24,12 +25,9 @@ LENGTH_FACTOR = 4
 MOST_STATES = 10
 TRIAL_STEPS, FURTHER_STEPS = 25, 40
 FIRST_UNITS, MORE_UNITS = (10, 4), (6, 2)  # in N and in G
-REPEATS = 3  # of one move
 PATIENCE = 2  # further orders that are tried beyond the best
 FINALISTS = 2
-STATE_PRICE, MOVE_PRICE = 0.15, 0.05  # by how much the score must fall to pay for a state, or for another change
-DELAY_PRICE = 0.1  # the same for a tick of dead time
-RUNAWAY_PRICE = 0.5  # and for an unstable mode, which a spare state can have at no cost to its score
+RUNAWAY_PRICE = 0.5  # in the score, for an unstable mode, which a spare state can have at no other cost
 MAX_EXCESS = 0.1  # the most by which the best trial's score may exceed the linear regimes' for the search to go on
 MAX_FIRST_EXCESS = 1.0  # the same, for the lowest orders
 KEPT_POINTS = 128  # points
@@ -131,11 +129,11 @@ class NetworkSearch:
 
         return self._climbed(best, [widen], FURTHER_STEPS)
 
-    def _climbed(self, start: Candidate, moves: list[Move], steps: int, price: float = MOVE_PRICE) -> Candidate:
+    def _climbed(self, start: Candidate, moves: list[Move], steps: int, price: float = GROWTH_PRICE) -> Candidate:
         """Repeat the first move that pays its price after further training, for as long as it does."""
         best = start
         for move in moves:
-            for _ in range(REPEATS):
+            for _ in range(MAX_ROUNDS):
                 moved = move(best)
                 trial = moved and self.trained(moved.record, moved.solution, moved.length, steps)
                 if trial is None or _priced(trial) >= _priced(best) - price:
@@ -173,8 +171,8 @@ def _recut(candidate: Candidate, factor: float) -> Candidate | None:
 
 
 def _priced(candidate: Candidate) -> float:
-    structure = STATE_PRICE * candidate.order + DELAY_PRICE * int(candidate.record.delay.sum())
-    return candidate.score + structure + RUNAWAY_PRICE * candidate.unstable
+    states = candidate.order + int(candidate.record.delay.sum())
+    return candidate.score + STATE_PRICE * states + RUNAWAY_PRICE * candidate.unstable
 
 
 def _best(candidates: list[Candidate]) -> Candidate:

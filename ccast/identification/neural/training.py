@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from scipy.linalg import cho_factor, cho_solve
 
+from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.identification.neural import shooting
 from ccast.identification.neural.networks import FIRST_DAMPING, Parameters, Solution, WeightPrior
 from ccast.identification.neural.shooting import Sensitivities, ShootingPieces
@@ -20,8 +21,7 @@ from ccast.rows import Array, Mask
 INITIAL_PRECISION = 0.1  # on a step in an initial state, per unit of damping. States begin with unit variance
 LEAST_DAMPING = 1e-3  # in units of the prior's precision
 ATTEMPTS, ADJOINT_ATTEMPTS = 20, 5  # at one step
-EASING, STIFFENING = 3, 4  # of the damping, after a step that succeeds and one that fails
-RESOLUTION = 1e-8  # errors below this variance are not worth chasing
+DAMPING_FACTOR = 4  # by which it falls after a step that succeeds, and rises after one that fails
 LONGEST_CORRELATION = 30  # readings
 PATIENCE, MIN_PROGRESS = 5, 2e-3  # training stops when so many steps together lower the loss by less than this share
 
@@ -55,7 +55,7 @@ def train(solution: Solution, pieces: ShootingPieces, weight: Array, steps: int,
         for _ in range(ADJOINT_ATTEMPTS if adjoint else ATTEMPTS):
             if after := system.attempt(damping):
                 break
-            damping *= STIFFENING
+            damping *= DAMPING_FACTOR
         if after is None:
             if not adjoint:
                 return replace(solution, parameters=now.parameters, states=now.before, damping=FIRST_DAMPING)
@@ -63,7 +63,7 @@ def train(solution: Solution, pieces: ShootingPieces, weight: Array, steps: int,
             continue
         gains.append(1 - system.loss(after) / system.loss(now))
         now = after
-        damping = max(damping / EASING, LEAST_DAMPING)
+        damping = max(damping / DAMPING_FACTOR, LEAST_DAMPING)
     return replace(solution, parameters=now.parameters, states=now.before, damping=damping)
 
 
@@ -95,7 +95,7 @@ class NetworkNormalEquations:
         self._now = now
         self._pieces = pieces
         self._prior = prior
-        variance = (weight * now.errors**2).sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-9) + RESOLUTION
+        variance = (weight * now.errors**2).sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-9) + NOISE_FLOOR
         self._precision = weight / (variance * correlation_time(now.errors, weight, pieces.begins))
 
         root = np.sqrt(self._precision)
@@ -158,7 +158,7 @@ def correlation_time(errors: Array, weight: Array, begins: Mask) -> Array:
     times = np.ones(errors.shape[1])
     for i in range(len(times)):
         seen = errors[weight[:, i] > 0, i]
-        correlation = np.clip(seen[1:] @ seen[:-1] / (seen @ seen + RESOLUTION), 0, 0.999)
+        correlation = np.clip(seen[1:] @ seen[:-1] / (seen @ seen + NOISE_FLOOR), 0, 0.999)
         quarter_piece = max(len(seen) / begins.sum() / 4, 1)
         times[i] = min((1 + correlation) / (1 - correlation), quarter_piece, LONGEST_CORRELATION)
     return times

@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccast.filtering.change_tests import LIKELIHOOD_THRESHOLD
 from ccast.identification import regression
 from ccast.identification.regimes import partition
 from ccast.identification.regimes.segmentation import WORTH, Segmenter, deviance
 from ccast.identification.regression import Readout
 from ccast.identification.samples import Samples
+from ccast.regimes.criteria import GROWTH_PRICE, HIDDEN_PRICE
 from ccast.regimes.guards import learn_guard
 from ccast.regimes.settings import Settings
 from ccast.regimes.switcher import AGE, LABEL, LEAF, Switcher
 from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes
 
-MAX_CELL_REGIMES = 8  # regimes that may share one cell
-CUT_PRICE = 0.05  # in the log squared error, for cuts on anything but the label
-HIDDEN_PRICE = 0.3  # more for regimes that nothing announces, since a replay knows in hindsight when they change
+MAX_JOINT_REGIMES = 8  # that are fitted together: in one cell, or around one network
 
 
 class Regimes(NamedTuple):
@@ -38,7 +38,7 @@ class Tree(NamedTuple):
 
     @property
     def price(self) -> float:
-        return 0.0 if np.isin(self.switcher.test, (LEAF, LABEL)).all() else CUT_PRICE
+        return 0.0 if np.isin(self.switcher.test, (LEAF, LABEL)).all() else GROWTH_PRICE
 
 
 def single(samples: Samples) -> Switcher:
@@ -93,11 +93,11 @@ def _split_cells(
         rows = cell == node
         later = len(nodes) - 1 - k  # each later cell needs a regime too
         segmenter = Segmenter(lags, root, shape, s[rows], samples.x[rows], samples.weight[rows])
-        found = segmenter.search(hint[rows], min(MAX_CELL_REGIMES, most - count - later))
+        found = segmenter.search(hint[rows], min(MAX_JOINT_REGIMES, most - count - later))
         regime[rows] = count + found.mode
         errors[rows] = found.errors
         count += len(found.fits)
-        price += found.price() + partition.PRICE + WORTH * rows.sum() * np.log(len(found.fits))
+        price += found.price() + LIKELIHOOD_THRESHOLD + WORTH * rows.sum() * np.log(len(found.fits))
     return deviance(errors, samples.weight) + price, regime
 
 

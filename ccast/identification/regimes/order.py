@@ -6,23 +6,21 @@ import numpy as np
 
 from ccast.identification.samples import RESOLUTION, Samples
 from ccast.regimes.assembly import Element, Equation
+from ccast.regimes.criteria import MIN_FIT_ROWS, RATES, ROWS_PER_ESTIMATE, SHORT_LOG, TIMING_ERROR
 from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes
 
-FAST_RATE = 4.0  # per tick; such a state is its channel's last value, to within 2%
-FEEDBACK = [(0, FAST_RATE), (1, FAST_RATE), (0, 0.5), (0, 0.1)]
-MORE_FEEDBACK = [(delay, FAST_RATE) for delay in range(2, 12)] + [(0, rate) for rate in (0.25, 0.05, 0.025, 0.01)]
-INPUT_RATES = (FAST_RATE, 0.5, 0.12, 0.04, 0.012)
+FAST_RATE = RATES[0]  # such a state is its channel's last value, to within 2%
+FEEDBACK = [(0, FAST_RATE), (1, FAST_RATE), (0, 0.5), (0, 0.1)]  # dead time and rate
+FEEDBACK_REACH = 12  # ticks. Quicker colour is for the weights to learn, which a new regime can change
+MORE_FEEDBACK = [(delay, FAST_RATE) for delay in range(2, FEEDBACK_REACH)]
+MORE_FEEDBACK += [(0, rate) for rate in (0.25, 0.05, 0.025, 0.01)]
 DELAYS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 28, 34, 40)
 LONGEST_DELAY = 120  # every dead time up to this is tried, and longer ones only near that of a curve
 PRICE = 12.0  # the squared t-ratio that earns a state its place
 MIN_MEASURED_SHARE = 0.6  # an output measured on fewer rows than this is not fed back; the disturbance alone follows it
 
-GROUP = 100  # rows that a regime needs to have a say
 STATES_PER_CHANNEL = 6  # at most, beyond those that are always kept
-ROWS_PER_STATE = 8  # at least, once a few have been added to those
-SHORT_LOG = 300  # rows; fewer cannot be relied on to find a dead time
-SHORT_LOG_DELAYS = 3  # so each input's latest values are all kept, and the prior shrinks those that do nothing
 
 
 def fed_back(samples: Samples) -> Codes:
@@ -58,24 +56,28 @@ def _elements(samples: Samples, regime: Codes, hints: list[Element]) -> list[Ele
     short = len(samples.x) < SHORT_LOG
     outputs = fed_back(samples).tolist()
     inputs = (samples.x.shape[1] + np.flatnonzero(samples.z.any(axis=0))).tolist()
-    groups = [rows for r in np.unique(regime) if len(rows := np.flatnonzero(regime == r)) >= GROUP]
+    groups = [rows for r in np.unique(regime) if len(rows := np.flatnonzero(regime == r)) >= MIN_FIT_ROWS]
     groups = groups or [np.arange(len(regime))]
     kept: list[Element] = [(i, delay, rate) for i in outputs for delay, rate in FEEDBACK]
     offered: list[Element] = [(i, delay, rate) for i in outputs for delay, rate in MORE_FEEDBACK if delay <= longest]
     feedback = kept.copy()
     for j in inputs:
-        far = {d for channel, delay, _ in hints if channel == j for d in range(max(delay - 3, longest), delay + 4)}
+        far = {d for channel, delay, _ in hints if channel == j for d in _near(delay) if d >= longest}
         dead = _dead_time(samples, feedback, j, np.array(sorted({*range(longest + 1), *far})), groups)
-        kept += [(j, dead, rate) for rate in INPUT_RATES[:3]]
-        prompt = SHORT_LOG_DELAYS if short else int(dead <= DELAYS[-1])
+        kept += [(j, dead, rate) for rate in RATES[:3]]
+        prompt = TIMING_ERROR if short else int(dead <= DELAYS[-1])  # the prior shrinks those that do nothing
         kept += [(j, delay, FAST_RATE) for delay in range(prompt) if delay != dead]
         early = DELAYS if dead <= LONGEST_DELAY else ()  # under feedback they would fit the controller's echo of noise
-        delays = sorted(d for d in {*early, *range(dead - 3, dead + 4)} if 0 <= d <= max(longest, dead + 3))
-        offered += [(j, delay, rate) for delay in delays for rate in INPUT_RATES if (j, delay, rate) not in kept]
+        delays = sorted(d for d in {*early, *_near(dead)} if 0 <= d <= max(longest, dead + TIMING_ERROR))
+        offered += [(j, delay, rate) for delay in delays for rate in RATES if (j, delay, rate) not in kept]
     offered += [each for each in hints if each[2] * len(samples.x) > 1]
     elements = list(dict.fromkeys(kept + offered))
     chosen = _forward_selection(samples, samples.states(samples.lags(elements))[:, :-1], len(kept), groups)
     return [elements[k] for k in chosen]
+
+
+def _near(delay: int) -> range:
+    return range(delay - TIMING_ERROR, delay + TIMING_ERROR + 1)
 
 
 def _blocks(samples: Samples, s: Array, groups: list[Codes]) -> list[tuple[Array, Array, float]]:
@@ -99,7 +101,7 @@ def _dead_time(samples: Samples, feedback: list[Element], channel: int, delays: 
     """The dead time at which one lag of this channel explains most of what feedback leaves; zero if none does."""
     known = len(feedback)
     best = np.zeros(len(delays))
-    for rate in INPUT_RATES[:3]:
+    for rate in RATES[:3]:
         trial = samples.lags(feedback + [(channel, delay, rate) for delay in delays.tolist()])
         score = np.zeros(len(delays))
         for states, targets, size in _blocks(samples, samples.states(trial), groups):
@@ -121,7 +123,7 @@ def _forward_selection(samples: Samples, s: Array, kept: int, groups: list[Codes
     blocks = _blocks(samples, s, groups)
     most = min(
         kept + STATES_PER_CHANNEL * len(samples.scale),
-        max(kept + STATES_PER_CHANNEL, len(s) // ROWS_PER_STATE),
+        max(kept + STATES_PER_CHANNEL, len(s) // ROWS_PER_ESTIMATE),
         s.shape[1],
     )
     grams = [states.T @ states for states, _, _ in blocks]

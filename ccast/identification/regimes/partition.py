@@ -6,19 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccast.filtering.change_tests import LIKELIHOOD_THRESHOLD
 from ccast.identification import regression
 from ccast.identification.regression import Readout
 from ccast.identification.samples import RESOLUTION, Samples
+from ccast.regimes.criteria import MIN_EVENTS, MIN_REGIME_ROWS
 from ccast.regimes.switcher import AGE, LABEL, LEAF, Switcher
 from ccast.regimes.tables import Lags
 from ccast.regimes.weights import directions
 from ccast.rows import Array, Codes, Mask
 
-PRICE = 14.0  # log evidence that a cut must earn
 WORTH = 0.01  # and, per row of the window, so that a long log does not buy cuts that gain nothing
 LABEL_WORTH = 0.002  # less for the label, which is known ahead and cannot lead a forecast astray
-MIN_SIDE_ROWS = 12  # rows on each side of a cut
-VISITS = 4  # a cut on anything but the label must have been crossed this often
 MOST_LABELS = 32  # only the commonest are tried
 STATE_DISCOUNT = 0.5  # an output has to be forecast before a cut on it can be, so it gains less than one step shows
 QUANTILES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
@@ -55,7 +54,7 @@ def grow(
     while len(cells) < most:
         node = max(cells, key=lambda node: cells[node].cut.gain)
         rows, parent, cut = cells[node]
-        if cut.gain <= PRICE:
+        if cut.gain <= LIKELIHOOD_THRESHOLD:
             break
         del cells[node]
         test[node], level[node], left[node] = cut.test, cut.level, len(test)
@@ -89,9 +88,9 @@ def _candidates(samples: Samples, v: dict[int, Array], rows: Codes) -> list[tupl
         at = np.unique(np.r_[at, at - 1] if repeated else at)
         for k in at[(at >= 0) & (at < len(distinct) - 1)]:
             left = values <= distinct[k]
-            if np.count_nonzero(left[1:] != left[:-1]) >= VISITS * (2 if test == AGE else 1):
+            if np.count_nonzero(left[1:] != left[:-1]) >= MIN_EVENTS * (2 if test == AGE else 1):
                 found.append((test, (distinct[k] + distinct[k + 1]) / 2, left))
-    return [cut for cut in found if MIN_SIDE_ROWS <= np.count_nonzero(cut[2]) <= len(rows) - MIN_SIDE_ROWS]
+    return [cut for cut in found if MIN_REGIME_ROWS <= np.count_nonzero(cut[2]) <= len(rows) - MIN_REGIME_ROWS]
 
 
 def _best_cut(

@@ -5,18 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccast.compiled.compiling import kernel
+from ccast.filtering.change_tests import LIKELIHOOD_THRESHOLD
 from ccast.identification import regression
 from ccast.identification.regression import Readout
 from ccast.identification.samples import RESOLUTION
+from ccast.regimes.criteria import MAX_ALTERNATIONS, MIN_SPREAD_ROWS, TAIL_FREEDOM
 from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes, Mask
 
-SWITCH = 15.0  # log-likelihood that a change of regime must earn
 WORTH = 0.08  # and a regime, per row of the stretch that it could shorten the errors of
 SEED = 40  # rows from which a new regime is grown
-MIN_REGIME_ROWS = 20  # rows of a regime
-ALTERNATIONS = 6  # of fits and paths
-DEGREES = 5  # of freedom, of the errors' Student-t distribution
 
 
 @kernel
@@ -49,7 +47,7 @@ class Segments:
     def price(self) -> float:
         """What the parameters and the changes of regime cost, as log-likelihood."""
         freedom = sum(fit.freedom.sum() for fit in self.fits)
-        return 2 * freedom + SWITCH * np.count_nonzero(np.diff(self.mode))
+        return 2 * freedom + LIKELIHOOD_THRESHOLD * np.count_nonzero(np.diff(self.mode))
 
 
 def deviance(errors: Array, weight: Array) -> float:
@@ -75,7 +73,7 @@ class Segmenter:
         best = self._refine([self._fit(whole == 0)])
         if most < 2 or len(whole) < 3 * SEED:
             return best
-        common = [r for r in np.argsort(-np.bincount(hint))[:most] if np.count_nonzero(hint == r) >= MIN_REGIME_ROWS]
+        common = [r for r in np.argsort(-np.bincount(hint))[:most] if np.count_nonzero(hint == r) >= MIN_SPREAD_ROWS]
         if len(common) > 1:
             best = min(best, self._refine([self._fit(hint == r) for r in common]), key=self.score)
         while len(best.fits) < most:
@@ -109,19 +107,19 @@ class Segmenter:
         columns = []
         for fit in fits:
             noise = np.sqrt(fit.noise * usual) + RESOLUTION
-            tails = (DEGREES + 1) / 2 * np.log1p(self._errors(fit) / (DEGREES * noise)).sum(axis=1)
+            tails = (TAIL_FREEDOM + 1) / 2 * np.log1p(self._errors(fit) / (TAIL_FREEDOM * noise)).sum(axis=1)
             columns.append(tails + 0.5 * self.weight @ np.log(noise))
         return np.column_stack(columns)
 
     def _refine(self, fits: list[Readout]) -> Segments:
         mode = np.zeros(len(self.s), np.int64)
-        for turn in range(ALTERNATIONS if len(fits) > 1 else 0):
-            before, mode = mode, viterbi(self._costs(fits), SWITCH)
+        for turn in range(MAX_ALTERNATIONS if len(fits) > 1 else 0):
+            before, mode = mode, viterbi(self._costs(fits), LIKELIHOOD_THRESHOLD)
             if turn and np.count_nonzero(mode != before) <= len(mode) // 500:
                 break
-            big = [k for k in range(len(fits)) if np.count_nonzero(mode == k) >= MIN_REGIME_ROWS] or [0]
+            big = [k for k in range(len(fits)) if np.count_nonzero(mode == k) >= MIN_SPREAD_ROWS] or [0]
             fits = [self._fit(mode == k) for k in big]
-        used, mode = np.unique(viterbi(self._costs(fits), SWITCH), return_inverse=True)
+        used, mode = np.unique(viterbi(self._costs(fits), LIKELIHOOD_THRESHOLD), return_inverse=True)
         fits = [fits[k] for k in used] if len(used) > 1 else [self._fit(mode == 0)]
         errors = np.take_along_axis(np.array([self._errors(fit) for fit in fits]), mode[None, :, None], axis=0)[0]
         return Segments(mode, fits, errors)
@@ -134,5 +132,5 @@ class Segmenter:
 
 
 def _path_cost(cost: Array) -> float:
-    path = viterbi(np.ascontiguousarray(cost), SWITCH)
-    return float(cost[np.arange(len(path)), path].sum() + SWITCH * np.count_nonzero(np.diff(path)))
+    path = viterbi(np.ascontiguousarray(cost), LIKELIHOOD_THRESHOLD)
+    return float(cost[np.arange(len(path)), path].sum() + LIKELIHOOD_THRESHOLD * np.count_nonzero(np.diff(path)))
