@@ -5,7 +5,6 @@ seconds on one thread, with the kernels loaded. Memory is the peak of the whole 
 order.
 """
 
-import resource
 import time
 
 import numpy as np
@@ -36,6 +35,8 @@ def log(rows, outputs, inputs):
 
 
 def main():
+    import resource  # not on every system, and the tests use `log`
+
     CCast().fit(*log(1000, 1, 1))
     print("| Rows | Outputs × inputs | Fit, s | Peak memory, MB | Worst gain error | Regimes |")
     print("|---|---|---|---|---|---|")

@@ -1,7 +1,7 @@
 """A model's step responses, and what the planner reads from them."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,11 @@ REACTION_SHARE = 0.1  # of all that the inputs can do to an output
 EARLY_EMPHASIS = 1.5  # the power of the tick by which a difference between responses is divided
 
 
+class Responses(NamedTuple):
+    steps: Array  # (ticks, p, m)
+    runs_away: bool  # whether they grow or swing for ever, and have been cut off for that
+
+
 def step_responses(model: Forecaster, problem: Problem, sig: Any = None, *, u0: Any = None) -> Array:
     """(ticks, p, m): each output's change per unit step in each input, from the model's present state.
 
@@ -46,7 +51,7 @@ def step_responses(model: Forecaster, problem: Problem, sig: Any = None, *, u0: 
         return until_runaway(steps, problem)
 
 
-def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) -> Array:
+def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) -> Responses:
     """Step responses for LENGTH ticks, or for MAX_LENGTH if one of them has not begun, or not ended, by then."""
     steps = step_responses(model, problem, sig, u0=u0)
     ended = _ended(steps)
@@ -54,12 +59,14 @@ def whole_responses(model: Forecaster, problem: Problem, sig: Any, u0: Array) ->
         still = np.count_nonzero(steps, axis=0) == 0
         ended |= still & ~still.all(axis=0) & ~still.all(axis=1, keepdims=True)
     if len(steps) < LENGTH or ended.all():
-        return steps
+        return Responses(steps, runs_away=len(steps) < LENGTH)
     with np.errstate(all="ignore"):
         long = _stepped(model, problem, np.tile(u0, (MAX_LENGTH, 1)), None if sig is None else [sig] * MAX_LENGTH)
         long[:LENGTH] = steps
         long = until_runaway(long, problem)
-    return _until_swung(long, problem) if is_curved(model) else long
+    if is_curved(model):
+        long = _until_swung(long, problem)
+    return Responses(long, runs_away=len(long) < MAX_LENGTH)
 
 
 def _ended(steps: Array) -> Mask:

@@ -21,10 +21,7 @@ STEP = 0.08  # of an input's range, from one block to the next
 MAX_MOVING_SHARE = 0.25  # share of the blocks in which an input that is held may move
 MAX_LEAD_RESIDUAL = 0.2  # of an output's variance, at most, that curves which start before an input's steps leave
 MIN_CAUSAL_RESIDUAL = 0.01  # of an output's variance; causal curves that leave less are beyond doubt
-LEAD_RATIO_ALONE, LEAD_RATIO_JOINT = (
-    0.7,
-    0.9,
-)  # and at most these shares of what causal curves leave: alone, and beside the other inputs
+LEAD_RATIO = 0.8  # and at most this share of what causal curves leave, alone and beside the other inputs
 
 
 def independence(samples: Samples) -> Array:
@@ -70,7 +67,7 @@ def lead_times(samples: Samples) -> Array:
         for j in sorted(set(stepped) & set(columns)):
             early = scan.coarse(piece, [j], leading=j)  # alone, since another input of the same period can stand in
             if early.paths[0].dead_time == 0 or early.unexplained > min(
-                MAX_LEAD_RESIDUAL, LEAD_RATIO_ALONE * scan.coarse(piece, [j]).unexplained
+                MAX_LEAD_RESIDUAL, LEAD_RATIO * scan.coarse(piece, [j]).unexplained
             ):
                 continue
             two_speeds = scan.coarse(piece, [*columns, j])  # a jump and then a lag looks like one lag that starts early
@@ -79,7 +76,7 @@ def lead_times(samples: Samples) -> Array:
             )
             if (
                 causal > MIN_CAUSAL_RESIDUAL
-                and scan.coarse(piece, columns, leading=j).unexplained < LEAD_RATIO_JOINT * causal
+                and scan.coarse(piece, columns, leading=j).unexplained < LEAD_RATIO * causal
             ):
                 leads[i, j] = -early.paths[0].dead_time
     return leads

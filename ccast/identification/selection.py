@@ -7,6 +7,7 @@ model can win. Those distances count only as far as the inputs move independentl
 """
 
 import copy
+import math
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from ccast.regimes.tables import Tables
 from ccast.rows import Array, Codes, Mask
 
 FOLDS = 4
-SPACING = (1, 4, 4, 8, 16, 32)  # rows between the forecasts that reach each of HORIZONS
 WARM_UP = 8  # rows of a run before the first, beyond the dead time
 WORST_ERROR = 10.0  # in output scales; a forecast that diverges counts as this
 
@@ -43,7 +43,8 @@ class Validation:
         self._scored = np.zeros((len(HORIZONS), *samples.x.shape), bool)
         for k, h in enumerate(HORIZONS[:distances]):
             made = np.maximum(ticks - h + 1, 0)
-            rows = judged & warm[made] & (made % SPACING[k] == 0) & (made > samples.run_start)
+            spacing = math.isqrt(h)  # forecasts that reach far are alike, so fewer are made
+            rows = judged & warm[made] & (made % spacing == 0) & (made > samples.run_start)
             self._scored[k] = rows[:, None] & samples.measured
         self._counts = self._scored.sum(axis=1)
         self._own_share = samples.independence.mean() if samples.independence.size else 1.0

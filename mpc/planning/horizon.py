@@ -26,6 +26,7 @@ from mpc.responses import (
     MOST_PAIRS,
     ONSET_FLOOR,
     RISE_SHARE,
+    Responses,
     dead_ticks,
     normalised,
     prevailing_regime,
@@ -82,17 +83,18 @@ def horizon_for(model: Forecaster, problem: Problem, u0: Array, demands: Demands
     present = whole_responses(model, problem, None, u0)
     modes = {label: whole_responses(model, problem, label, u0) for label in labels} or {None: present}
     scale = _common(
-        [_scale_of(steps, _shown(steps, model, label, u0), problem, demands) for label, steps in modes.items()]
+        [_scale_of(each, _shown(each.steps, model, label, u0), problem, demands) for label, each in modes.items()]
     )
     grid = _automatic_grid(scale, problem, demands.far_sighted)
-    automatic = Horizon(grid, present[: scale.window], "", _time_to_steady_state(present[:, outputs]))
+    settling = 0 if present.runs_away else _time_to_steady_state(present.steps[:, outputs])
+    automatic = Horizon(grid, present.steps[: scale.window], "", settling)
     chosen = problem.horizon
     if chosen is None:
         return automatic
     if chosen < scale.least:
         fault = f"ends before the dead time or inverse response does, at about {scale.least} ticks"
-    elif chosen > len(present) and _runs_away(present) and not is_curved(model):
-        fault = f"is too long for this unstable plant, whose forecast blows up within {len(present)} ticks"
+    elif chosen > len(present.steps) and present.runs_away and not is_curved(model):
+        fault = f"is too long for this unstable plant, whose forecast blows up within {len(present.steps)} ticks"
     else:
         return automatic._replace(grid=Grid.full(chosen))
     if demands.adjustable:
@@ -120,10 +122,11 @@ def _shown(steps: Array, model: Any, label: Any, u0: Array) -> Array:
     return credible(steps, model.local_model(regime))
 
 
-def _scale_of(steps: Array, shown: Array, problem: Problem, demands: Demands) -> _Scale:
+def _scale_of(responses: Responses, shown: Array, problem: Problem, demands: Demands) -> _Scale:
     """Leaving out what is not shown may shorten a horizon. The corner that it leaves must not lengthen one."""
-    views = (steps,) if shown is steps else (steps, shown)
-    return min(_time_scale(normalised(each, problem)[:, demands.outputs], problem, demands) for each in views)
+    views = (shown,) if shown is responses.steps else (responses.steps, shown)
+    scaled = [normalised(each, problem)[:, demands.outputs] for each in views]
+    return min(_time_scale(each, responses.runs_away, problem, demands) for each in scaled)
 
 
 def _automatic_grid(scale: _Scale, problem: Problem, far_sighted: bool) -> Grid:
@@ -135,21 +138,15 @@ def _automatic_grid(scale: _Scale, problem: Problem, far_sighted: bool) -> Grid:
 
 
 def _time_to_steady_state(steps: Array) -> int:
-    if _runs_away(steps):
-        return 0
     moving = (np.abs(steps - steps[-1]) > ONSET_FLOOR * np.abs(steps).max(axis=0)).any(axis=(1, 2))
     return int(np.flatnonzero(np.r_[True, moving])[-1]) + 1
 
 
-def _runs_away(steps: Array) -> bool:
-    return len(steps) not in (LENGTH, MAX_LENGTH)
-
-
-def _time_scale(whole: Array, problem: Problem, demands: Demands) -> _Scale:
+def _time_scale(whole: Array, runs_away: bool, problem: Problem, demands: Demands) -> _Scale:
     """From one mode's `normalised` responses."""
     if not whole.any():
         return _Scale(MIN_HORIZON, LENGTH, 1, [], 0)
-    turning = np.zeros(whole.shape[1:], np.int64) if _runs_away(whole) else _turning(whole)
+    turning = np.zeros(whole.shape[1:], np.int64) if runs_away else _turning(whole)
     lasting = strong(whole)
     turned = turning[lasting].max()
     risen = ticks_to_reach(whole, RISE_SHARE)[lasting].max()
@@ -162,8 +159,8 @@ def _time_scale(whole: Array, problem: Problem, demands: Demands) -> _Scale:
     slewing = (problem.u_range / problem.du_max).max() / 2  # to cross half the range
     braking = _braking(whole, dead_times)[matters].max()
     needed = max(MIN_HORIZON, rise, SETTLING_ROOM * settling, settling + slewing, braking)
-    horizon = int(min(needed, longest, _within_reason(whole)))
-    if _runs_away(whole):
+    horizon = int(min(needed, longest, _within_reason(whole) if runs_away else len(whole)))
+    if runs_away:
         return _Scale(horizon, window, 1, dead_times[matters].tolist(), 0)
     onsets = np.where(matters, np.maximum(turning, dead_times + 1), len(whole))
     least = onsets.min(axis=1)[matters.any(axis=1)].max()
@@ -184,9 +181,7 @@ def _window_and_settling(whole: Array, demands: Demands, least: float, most: flo
 
 
 def _within_reason(whole: Array) -> int:
-    """The ticks that can be planned on. The far end of a runaway would outweigh all that comes before."""
-    if not _runs_away(whole):
-        return len(whole)
+    """The ticks of a runaway that can be planned on. Its far end would outweigh all that comes before."""
     return max(int(np.argmax(np.r_[np.abs(whole).max(axis=(1, 2)) > MAX_RESPONSE, True])), MIN_HORIZON)
 
 

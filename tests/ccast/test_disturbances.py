@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from streams import feed, noisy, rms, step_response, steps, two_lags
 
+from benchmarks import fit_speed
 from ccast import CCast
 from ccast.regimes.dynamics import step_response as step_responses
 from ccast.regimes.window import CAPACITY
@@ -160,3 +161,9 @@ def test_a_load_on_an_integrator_with_a_slow_tail_is_followed_as_a_ramp():
     for t in range(1000, 1130):
         model.update(x[t], u[t])
     assert model.forecast(u[1130:]).mean[-1, 0] == pytest.approx(x[-1], abs=0.05)  # it rises by 0.28 meanwhile
+
+
+def test_a_plant_that_starts_away_from_rest_under_a_drift_still_settles():
+    """An integrator that a zero all but cancels can soak up such a start."""
+    x, u = fit_speed.log(10_000, 3, 2)
+    assert CCast().fit(x[:, 0], u).summary().regimes[0].gain[0] == pytest.approx(fit_speed.GAINS[0], rel=0.2)

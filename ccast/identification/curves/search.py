@@ -97,16 +97,19 @@ def _better(best: CurveFit | None, starts: list[Structure], piece: Piece) -> Cur
     """`best`, or the refinement of the likeliest start if that has more evidence."""
     to_beat = math.inf if best is None else best.score
     fit = refine(min((evaluate(start, [piece]) for start in starts), key=lambda fit: fit.cost), [piece], to_beat)
-    return fit if best is None or (fit.score < to_beat - 0.5 and not _integrates_drift(fit, len(piece.x))) else best
+    return fit if best is None or (fit.score < to_beat - 0.5 and not _integrates_nothing(fit, piece)) else best
 
 
-def _integrates_drift(fit: CurveFit, rows: int) -> bool:
-    """Whether some integrator does less in the whole log than its own lag does. That is a plant which settles."""
-    amounts = [path.fractions() @ own for path, own in zip(fit.structure.paths, fit.path_weights(), strict=True)]
-    return any(
-        path.integrates and abs(own[0]) * rows < np.abs(own[1:]).sum()
-        for path, own in zip(fit.structure.paths, amounts, strict=True)
-    )
+def _integrates_nothing(fit: CurveFit, piece: Piece) -> bool:
+    """Wald's test: whether a zero cancels some integrator, as far as the log can tell. Then the plant settles."""
+    paths = fit.structure.paths
+    firsts = np.cumsum([0, *(1 + path.has_zero for path in paths)])
+    slopes = [first for first, path in zip(firsts, paths, strict=False) if path.integrates and path.has_zero]
+    if not slopes:
+        return False
+    design = whiten(fit.structure.system(), fit.structure.design(piece), piece.seen, piece.run_start).table
+    variances = fit.scale * solve(design.T @ design, np.eye(len(fit.weights))).diagonal()
+    return bool((fit.weights[slopes] ** 2 < math.log(fit.readings) * variances[slopes]).any())
 
 
 def _with(fit: CurveFit, component: Component) -> Structure:

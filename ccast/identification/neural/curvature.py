@@ -14,7 +14,6 @@ from ccast.rows import Array, Codes
 STATES = 2  # the strongest, beyond one for each output
 RIDGE = 1e-3  # per row
 BUMPS = np.linspace(-1.5, 1.5, 5)  # in output scales
-MODES = 2  # the commonest, that are examined
 
 
 def curvature(record: TrainingSet, mode: Codes) -> float:
@@ -26,7 +25,7 @@ def curvature(record: TrainingSet, mode: Codes) -> float:
     changes = np.cumsum(np.r_[0, np.diff(mode) != 0])
     steady = changes[np.maximum(ticks - LAGS, 0)] == changes[np.minimum(ticks + FUTURE_TICKS - 1, ticks[-1])]
     counts = np.bincount(mode[steady], minlength=1)
-    groups = [steady & (mode == each) for each in np.argsort(-counts)[:MODES] if counts[each] >= MIN_FIT_ROWS]
+    groups = [steady & (mode == each) for each in np.flatnonzero(counts >= MIN_FIT_ROWS)]
     return max(_explained(Subspace.of(record, rows)) for rows in groups or [None])
 
 

@@ -35,7 +35,7 @@ from ccast.regimes.window import CAPACITY, REGIME
 from ccast.rows import Array, Codes
 
 MOST_CHANNELS = 12  # outputs and delayed inputs. The cost of a training step grows with about their fifth power
-MIN_CURVATURE, SURELY_CURVED = 0.25, 0.75  # see `curvature`
+MIN_CURVATURE = 0.25  # see `curvature`
 DRAWS = 16
 STRETCHES = 4  # of a long log, that are screened and trained on
 
@@ -94,11 +94,10 @@ def _looks_curved(choice: Choice, linear: Engine, record: TrainingSet, whole: Sa
     share = curvature(record, record.regime)
     regime = choice.best.regime
     changes = np.count_nonzero(np.diff(regime))
-    if MIN_CURVATURE <= share < SURELY_CURVED and 0 < MIN_FIT_ROWS * changes <= len(regime) and not linear.steerable():
+    if share >= MIN_CURVATURE and 0 < MIN_FIT_ROWS * changes <= len(regime) and not linear.steerable():
         share = curvature(record, regime)
-    for stretch in (
-        _stretches(len(whole.x)) if share < MIN_CURVATURE else ()
-    ):  # a curve may show in only part of a long log
+    further = _stretches(len(whole.x)) if share < MIN_CURVATURE else []
+    for stretch in further:  # a curve may show in only part of a long log
         other = replace(record, samples=whole.take(stretch))
         share = max(share, curvature(other, other.regime))
     if share < MIN_CURVATURE or record.samples.independence.min() == 1:
