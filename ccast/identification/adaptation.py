@@ -28,15 +28,15 @@ def adapt(tables: Tables, model: Linear) -> None:
     validation = Validation(samples, held_back[rows], int(tables.stream.output["dead_time"].max()), DISTANCES)
     trial = model.tables(held_back)
     trial.stream.clock["threshold"] = MAX_THRESHOLD
-    choose_settings(trial, validation, regime)
+    choose_settings(trial, validation, regime, SWAP_PRICE)
     for name in TRIALS:
         tables.stream.output[name] = trial.stream.output[name]
     peak = replay(trial, samples.rows(regime), learn=True).peak
     tables.stream.clock["threshold"] = np.clip(HEADROOM * peak, INNOVATION_THRESHOLD, MAX_THRESHOLD)
 
 
-def choose_settings(tables: Tables, validation: Validation, regime: Codes) -> Array:
-    """Give tables that stand before a first row each of TRIALS that pays. Returns their `log_errors` then."""
+def choose_settings(tables: Tables, validation: Validation, regime: Codes, price: float) -> Array:
+    """Give tables that stand before a first row each of TRIALS that pays the price. Returns their `log_errors` then."""
     output = tables.stream.output
 
     def log_errors() -> Array:
@@ -48,7 +48,7 @@ def choose_settings(tables: Tables, validation: Validation, regime: Codes) -> Ar
             kept = output[name].copy()
             output[name] = value
             errors = log_errors()
-            better = [validation.beats(errors[:, [i]], least[:, [i]], SWAP_PRICE) for i in range(len(output))]
+            better = [validation.beats(errors[:, [i]], least[:, [i]], price) for i in range(len(output))]
             output[name] = np.where(better, value, kept)
             least = np.where(better, errors, least)
             if not any(better):

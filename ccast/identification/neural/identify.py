@@ -156,7 +156,7 @@ def _finished(
     tables.stream.clock["predicts"] = linear.settings.transitions
     everywhere = Validation(rival.samples, np.ones(len(record.x), bool), dead_time=0)
     of_rival = everywhere.log_errors(everywhere.errors(rival.tables(), rival.regime))
-    if mean_of(of_rival - choose_settings(tables, everywhere, record.regime)) < 0:
+    if mean_of(of_rival - choose_settings(tables, everywhere, record.regime, NETWORK_PRICE)) < 0:
         return None
     replay(tables, record.rows)
 

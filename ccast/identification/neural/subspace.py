@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.identification.neural.record import TrainingSet
 from ccast.identification.samples import scan
-from ccast.regimes.criteria import RATES
 from ccast.rows import Array, Mask
 
 LAGS = 8  # of each channel
+AVERAGING_RATES = (0.2, 0.06, 0.02)  # per tick, of the averages that stand for the further past
 FUTURE_TICKS = 12
+RIDGE = 1e-7  # per row
 MIN_POLE = 0.35  # the least pole. One Runge-Kutta step gives no real pole below 0.27
 
 
@@ -37,7 +37,7 @@ class Subspace:
         recent = channels[np.maximum(ticks - np.arange(1, LAGS + 1), first)]
         averages = [
             scan(np.full(channels.shape[1], 1 - rate), np.where(ticks == first, 1, rate) * recent[:, 0], samples.start)
-            for rate in RATES[2:]
+            for rate in AVERAGING_RATES
         ]
         past = np.column_stack([recent.reshape(rows, -1), *averages])
         later = np.minimum(ticks + np.arange(FUTURE_TICKS), rows - 1)
@@ -75,7 +75,7 @@ def linear_parts(states: Array, record: TrainingSet) -> tuple[Array, Array, Arra
     return drift, output, (after - before).std(axis=0) + 1e-6
 
 
-def regress(design: Array, target: Array, ridge: float = NOISE_FLOOR) -> Array:
+def regress(design: Array, target: Array, ridge: float = RIDGE) -> Array:
     gram = design.T @ design
     gram += ridge * max(len(design), 1) * np.eye(len(gram))
     return np.asarray(np.linalg.solve(gram, design.T @ target), np.float64)

@@ -21,7 +21,7 @@ from ccast.rows import Array, Mask
 INITIAL_PRECISION = 0.1  # on a step in an initial state, per unit of damping. States begin with unit variance
 LEAST_DAMPING = 1e-3  # in units of the prior's precision
 ATTEMPTS, ADJOINT_ATTEMPTS = 20, 5  # at one step
-DAMPING_FACTOR = 4  # by which it falls after a step that succeeds, and rises after one that fails
+EASING, STIFFENING = 3, 4  # of the damping, after a step that succeeds and one that fails
 LONGEST_CORRELATION = 30  # readings
 PATIENCE, MIN_PROGRESS = 5, 2e-3  # training stops when so many steps together lower the loss by less than this share
 
@@ -55,7 +55,7 @@ def train(solution: Solution, pieces: ShootingPieces, weight: Array, steps: int,
         for _ in range(ADJOINT_ATTEMPTS if adjoint else ATTEMPTS):
             if after := system.attempt(damping):
                 break
-            damping *= DAMPING_FACTOR
+            damping *= STIFFENING
         if after is None:
             if not adjoint:
                 return replace(solution, parameters=now.parameters, states=now.before, damping=FIRST_DAMPING)
@@ -63,7 +63,7 @@ def train(solution: Solution, pieces: ShootingPieces, weight: Array, steps: int,
             continue
         gains.append(1 - system.loss(after) / system.loss(now))
         now = after
-        damping = max(damping / DAMPING_FACTOR, LEAST_DAMPING)
+        damping = max(damping / EASING, LEAST_DAMPING)
     return replace(solution, parameters=now.parameters, states=now.before, damping=damping)
 
 
