@@ -104,6 +104,30 @@ def test_a_connection_that_the_server_closes_when_idle_costs_no_write(plant, cab
     assert (outcome.ticks, outcome.writes, outcome.handed_back) == (4, 4, True)
 
 
+@pytest.fixture
+def link(plant):
+    with closing(connection.Connection(plant.scenario, plant.url, controls=True)) as link:
+        link.check()
+        yield link
+
+
+def test_a_write_never_opens_a_link_that_the_server_has_closed(plant, cable, link):
+    plant.set("inputs", 5.0, 5.0)
+    cable.cut()
+    cable.plugged = True
+    for _ in range(2):  # the first may be how the client finds out
+        with pytest.raises(ConnectionError):
+            link._link.write({link.tags.inputs[0]: 7.0})
+    assert plant.get(plant.tags.inputs).tolist() == [5.0, 5.0]
+
+
+def test_a_server_that_hangs_up_on_a_request_is_not_waited_for(cable, link):
+    cable.tap = lambda request: cable.cut() or b""
+    with pytest.raises(ConnectionError, match="does not answer") as failure:
+        link.write({link.tags.inputs[0]: 7.0})
+    assert not any(timed_out in str(failure.value) for timed_out in ("Timeout", "ModbusIOException"))
+
+
 @pytest.mark.parametrize("enable", [0, 1])
 def test_the_zeros_of_a_plc_that_restarts_are_neither_followed_nor_learned(plant, cable, enable):
     tags = plant.tags
@@ -204,11 +228,8 @@ def test_a_server_that_stalls_gives_missing_readings_and_is_shed(plant, cable, m
     monkeypatch.setattr(connection, "_link", lambda *given: links.append(make(*given)) or links[0])
 
     def allow(seconds):
-        link, scheme = links[0]
-        if scheme == "modbus":
-            link._client.comm_params.timeout_connect = seconds
-        else:
-            link._timeout = seconds
+        link, _ = links[0]
+        link._timeout = seconds
 
     def script():
         yield from wait(3)
