@@ -2,6 +2,7 @@
 
 import copy
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from streams import feed, noisy, rms, steps, two_lags
 from typer.testing import CliRunner
 
 from ccast import CCast, storage
+from ccast.identification.neural import identify
 from ccast.planning import briefly
 from mpc import MPC, Problem
 from sim.cli import app
@@ -66,6 +68,19 @@ def test_a_curved_plant_gets_one_neural_regime_that_the_adjoint_has_trained(fit)
     assert 0.8 < np.mean(np.abs(forecast.mean - x) < 1.645 * forecast.std) < 0.98
     linear = CCast(nonlinear=False).fit(*log(900, 0))
     assert not linear.is_curved() and rms(linear.forecast(u).mean - x) > 10 * NOISE
+
+
+def test_a_network_that_wins_the_search_and_is_worse_than_linear_once_finished_is_dropped(monkeypatch):
+    finished = []
+
+    def spoil(solution, *_, **__):
+        finished.append(solution)
+        output = solution.parameters.output
+        mirrored = output._replace(linear=-output.linear, outer=-output.outer)
+        return replace(solution, parameters=solution.parameters._replace(output=mirrored))
+
+    monkeypatch.setattr(identify, "train", spoil)
+    assert not CCast().fit(*log(900, 0)).is_curved() and finished
 
 
 def test_the_command_shows_the_progress_of_training_and_the_range_of_the_gain(tmp_path):
