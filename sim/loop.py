@@ -63,10 +63,10 @@ class Rig:
 
     def advance(self, u: Array, program: Program, t: int, errors: Array) -> Array:
         """Hold u for tick t of the program. Returns the true outputs (p,); `reading` is them plus `errors`."""
-        felt = u + program.load[t]
+        applied = u + program.load[t]
         if program.measured.size:
-            felt = np.append(felt, program.measured[t])
-        outputs = self.plant.step(felt, program.signal and program.signal[t])
+            applied = np.append(applied, program.measured[t])
+        outputs = self.plant.step(applied, program.signal and program.signal[t])
         x = np.array(outputs, float).ravel()
         if outputs is None or len(x) != len(errors):
             raise ValueError(f"the plant returned {outputs!r}; x_scale says that it has {len(errors)} outputs")

@@ -70,9 +70,7 @@ def test_the_folders_of_ccast_import_one_way():
     assert not upward
 
 
-def test_a_public_class_name_has_one_meaning():
+def test_a_class_name_has_one_meaning():
     sources = [path for package in LAYERS for path in (ROOT / package).rglob("*.py")]
-    names = Counter(
-        name for path in sources for name in re.findall(r"^class ([A-Z]\w*)", path.read_text("utf-8"), re.M)
-    )
+    names = Counter(name for path in sources for name in re.findall(r"^class (\w+)", path.read_text("utf-8"), re.M))
     assert [name for name, count in names.items() if count > 1] == []

@@ -13,7 +13,7 @@ from ccast.equations.plant import Slopes, propagate
 from ccast.forecaster import Forecast
 from ccast.method.engine import NOISE_CHANGE
 from ccast.planning import MIN_T_RATIO, Batch, LocalModel
-from ccast.regimes.dynamics import LIMIT
+from ccast.regimes.dynamics import MAX_ESTIMATE
 from ccast.regimes.settings import Settings
 from ccast.regimes.window import CODE, NEWEST_ROWS, REGIME, TICKS, Window, write_row
 from ccast.rows import Array, Codes
@@ -165,7 +165,7 @@ class EquationEngine:
                 pushes = of_state @ self.posterior.root[regimes]
                 moved = propagate(slopes.transition[:, :, :n], pushes, np.zeros(pushes.shape[1:]))
                 variance[1:] += ((slopes.observation[:, :, :n] @ moved) ** 2).sum(axis=2)[1:]
-            return np.fmin(np.sqrt(variance), LIMIT * scale)
+            return np.fmin(np.sqrt(variance), MAX_ESTIMATE * scale)
 
     def _response(self, slopes: Slopes) -> Array:
         """d mean / d u, (H·p, H·m)."""
@@ -173,9 +173,9 @@ class EquationEngine:
         (horizon, p), n = slopes.estimate.shape, plant.states
         pushes, direct = np.zeros((horizon, n, horizon * m)), np.zeros((horizon, p, horizon * m))
         for j, delay in enumerate(plant.delay[:m]):
-            felt = np.arange(delay, horizon)
-            pushes[felt, :, (felt - delay) * m + j] = slopes.transition[felt, :, n + j]
-            direct[felt, :, (felt - delay) * m + j] = slopes.observation[felt, :, n + j]
+            arrived = np.arange(delay, horizon)
+            pushes[arrived, :, (arrived - delay) * m + j] = slopes.transition[arrived, :, n + j]
+            direct[arrived, :, (arrived - delay) * m + j] = slopes.observation[arrived, :, n + j]
         moved = propagate(slopes.transition[:, :, :n], pushes, np.zeros(pushes.shape[1:]))
         with np.errstate(all="ignore"):
             return (slopes.observation[:, :, :n] @ moved + direct).reshape(horizon * p, horizon * m)

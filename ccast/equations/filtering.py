@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ccast.equations.noise import EquationNoise, felt_variances
+from ccast.equations.noise import EquationNoise, visible_variances
 from ccast.equations.plant import EquationPlant, Slopes, side_by_side
 from ccast.equations.solver import differentiate
 from ccast.filtering.disturbance import LEVEL
@@ -71,9 +71,9 @@ class Matrices(NamedTuple):
             restart=block_diag(start, *(each.stationary for each in systems)),
         )
 
-    def felt_loads(self, transition: Array, observation: Array) -> Array:
+    def visible_loads(self, transition: Array, observation: Array) -> Array:
         """(N,) the variance of a step in each load that would soon show as much as the noise does."""
-        return felt_variances(transition, observation, self.white) * (self.load_step.diagonal() > 0)
+        return visible_variances(transition, observation, self.white) * (self.load_step.diagonal() > 0)
 
     def about(self, transition: Array, observation: Array) -> tuple[Array, Array]:
         """Its own two, given the plant's derivatives (n, n + k) and (p, n + k), the latter in output scales."""

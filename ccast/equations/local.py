@@ -101,7 +101,7 @@ def local_model(running: Filter, root: Array, regime: int, z: Array | None, draw
     point = Point(plant, regime, s[:, 0], v[:, 0]) if z is None else Point.steady(fitted, regime, z)
     nominal = point.slopes()
     transition, observation = matrices.about(nominal.transition, nominal.observation / scale)
-    process = matrices.process + MIN_LEVEL_GAIN**4 * np.diag(matrices.felt_loads(transition, observation))
+    process = matrices.process + MIN_LEVEL_GAIN**4 * np.diag(matrices.visible_loads(transition, observation))
     gain, variance = steady_gain(transition, observation, process, matrices.white)
 
     def linear(slopes: Slopes) -> LocalModel:

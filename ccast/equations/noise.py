@@ -28,7 +28,7 @@ class EquationNoise:
         return EquationNoise(tuple(each.times(factor) for each in self.disturbances), factor * self.shakes)
 
 
-def felt_variances(transition: Array, observation: Array, white: Array) -> Array:
+def visible_variances(transition: Array, observation: Array, white: Array) -> Array:
     """(n + k,) the variance of a step in each state or load that would soon show as much as the noise does; else 0."""
     shown = np.zeros(len(transition))
     for _ in range(REACH):

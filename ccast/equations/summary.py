@@ -10,7 +10,7 @@ from torch import Tensor
 from ccast.equations.checking import name_of
 from ccast.equations.engine import EquationEngine
 from ccast.equations.local import Point
-from ccast.equations.noise import felt_variances
+from ccast.equations.noise import visible_variances
 from ccast.equations.regime import Field
 from ccast.filtering.disturbance import Shape
 from ccast.identification.neural.identify import DRAWS
@@ -90,8 +90,8 @@ def _disturbances(engine: EquationEngine, dt: float, z: Array) -> Iterator[Distu
     transition = np.vstack([slopes.transition, np.eye(len(z), n + len(z), k=n)])
     for i, own in enumerate(fitted.noise.disturbances):
         described = describe_disturbance(Upsets(own, Shape(0.0), 1.0), fitted.scale[i], dt)
-        felt = felt_variances(transition, slopes.observation[[i]], np.ones(1))
-        variances = np.divide(fitted.noise.shakes, felt, out=0 * felt, where=felt > 0)
+        visible = visible_variances(transition, slopes.observation[[i]], np.ones(1))
+        variances = np.divide(fitted.noise.shakes, visible, out=0 * visible, where=visible > 0)
         sizes = {"noise in the states": variances[:n].sum(), "drift at the input": variances[n:].sum()}
         parts = [DisturbancePart(kind, (size / dt) ** 0.5, 0.0, 0.0) for kind, size in sizes.items() if size]
         yield DisturbanceSummary(described.noise, (*described.parts, *parts))

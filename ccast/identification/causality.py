@@ -20,8 +20,8 @@ STEP_BLOCKS = 128  # few, so that a block outlasts quantisation and a sensor's f
 STEP = 0.08  # of an input's range, from one block to the next
 MAX_MOVING_SHARE = 0.25  # share of the blocks in which an input that is held may move
 MAX_LEAD_RESIDUAL = 0.2  # of an output's variance, at most, that curves which start before an input's steps leave
-MIN_CAUSAL_RESIDUAL = 0.01  # of an output's variance; causal curves that leave less are beyond doubt
 LEAD_RATIO = 0.8  # and at most this share of what causal curves leave, alone and beside the other inputs
+MIN_CAUSAL_RESIDUAL = 0.01  # of an output's variance; causal curves that leave less are beyond doubt
 
 
 def independence(samples: Samples) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccast.compiled.compiling import allocating_part, kernel, part
 from ccast.filtering import kalman
-from ccast.regimes.dynamics import LIMIT, bounded, impulse, step
+from ccast.regimes.dynamics import MAX_ESTIMATE, bounded, impulse, step
 from ccast.regimes.switcher import Switcher, signal_ahead, switch
 from ccast.regimes.tables import Belief, Lags, Noise, Readouts, Stream, Tables
 from ccast.rows import Array, Codes
@@ -25,7 +25,8 @@ def generate(tables: Tables, u: Array, label: Codes, level: Array, spread: int) 
             filtered = noise.transition[i], noise.observation[i], belief.sensitivity[i]
             _add_weights_variance(lags, readouts, filtered, i, stream.clock[0].regime, regimes, states, variance[i])
             for h in range(spread):
-                std[h, i] = lags.scale[i] * (math.sqrt(variance[i, h]) if variance[i, h] < LIMIT**2 else LIMIT)
+                scaled = math.sqrt(variance[i, h]) if variance[i, h] < MAX_ESTIMATE**2 else MAX_ESTIMATE
+                std[h, i] = lags.scale[i] * scaled
     return mean, std, regimes
 
 
@@ -89,11 +90,11 @@ def _noise_variance(lags: Lags, readouts: Readouts, noise: Noise, belief: Belief
             fed_back |= channel == source
         impulse(lags, readouts.weights, regimes if fed_back else regimes[:1], 1, source, s, v)
         for i in range(p):
-            felt = False
+            responds = False
             for h in range(horizon):
                 response[h] = v[horizon - 1 - h, i] if fed_back else h == 0 and i == source
-                felt |= response[h] != 0
-            if not felt:
+                responds |= response[h] != 0
+            if not responds:
                 continue
             _pass_on(noise, source, belief.cov[source], response, variance[i], to_come, scratch)
             before = 0.0

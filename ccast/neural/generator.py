@@ -8,7 +8,7 @@ import numpy as np
 from ccast.compiled.compiling import allocating_part, inlined_part, kernel, part
 from ccast.filtering import kalman
 from ccast.neural.filtering import EXTRAPOLATION_ERROR, FilterScratch, advance, linearise, new_scratch
-from ccast.regimes.network import LIMIT, beyond_box
+from ccast.regimes.network import MAX_STATE, beyond_box
 from ccast.regimes.ode import Ode, parts
 from ccast.regimes.switcher import Switcher, signal_ahead, switch
 from ccast.regimes.tables import Belief, Noise, Stream, Tables
@@ -58,7 +58,8 @@ def delayed_ahead(ode: Ode, past: Array, u: Array, level: Array) -> Array:
                 delayed_inputs[h, j] = past[-when - 1, p + column]
             else:
                 value = u[when, column] if column < m else level[when, column - m]
-                delayed_inputs[h, j] = min(max((value - ode.centre[p + column]) / ode.scale[p + column], -LIMIT), LIMIT)
+                scaled = (value - ode.centre[p + column]) / ode.scale[p + column]
+                delayed_inputs[h, j] = min(max(scaled, -MAX_STATE), MAX_STATE)
     return delayed_inputs
 
 
@@ -149,7 +150,7 @@ def _path(
             variance = kalman.variance_along(cov, work.observation[i], scratch[0])
             variance += noise.white[i] * sizes[regimes[h], i]
             variance += (EXTRAPOLATION_ERROR * extrapolated) ** 2
-            path.std[h, i] = math.sqrt(variance) if variance < LIMIT**2 else LIMIT
+            path.std[h, i] = math.sqrt(variance) if variance < MAX_STATE**2 else MAX_STATE
     return path
 
 

@@ -15,13 +15,13 @@ from ccast.filtering.kalman import dot
 from ccast.regimes.tables import INTEGRATOR_RATE, Lags
 from ccast.rows import Array, Codes
 
-LIMIT = 1e9  # estimates of an unstable regime stop here, in output scales
+MAX_ESTIMATE = 1e9  # estimates of an unstable regime stop here, in output scales
 SPARSITY = 4  # an output that uses fewer than one in so many states is quicker to read by their indices
 
 
 @part
 def bounded(value: float) -> float:
-    return min(max(value, -LIMIT), LIMIT)
+    return min(max(value, -MAX_ESTIMATE), MAX_ESTIMATE)
 
 
 @part

@@ -20,7 +20,7 @@ TABLEAU = np.array([[0, 0, 0, 0], [1 / 3, 0, 0, 0], [-1 / 3, 1, 0, 0], [1, -1, 1
 STAGE_WEIGHTS = np.array([1, 3, 3, 1]) / 8
 """Kutta's 3/8 rule, which is torchdiffeq's "rk4"."""
 
-LIMIT = 1e6  # the state of a diverging simulation stops here
+MAX_STATE = 1e6  # the state of a diverging simulation stops here
 
 
 class Network(NamedTuple):
@@ -130,7 +130,7 @@ def step(drift: Network, regime: int, point: Array, stages: Trace) -> None:
     for i in range(n):
         for stage in range(STAGES):
             point[i] += STAGE_WEIGHTS[stage] * stages.value[stage, i]
-        point[i] = min(max(point[i], -LIMIT), LIMIT)
+        point[i] = min(max(point[i], -MAX_STATE), MAX_STATE)
 
 
 @part

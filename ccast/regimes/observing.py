@@ -13,7 +13,7 @@ import numpy as np
 from ccast.compiled.compiling import allocating_part, part
 from ccast.filtering import gate, kalman, least_squares
 from ccast.filtering.change_tests import CAP, sign_test
-from ccast.regimes.dynamics import LIMIT, advance, bounded
+from ccast.regimes.dynamics import MAX_ESTIMATE, advance, bounded
 from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes
 
@@ -183,7 +183,7 @@ def _build_up(lags: Lags, weights: Array, i: int, gap: int) -> tuple[float, floa
         v[now - 1, i] = kalman.dot(weights, s)
         offset_gain += v[now - 1, i]
         noise_gain += v[now - 1, i] ** 2
-    return min(max(offset_gain, 1.0), LIMIT), min(noise_gain, LIMIT)
+    return min(max(offset_gain, 1.0), MAX_ESTIMATE), min(noise_gain, MAX_ESTIMATE)
 
 
 @part

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ccast.compiled.compiling import lean, part
 from ccast.compiled.lanes import ALL, LANES, Single, Whole, above, aligned, clip, fill, load, store, where
 from ccast.filtering import kalman
-from ccast.regimes.dynamics import LIMIT
+from ccast.regimes.dynamics import MAX_ESTIMATE
 from ccast.regimes.switcher import AGE, LABEL, LEAF, signal_ahead, signal_goes_left
 from ccast.regimes.tables import Tables
 from ccast.rows import Array, Codes
@@ -189,8 +189,8 @@ def _step(work: LinearWorkspace, h: int) -> None:
                     store(s, k * LANES, state)
                 e, f = e + weights[r, i, k] * state, f + weights[r, j, k] * state
             moved = True
-            store(v, after + i * LANES, where(lanes, clip(e, -LIMIT, LIMIT), load(v, after + i * LANES)))
-            store(v, after + j * LANES, where(lanes, clip(f, -LIMIT, LIMIT), load(v, after + j * LANES)))
+            store(v, after + i * LANES, where(lanes, clip(e, -MAX_ESTIMATE, MAX_ESTIMATE), load(v, after + i * LANES)))
+            store(v, after + j * LANES, where(lanes, clip(f, -MAX_ESTIMATE, MAX_ESTIMATE), load(v, after + j * LANES)))
 
 
 @lean

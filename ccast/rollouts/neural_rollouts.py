@@ -8,7 +8,7 @@ from numba import njit
 from ccast.compiled.compiling import kernel, lean
 from ccast.compiled.lanes import LANES, Single, Whole, aligned, clip, fill, load, sqrt, store
 from ccast.neural.generator import adaptation_under, delayed_ahead, regimes_ahead
-from ccast.regimes.network import LIMIT, STAGE_WEIGHTS, STAGES, TABLEAU, Network
+from ccast.regimes.network import MAX_STATE, STAGE_WEIGHTS, STAGES, TABLEAU, Network
 from ccast.regimes.ode import parts
 from ccast.regimes.tables import Tables
 from ccast.rows import Array, Codes
@@ -128,7 +128,7 @@ def _step(work: NeuralWorkspace, regime: int) -> None:
         s = load(work.point, i * LANES)
         for stage in range(STAGES):
             s = s + STAGE_WEIGHTS[stage] * load(work.values, (stage * n + i) * LANES)
-        store(work.point, i * LANES, clip(s, -LIMIT, LIMIT))
+        store(work.point, i * LANES, clip(s, -MAX_STATE, MAX_STATE))
 
 
 @lean

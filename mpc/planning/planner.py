@@ -24,7 +24,7 @@ from mpc.supervision.probing import Probing
 from mpc.supervision.trust import Trust
 
 EXCITATION_INTERVAL = 10  # ticks between checks of that, which take longer than a plan
-AGREEMENT = 0.35  # the relative change in the step responses below which two fits agree
+MAX_RESPONSE_CHANGE = 0.35  # the relative change in the step responses below which two fits agree
 SETTLING = 200  # ticks that a model gets after a spell of mistrust, before its step responses are believed again
 BACKLOG = 100_000  # rows kept while a late solve is still running
 
@@ -137,7 +137,7 @@ class Planner:
             self.redesign(u)
             scale = np.array(self.design.judged_scale)
             change = responses.disagreement(before, self.design.steps, self.designer.problem.u_range, scale)
-            self._fits_agree = change < AGREEMENT or self.learner.rows is None
+            self._fits_agree = change < MAX_RESPONSE_CHANGE or self.learner.rows is None
 
     def _propose(self, request: Request) -> Proposal:
         designer = self.designer

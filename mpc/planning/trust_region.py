@@ -15,7 +15,7 @@ from mpc.planning.task import Task
 
 STEPS = 12  # per tick, at most. It takes one, except after a change of setpoint or load
 SHARES = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a step, tried in turn
-AGREEMENT = 0.7  # of the predicted change: the most by which the model's own forecast may differ
+MAX_MISMATCH = 0.7  # of the predicted change: the most by which the model's own forecast may differ
 TOLERANCE = 0.005  # in x_scale: a root mean square difference below this calls for no further step
 
 
@@ -43,7 +43,7 @@ def _converge(task: Task, optimizer: Optimizer, relinearise: Callable[[], object
             miss = _size(_scaled(task, mean) - task.predictions["free"] - task.gain @ (task.guess + share * step))
             if share == 1 and miss <= TOLERANCE:
                 return mean
-            if miss <= AGREEMENT * share * _size(task.gain @ step):
+            if miss <= MAX_MISMATCH * share * _size(task.gain @ step):
                 break
         relinearise()
     task.adopt(_last_step(task, optimizer))

@@ -25,7 +25,7 @@ ROUNDS, PAIRING_ROUNDS = 40, 4  # of trimming and of finding the derivative's fi
 SETTLING_TICKS = 8  # ticks after a run's start or a missing reading
 
 
-class _Loop(NamedTuple):
+class _LoopFit(NamedTuple):
     unexplained: float
     output: int = -1
     kp: float = 0.0
@@ -52,21 +52,21 @@ def _filled(x: Array) -> Array:
     return np.transpose([np.interp(ticks, ticks[np.isfinite(own)], own[np.isfinite(own)]) for own in x.T])
 
 
-def _best_loop(x: Array, u: Array, settled: Mask) -> _Loop:
+def _best_loop(x: Array, u: Array, settled: Mask) -> _LoopFit:
     free = lfilter(np.ones(3), 1, (u == u.min()) | (u == u.max())) == 0
     moving = np.diff(u, prepend=u[0]) != 0
     usable = settled & (free & moving)[:, None]
     outputs = np.flatnonzero(usable.sum(axis=0) >= max(FEWEST_ROWS, len(u) // 4)).tolist()
-    plain = min((_fit(x[:, i], u, usable[:, i], i, 0.0, PAIRING_ROUNDS) for i in outputs), default=_Loop(math.inf))
+    plain = min((_fit(x[:, i], u, usable[:, i], i, 0.0, PAIRING_ROUNDS) for i in outputs), default=_LoopFit(math.inf))
     if (i := plain.output) < 0:
-        return _Loop(math.inf)
+        return _LoopFit(math.inf)
     fits = [_fit(x[:, i], u, usable[:, i], i, tf, ROUNDS) for tf in FILTERS]
     best = next(fit for fit in fits if fit.unexplained <= min(fits).unexplained + RESOLUTION)
     sensible = best.ti > 0 and best.unexplained < MAX_UNEXPLAINED
-    return best if sensible else _Loop(math.inf)
+    return best if sensible else _LoopFit(math.inf)
 
 
-def _fit(x: Array, u: Array, usable: Mask, output: int, tf: float, rounds: int) -> _Loop:
+def _fit(x: Array, u: Array, usable: Mask, output: int, tf: float, rounds: int) -> _LoopFit:
     """The input of row t answers the reading of row t − 1."""
     kept = math.exp(-1 / tf) if tf else 0.0
     change = lfilter([0, 1 - kept], [1, -kept], np.diff(x, prepend=x[0]))
@@ -80,7 +80,7 @@ def _fit(x: Array, u: Array, usable: Mask, output: int, tf: float, rounds: int) 
         rows = usable & (errors <= TRIM * MAD_TO_STD * np.median(errors[usable]))
         kp, ki, kd = weights.tolist()
         if not kp or not moves[rows].any():
-            return _Loop(math.inf)
+            return _LoopFit(math.inf)
         td = max(kd / kp, 0.0)
     unexplained = float(np.sum(errors[rows] ** 2) / np.sum(moves[rows] ** 2))
-    return _Loop(unexplained, int(output), kp, kp / ki if ki else math.inf, round(td, 2), tf)
+    return _LoopFit(unexplained, int(output), kp, kp / ki if ki else math.inf, round(td, 2), tf)

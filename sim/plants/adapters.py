@@ -102,16 +102,16 @@ class _Lags:
         self._gain, self._offset, self._columns = gain, offset, np.arange(gain.shape[1])
         self._kept, self._newer = np.exp(-1 / lag), -np.expm1((late - 1) / lag)
         self._older = 1 - self._kept - self._newer
-        self._past, self._felt = np.empty((0, 0)), np.zeros(gain.shape)
+        self._past, self._lagged = np.empty((0, 0)), np.zeros(gain.shape)
 
     def step(self, u: Array, sig: Any) -> Array:
         if not self._past.size:
             _check_inputs(u, len(self._columns))
-            self._past, self._felt = np.tile(u, (self._age.max() + 2, 1)).astype(float), self._felt + u
+            self._past, self._lagged = np.tile(u, (self._age.max() + 2, 1)).astype(float), self._lagged + u
         self._past[1:], self._past[0] = self._past[:-1], u
         newer, older = self._past[self._age, self._columns], self._past[self._age + 1, self._columns]
-        self._felt = self._kept * self._felt + self._newer * newer + self._older * older
-        return self._offset + (self._gain * self._felt).sum(axis=1)
+        self._lagged = self._kept * self._lagged + self._newer * newer + self._older * older
+        return self._offset + (self._gain * self._lagged).sum(axis=1)
 
 
 class _Linear:

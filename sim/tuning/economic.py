@@ -57,7 +57,7 @@ class _Range(NamedTuple):
 
 def tune_economic(scenario: Scenario, loops: Design | None = None) -> EconomicDesign:
     """With `loops` given, only the operating point is tuned."""
-    search = _Search(scenario)
+    search = _EconomicSearch(scenario)
     if loops is not None:
         return search.label(search.operate(search.centred(loops), TRIES, gain_range=0), gain_range=0)
     starts = [*starting_gains(scenario), *single_loops(scenario)]
@@ -67,7 +67,7 @@ def tune_economic(scenario: Scenario, loops: Design | None = None) -> EconomicDe
     return search.label(search.cheapest([plain, search.operate(search.compensate(plain), RETUNING, gain_range=0)]))
 
 
-class _Search:
+class _EconomicSearch:
     """Each step returns the design, among its start and its finalists, that costs least on the further seeds."""
 
     def __init__(self, scenario: Scenario) -> None:

@@ -24,7 +24,7 @@ LONGEST_LAG = 0.1  # of the step test: a slower input counts as acting this soon
 
 def tune_feedforward(scenario: Scenario, gains: Gains, schedule: Schedule) -> Design:
     """Starts from a tuned PID, and knows the plant only by a step test and by whole runs."""
-    search = _Search(scenario, Design(gains, schedule, Compensation(lead=np.zeros(len(gains.kp)))))
+    search = _FeedForwardSearch(scenario, Design(gains, schedule, Compensation(lead=np.zeros(len(gains.kp)))))
     if active_loops(gains).size:
         search.add_lead()
         search.add_feedforward()
@@ -36,7 +36,7 @@ def tune_feedforward(scenario: Scenario, gains: Gains, schedule: Schedule) -> De
     return search.best
 
 
-class _Search:
+class _FeedForwardSearch:
     """`best` changes only for a design that costs less on the further seeds."""
 
     def __init__(self, scenario: Scenario, start: Design) -> None:

@@ -212,7 +212,7 @@ def test_the_step_is_scipys_exact_discretisation_with_dead_times_and_feedback(ca
 def test_an_unstable_regime_stops_at_the_limit():
     lags = Lags.of(np.array([0]), np.array([0]), np.array([4.0]), np.ones(1), np.zeros(1), np.ones(1), reads_all(1, 1))
     x = stepped(lags, np.tile([[-1e6, 1.0]], (80, 1, 1)), np.zeros((80, 0)))
-    assert_array_equal(np.sort(x[-2:, 0]), [-dynamics.LIMIT, dynamics.LIMIT])
+    assert_array_equal(np.sort(x[-2:, 0]), [-dynamics.MAX_ESTIMATE, dynamics.MAX_ESTIMATE])
 
 
 def test_the_jacobian_chains_to_the_finite_differences_of_the_step(case):

@@ -191,7 +191,7 @@ def test_training_that_would_diverge_keeps_the_last_good_weights(pieces, monkeyp
     assert (after.parameters.flat() == parameters.flat()).all()
 
 
-def test_a_fenced_network_is_unchanged_among_the_logged_points_and_linear_beyond_them():
+def test_a_boxed_network_is_unchanged_among_the_logged_points_and_linear_beyond_them():
     rng = np.random.default_rng(5)
     parameters, points = networks(rng, box=np.inf), rng.normal(size=(50, WIDTH))
     before, after = parameters.output, confined(parameters, points).output

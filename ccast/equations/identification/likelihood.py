@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccast.equations.identification.shooting import EquationPieces, EquationSimulation, PieceJacobians
-from ccast.equations.noise import EquationNoise, felt_variances
+from ccast.equations.noise import EquationNoise, visible_variances
 from ccast.filtering.disturbance import Disturbance, System
 from ccast.filtering.least_squares import NOISE_FLOOR
 from ccast.filtering.whitening import whiten
@@ -105,7 +105,8 @@ class Likelihood:
                 others += [rest, *(rest.plus(part._replace(variance=c * part.variance)) for c in (factor, 1 / factor))]
             for other in others:
                 yield replace(noise, disturbances=(*noise.disturbances[:i], other, *noise.disturbances[i + 1 :]))
-        units = felt_variances(self._transition, self._observation, np.array([own.white for own in noise.disturbances]))
+        white = np.array([own.white for own in noise.disturbances])
+        units = visible_variances(self._transition, self._observation, white)
         for j, now in enumerate(noise.shakes):
             for variance in (0.0, now * factor, now / factor) if now else np.multiply(SIZES, units[j]):
                 yield replace(noise, shakes=np.where(np.arange(len(units)) == j, variance, noise.shakes))

@@ -15,7 +15,7 @@ def read_step(curve: Array) -> tuple[float, float, float]:
     peak = np.abs(curve).max()
     if peak < MIN_EFFECT:
         return curve[-1], np.nan, np.nan
-    if np.ptp(curve[len(curve) // 2 :]) > 0.1 * peak or peak >= dynamics.LIMIT:
+    if np.ptp(curve[len(curve) // 2 :]) > 0.1 * peak or peak >= dynamics.MAX_ESTIMATE:
         return np.copysign(np.inf, curve[np.argmax(np.abs(curve) >= min(peak, WORST_ERROR))]), np.nan, np.nan
     if not curve[-1]:
         return 0.0, np.nan, np.nan

@@ -1,4 +1,4 @@
-"""The networks under training: how they start and grow, their prior, and how they are fenced in afterwards."""
+"""The networks under training: how they start and grow, their prior, and the box beyond which they are linear."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple

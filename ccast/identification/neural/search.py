@@ -61,7 +61,7 @@ def score_of(log_errors: Array) -> float:
 
 
 def tables_of(record: TrainingSet, solution: Solution, length: int, weight: Array, thorough: bool) -> Tables:
-    """The solution, fenced in and with its filter tuned, standing before the first row."""
+    """The solution, with its box set and its filter tuned, standing before the first row."""
     pieces = record.pieces(length)
     simulation = NetworkSimulation.of(solution.parameters, pieces, solution.states[pieces.begins])
     known = weight.any(axis=1)

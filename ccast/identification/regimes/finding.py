@@ -8,7 +8,7 @@ import numpy as np
 from ccast.filtering.change_tests import LIKELIHOOD_THRESHOLD
 from ccast.identification import regression
 from ccast.identification.regimes import partition
-from ccast.identification.regimes.segmentation import WORTH, Segmenter, deviance
+from ccast.identification.regimes.segmentation import REGIME_GAIN_PER_ROW, Segmenter, deviance
 from ccast.identification.regression import Readout
 from ccast.identification.samples import Samples
 from ccast.regimes.criteria import GROWTH_PRICE, HIDDEN_PRICE
@@ -97,7 +97,7 @@ def _split_cells(
         regime[rows] = count + found.mode
         errors[rows] = found.errors
         count += len(found.fits)
-        price += found.price() + LIKELIHOOD_THRESHOLD + WORTH * rows.sum() * np.log(len(found.fits))
+        price += found.price() + LIKELIHOOD_THRESHOLD + REGIME_GAIN_PER_ROW * rows.sum() * np.log(len(found.fits))
     return deviance(errors, samples.weight) + price, regime
 
 

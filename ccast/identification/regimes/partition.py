@@ -16,8 +16,8 @@ from ccast.regimes.tables import Lags
 from ccast.regimes.weights import directions
 from ccast.rows import Array, Codes, Mask
 
-WORTH = 0.01  # and, per row of the window, so that a long log does not buy cuts that gain nothing
-LABEL_WORTH = 0.002  # less for the label, which is known ahead and cannot lead a forecast astray
+CUT_GAIN_PER_ROW = 0.01  # log evidence that a cut must earn, so that a long log does not buy useless ones
+LABEL_GAIN_PER_ROW = 0.002  # less for the label, which is known ahead and cannot lead a forecast astray
 MOST_LABELS = 32  # only the commonest are tried
 STATE_DISCOUNT = 0.5  # an output has to be forecast before a cut on it can be, so it gains less than one step shows
 QUANTILES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
@@ -128,7 +128,7 @@ def _best_cut(
         evidence = np.maximum(explained / (noise + RESOLUTION) - cost, 0) / 2
         gain += evidence[: len(cuts)] + evidence[len(cuts) + 1 :] - evidence[len(cuts)]
     gain *= [STATE_DISCOUNT if 0 <= test < samples.x.shape[1] else 1.0 for test, _, _ in cuts]
-    gain -= [len(s) * (LABEL_WORTH if test < 0 else WORTH) for test, _, _ in cuts]
+    gain -= [len(s) * (LABEL_GAIN_PER_ROW if test < 0 else CUT_GAIN_PER_ROW) for test, _, _ in cuts]
     return Cut(float(gain.max()), *cuts[gain.argmax()])
 
 

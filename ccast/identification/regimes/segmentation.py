@@ -13,7 +13,7 @@ from ccast.regimes.criteria import MAX_ALTERNATIONS, MIN_SPREAD_ROWS, TAIL_FREED
 from ccast.regimes.tables import Lags
 from ccast.rows import Array, Codes, Mask
 
-WORTH = 0.08  # and a regime, per row of the stretch that it could shorten the errors of
+REGIME_GAIN_PER_ROW = 0.08  # log-likelihood that a regime must earn, over the stretch whose errors it could lower
 SEED = 40  # rows from which a new regime is grown
 
 
@@ -92,7 +92,7 @@ class Segmenter:
 
     def score(self, segments: Segments) -> float:
         """Lower is better. Hindsight flatters a segmentation, so each regime must also cut the error by a share."""
-        premium = WORTH * self.weight.sum(axis=0).max() * np.log(len(segments.fits))
+        premium = REGIME_GAIN_PER_ROW * self.weight.sum(axis=0).max() * np.log(len(segments.fits))
         return deviance(segments.errors, self.weight) + segments.price() + premium
 
     def _fit(self, rows: Mask | Codes) -> Readout:

@@ -34,7 +34,7 @@ _TIME_NAME = re.compile(
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class _TimeColumn:
     """A time column, read only to be judged."""
 
     number: int
@@ -54,7 +54,7 @@ class _Candidate:
     def advances(self) -> int:
         return int((self.steps > 0).sum())
 
-    def beats(self, other: "_Candidate") -> bool:
+    def beats(self, other: "_TimeColumn") -> bool:
         """Whether it goes back or stands still less often, as a total time does beside the time within a step."""
         if self.advances > FAR_MORE * other.advances and (self.dated or self.backs <= other.backs):
             return self.dated or not other.dated or self._keeps_pace(other)
@@ -63,7 +63,7 @@ class _Candidate:
         margin = 1.0 if len(self.steps) > len(other.steps) else CLEARLY_MORE  # the other may start late
         return self.backs == other.backs and self.advances > margin * other.advances and self._keeps_pace(other)
 
-    def _keeps_pace(self, other: "_Candidate") -> bool:
+    def _keeps_pace(self, other: "_TimeColumn") -> bool:
         """Row by row, or from end to end. A counter in an unknown unit does neither."""
         ours, theirs = np.diff(self.times), np.diff(other.times)
         both = ours * theirs > 0
@@ -170,13 +170,13 @@ class Clocks:
                     return other
         return None
 
-    def _candidate(self, number: int) -> _Candidate | None:
+    def _candidate(self, number: int) -> _TimeColumn | None:
         """None for a lone date, and for numbers that are named like a time and do not move like one."""
         if number not in self._stamped and not self._counts(number):
             return None
         clock, _ = self._parsed(number)
         times = undo_summer_time([clock.seconds()], [])[0] if clock.local else clock.seconds()
-        candidate = _Candidate(number, times, clock.dated)
+        candidate = _TimeColumn(number, times, clock.dated)
         return candidate if len(candidate.steps) else None
 
     def _counts(self, number: int) -> bool:
@@ -253,6 +253,6 @@ class Clocks:
         return read_counts(column, values, reading.time_unit)
 
 
-def _runs(candidate: _Candidate) -> bool:
+def _runs(candidate: _TimeColumn) -> bool:
     """Whether it is good enough to stand in for an earlier column that could not be read."""
     return not candidate.backs and candidate.advances > MIN_ADVANCE_SHARE * (len(candidate.times) - 1)
