@@ -209,7 +209,7 @@ def _linear_responses(engine: Engine, regime: int) -> _Responses:
     gain, lag, dead = np.full((3, p, m), np.nan)
     for j in range(m):
         step = np.outer(np.arange(ticks + 1) > 0, np.arange(len(lags.scale)) == p + j).astype(np.float64)
-        for i, curve in enumerate(free_run(lags, weights, step).T):
+        for i, curve in enumerate(_until_bound(free_run(lags, weights, step), lags, weights)):
             scaled_gain, lag[i, j], dead[i, j] = read_step(curve)
             gain[i, j] = scaled_gain * lags.scale[i] / lags.scale[p + j]
     error = gain_errors(lags, weights, readouts.cov[regime], m) / credit(readouts.independence[regime, :m])
@@ -220,6 +220,16 @@ def _linear_responses(engine: Engine, regime: int) -> _Responses:
     untimed = faint & (np.abs(gain) < MIN_T_RATIO * error)
     lag[untimed] = dead[untimed] = np.nan
     return _Responses(gain, error, lag, dead)
+
+
+def _until_bound(responses: Array, lags: Lags, weights: Array) -> list[Array]:
+    """Each output's response. One that follows a runaway ends as that reaches its bound, or it would seem to settle."""
+    at_bound = np.abs(responses) >= dynamics.MAX_ESTIMATE
+    follows = np.asarray(at_bound.any(axis=0))
+    for _ in range(len(weights)):
+        follows |= weights[:, :-1][:, np.isin(lags.channel, np.flatnonzero(follows))].any(axis=1)
+    end = at_bound.any(axis=1).argmax() + 1
+    return [curve[:end] if cut else curve for curve, cut in zip(responses.T, follows, strict=True)]
 
 
 def _curved_responses(engine: Engine, regime: int, z: Array) -> _Responses:

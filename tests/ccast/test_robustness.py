@@ -69,6 +69,16 @@ def test_integrating_and_unstable_plants_are_learned_from_a_closed_loop(pole):
     assert pole == 1 or model.summary().regimes[0].gain[0, 0] == np.inf
 
 
+def test_an_output_that_an_unstable_one_drives_is_not_said_to_settle():
+    rng = np.random.default_rng(0)
+    x, u, state = np.zeros((1500, 2)), np.zeros((1500, 1)), np.zeros(2)
+    for t in range(len(x)):
+        u[t] = -2 * state[0] + rng.normal()
+        state = [[1.05, 0], [0.05, 0.6]] @ state + np.array([0.1, 0.5]) * u[t] + 0.01 * rng.normal(size=2)
+        x[t] = state
+    assert CCast().fit(x, u).summary().regimes[0].gain.tolist() == [[np.inf], [np.inf]]
+
+
 def test_constant_and_duplicated_columns_change_nothing_that_matters():
     model = CCast().fit(np.column_stack([X, X, np.full(len(X), 7.0)]), np.column_stack([U, U, np.ones(len(U))]))
     held = np.tile([0.0, 0.0, 1.0], (40, 1))
